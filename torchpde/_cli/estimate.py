@@ -18,7 +18,7 @@ from torchpde._files import Picture, write
 from torchpde._files.formats import ZARR, by_content
 from torchpde._files.listing import scan
 from torchpde._noise.statement import KINDS, Statement
-from torchpde._util.messages import as_options, describe, printable, say_error
+from torchpde._util.messages import describe_for, printable, say_error
 from torchpde.models._pretrained import resolve
 
 _STRENGTHS = (0.5, 1, 1.5, 2)
@@ -56,8 +56,7 @@ def run(args: argparse.Namespace) -> int:
         try:
             _estimate(sources, args)
         except Exception as error:
-            name = f"{sources[0]}: "
-            say_error(name + as_options(describe(error)).removeprefix(name), error)
+            say_error(f"{sources[0]}: {describe_for(sources[0], error)}", error)
             failures += 1
     return 1 if failures else 0
 

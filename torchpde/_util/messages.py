@@ -22,6 +22,11 @@ def as_options(message: str) -> str:
     return message.replace("memory_limit", "--memory-limit")
 
 
+def describe_for(file: os.PathLike[str], error: BaseException) -> str:
+    """Why a command failed on a file, without the file's name in front."""
+    return as_options(describe(error)).removeprefix(f"{file}: ")
+
+
 def printable(text: str) -> str:
     """One line. File names may hold line breaks, terminal escapes and bytes of another encoding."""
     line = " ".join(part.strip() for part in text.splitlines())

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from torchpde._cli.folders.plan import Plan, Task
 from torchpde._denoise.account import Account, summary, warnings_of
-from torchpde._util.messages import as_options, describe, say, say_error
+from torchpde._util.messages import as_options, describe_for, say, say_error
 
 
 class Report:
@@ -57,9 +57,8 @@ class Report:
             self._count("failed", task)
 
     def failed(self, task: Task, error: Exception) -> None:
-        source = f"{task.sources[0]}: "
-        self.failures[task] = as_options(describe(error)).removeprefix(source)
-        say_error(source + self.failures[task], error)
+        self.failures[task] = describe_for(task.sources[0], error)
+        say_error(f"{task.sources[0]}: {self.failures[task]}", error)
         self._count("failed", task)
 
     @contextmanager
