@@ -1,5 +1,7 @@
 """Pictures that blind denoising must not harm, and the warnings for when it may have."""
 
+import warnings
+
 import numpy as np
 import pytest
 import skimage
@@ -158,6 +160,25 @@ def test_a_float_result_is_the_integer_one_before_rounding():
 def test_removing_picture_gets_a_warning(image, options):
     with pytest.warns(UserWarning, match="looks like picture"):
         denoise(image, FAST, **options)
+
+
+def test_a_grain_that_is_left_gets_a_warning_with_the_sigma_that_removes_it():
+    clean = 0.4 + 0.1 * np.linspace(0, 1, 192) * np.ones((192, 1))
+    grain = ndimage.gaussian_filter(noisy(0 * clean, 1), (2.5, 0.8))
+    image = clean + 0.06 * grain / grain.std()
+    found = estimate_noise(image)
+    assert found.unsure and "unsure of a grain" in str(found)
+    with pytest.warns(UserWarning, match="looks like noise was left") as caught:
+        denoise(image, FAST)
+    sigma = float(str(caught[0].message).split("sigma=")[1])
+    with warnings.catch_warnings(action="ignore"):
+        assert psnr(denoise(image, FAST, sigma=sigma), clean) > psnr(image, clean) + 3
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick", "text", "page", "moon", "camera"])
+def test_a_picture_is_not_said_to_have_a_grain(name):
+    image = getattr(skimage.data, name)()[:256, :256] / 255
+    assert "grain" not in str(estimate_noise(image)) + str(estimate_noise(noisy(image, 0.02)))
 
 
 def test_too_small_an_image_to_tell_is_said_to_be():

@@ -12,7 +12,7 @@ from scipy import ndimage, stats
 
 from tests.denoise.denoise_support import as_uint8, noisy, psnr
 from torchpde import denoise, estimate_noise
-from torchpde._noise import clipping
+from torchpde._noise import clipping, patches
 from torchpde._noise.sampling import Sample
 
 CAMERA = skimage.data.camera()[:256, 100:356] / 255
@@ -56,6 +56,15 @@ def test_the_sample_is_bounded_and_symmetric(shape):
     assert 2**17 < np.prod([len(at) for at in indices]) <= 2 ** (14 + 2 * len(shape))
     for at, length in zip(indices, shape, strict=True):
         assert_array_equal(at, length - 1 - at[::-1])
+
+
+@pytest.mark.parametrize(("model", "channels"), [(FAST, [1, 3]), ("heat", [1, 1, 1])])
+def test_a_colour_image_is_read_only_as_its_model_needs(model, channels, monkeypatch):
+    image, describe, read = noisy(ASTRONAUT), patches.describe, []
+    expected = denoise(image, model, noise=estimate_noise(image))
+    monkeypatch.setattr(patches, "describe", lambda x: read.append(x.shape[1]) or describe(x))
+    assert_array_equal(denoise(image, model), expected)
+    assert read == channels
 
 
 def test_a_map_beats_any_single_level_on_speckle():

@@ -24,6 +24,9 @@ UNSURE = (
     "the noise is hard to tell from the picture's detail, so little was removed. If you know its "
     "level, pass sigma"
 )
+GRAIN = (
+    "a grain that looks like noise was left in, since it may be texture. If it is noise, pass sigma"
+)
 REPLACED = (
     'pixels that look like salt and pepper were replaced: to keep them, pass noise="gaussian"'
 )
@@ -62,7 +65,8 @@ class Account:
         found, guessed = NoiseEstimate(survey), job.stated_kind is None
         concerns = {
             PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, job, part),
-            UNSURE: job.measures and found.unsure,
+            UNSURE: job.measures and found.unsure and not found._leftover,
+            GRAIN: job.measures and found._leftover,
             REPLACED: tally.replaced and guessed,
             ROUNDED: abs(tally.rounded_away) > 0.02 * tally.light,
             NO_DATA: tally.absurd,
@@ -92,10 +96,12 @@ def summary(accounts: Sequence[Account]) -> str:
 
 
 def warnings_of(accounts: Sequence[Account], *, counted: bool = True) -> list[str]:
-    """Return each concern once."""
+    """Return each concern once, with its figure if `counted`."""
     concerns = dict.fromkeys(concern for account in accounts for concern in account.concerns)
     replaced = sum(account.replaced for account in accounts)
-    return [f"{replaced} {text}" if text == REPLACED and counted else text for text in concerns]
+    level = max((account.noise._leftover for account in accounts), default=0)
+    figured = {REPLACED: f"{replaced} {REPLACED}", GRAIN: f"{GRAIN}={wording.number(level)}"}
+    return [figured.get(text, text) if counted else text for text in concerns]
 
 
 def _exceeds_the_noise(removed: float, job: Job, part: Part) -> bool:
@@ -108,5 +114,7 @@ def _exceeds_the_noise(removed: float, job: Job, part: Part) -> bool:
         if removed < 1.1 * finest_deviation(windows):
             return False
         kind = job.stated_kind if job.stated_kind in ("speckle", "impulse") else None
-        noise = measure(windows, Statement(kind).rescaled(scale.black, scale.range))
+        noise = measure(
+            windows, Statement(kind).rescaled(scale.black, scale.range), mixes_colours=True
+        )
     return removed > _TOO_MUCH * noise.sigma * math.exp(noise.doubt)

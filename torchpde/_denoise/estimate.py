@@ -22,6 +22,8 @@ _MOST_IMAGES = 9
 _UNSURE = 0.45
 # Below this share of the range, it makes no difference whether a level is right.
 _NEGLIGIBLE = 0.004
+# A grain that goes at a level below this share of the range is hardly seen.
+_FAINT = 0.03
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +48,14 @@ class NoiseEstimate:
     @property
     def unsure(self) -> bool:
         """Whether the picture has too little that tells its noise from its detail."""
-        return self._noise.doubt > _UNSURE and self._noise.sigma > _NEGLIGIBLE
+        doubtful = self._noise.doubt > _UNSURE and self._noise.sigma > _NEGLIGIBLE
+        return doubtful or self._leftover > 0
+
+    @property
+    def _leftover(self) -> float:
+        """The sigma that would remove a grain which looks like noise but is left, or else 0."""
+        level = self._noise.leftover
+        return level * self._survey.scale.range if level > _FAINT else 0.0
 
     @property
     def _noise(self) -> Measurement:
@@ -54,7 +63,10 @@ class NoiseEstimate:
         return self._survey.noise
 
     def __str__(self) -> str:
-        return wording.noise_line(self._noise, self._survey.scale) + "; unsure" * self.unsure
+        line = wording.noise_line(self._noise, self._survey.scale) + "; unsure" * self.unsure
+        if self._leftover:
+            line += f" of a grain that sigma {wording.number(self._leftover)} would remove"
+        return line
 
     def __repr__(self) -> str:
         return f"<{self}>"

@@ -110,7 +110,9 @@ class Job:
         return self.masked or self.layout.alpha
 
     def survey(self, taken: np.ndarray) -> Survey:
-        survey = Survey.of([taken], self.layout, self.data_range, self.noise)
+        survey = Survey.of(
+            [taken], self.layout, self.data_range, self.noise, self.model.mixes_colours
+        )
         largest = abs(survey.scale.black) + survey.scale.range
         if self.dtype == np.float32 != taken.dtype and largest > float(np.finfo(np.float32).max):
             raise ValueError(f"values of {largest:g} do not fit float32: leave dtype out")

@@ -41,10 +41,12 @@ class Survey:
         layout: Layout,
         data_range: float | None,
         noise: "Statement | Survey | None",
+        mixes_colours: bool | None = None,
     ) -> "Survey":
         """Survey images as one, from their (C, ...) values at the sample's indices, with alpha.
 
         `noise` may be another image's survey, whose noise and scale are then taken over.
+        `mixes_colours` is the model's, if the survey serves only one.
         """
         sample, channels = sample_of(layout), layout.channels
         values = np.stack(taken)
@@ -64,7 +66,7 @@ class Survey:
 
         found = noise.noise if isinstance(noise, Survey) else None
         if isinstance(noise, Statement):
-            found = measure(windows, noise.rescaled(scale.black, scale.range))
+            found = measure(windows, noise.rescaled(scale.black, scale.range), mixes_colours)
         mean = float(windows.nanmean().nan_to_num())
         return cls(scale, mean, found, colours.is_grey(windows), has_opacity, has_noisy_alpha)
 

@@ -1,6 +1,6 @@
 """Whether three channels are the colours of one picture, which a model may then mix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -9,8 +9,8 @@ from torchpde._noise.profile import finest_deviation
 _ALIKE = 2.5
 
 
-def belong_together(windows: Tensor, sigmas: Sequence[float]) -> bool:
-    """Tell by (N, C, H, W) windows, and by the noise of each channel.
+def belong_together(windows: Tensor, sigma_of: Callable[[int], float]) -> bool:
+    """Tell by (N, C, H, W) windows, and by the noise of each channel, if that is needed.
 
     Bands with unlike noise do not, nor do three copies of one grey picture, whose noise a model
     for colours would take for detail that all three confirm.
@@ -18,7 +18,8 @@ def belong_together(windows: Tensor, sigmas: Sequence[float]) -> bool:
     if windows.shape[1] != 3 or is_grey(windows):
         return False
     # The level of a nearly clean channel is a rough guess, so the finest detail has a say too.
-    return are_alike(sigmas) or are_alike([finest_deviation(w) for w in windows.unbind(1)])
+    finest = [finest_deviation(plane) for plane in windows.unbind(1)]
+    return are_alike(finest) or are_alike([sigma_of(channel) for channel in range(3)])
 
 
 def are_alike(levels: Sequence[float]) -> bool:

@@ -1,12 +1,14 @@
-"""Choosing the law of one channel, and finding those of its numbers that were not stated."""
+"""Choosing the law of the noise, and finding those of its numbers that were not stated."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpde._noise import clipping, laws, photons
+from torchpde._noise.grain import noise_like_level
 from torchpde._noise.laws import Law
 from torchpde._noise.neighbours import extremes
 from torchpde._noise.profile import Profile, usable_patches
@@ -21,22 +23,39 @@ _WHITE = 1.12
 #: Coarse noise looks like detail to a model, which does best somewhat above its spectrum's peak.
 _COARSE_MARGIN = 1.3
 _RAYLEIGH_MEAN = math.sqrt(math.pi / 2)
+#: A grain is mostly left if it takes this many times the level that was found.
+_OUT_OF_REACH = 3
 
 
-def law_of(windows: Tensor, stated: Statement) -> tuple[Law, float]:
-    """Return the law of (N, 1, H, W) windows, and the error to expect in its level's logarithm."""
+class Finding(NamedTuple):
+    law: Law
+    #: The error to expect in the logarithm of its level.
+    doubt: float = 0.0
+    #: The level that would remove a grain which looks like noise, but which the law leaves.
+    leftover: float = 0.0
+
+    @classmethod
+    def checked(cls, law: Law, doubt: float, patches: Tensor) -> "Finding":
+        level = noise_like_level(patches)
+        return cls(law, doubt, level if level > _OUT_OF_REACH * law.level else 0.0)
+
+
+def of_channel(windows: Tensor, stated: Statement) -> Finding:
+    """Find the law of (N, 1, H, W) windows."""
     if stated.kind == "rician" and (windows < stated.zero).float().mean() > 0.05:
         raise ValueError('noise="rician" is for magnitudes, but many values here are negative')
     if law := _in_full(windows, stated):
-        return law, 0.0
+        return Finding(law)
     patches = usable_patches(windows)
     profile = Profile.of(windows, patches, speckled=stated.kind == "speckle")
     if stated.kind in (None, "poisson") and not stated.sigma:
         law = photons.counted(windows, patches, profile, stated.zero, stated=bool(stated.kind))
         if law:
-            return law, 0.0
-    if profile.sigma < _NONE or (stated.kind is None and _has_two_tones(windows)):
-        return Law(0.0), 0.0
+            return Finding(law)
+    if stated.kind is None and _has_two_tones(windows):
+        return Finding(Law(0.0))
+    if profile.sigma < _NONE:
+        return Finding.checked(Law(0.0), 0.0, patches)
     match stated.kind:
         case "poisson":
             law = _counting(profile, stated)
@@ -46,10 +65,17 @@ def law_of(windows: Tensor, stated: Statement) -> tuple[Law, float]:
             law = _multiplicative(profile, stated.zero)
         case None:
             law = _evident(profile, stated.zero)
-    return law or additive(patches, profile, stated), profile.doubt
+    return Finding.checked(law or _additive(patches, profile, stated), profile.doubt, patches)
 
 
-def additive(patches: Tensor, profile: Profile, stated: Statement) -> Law:
+def of_colours(windows: Tensor, stated: Statement) -> Finding:
+    """Find one law for (N, 3, H, W) windows."""
+    patches = usable_patches(windows)
+    profile = Profile.of(windows, patches)
+    return Finding.checked(_additive(patches, profile, stated), profile.doubt, patches)
+
+
+def _additive(patches: Tensor, profile: Profile, stated: Statement) -> Law:
     """Return the simplest law without a transform that fits the profile."""
     sigma, grain = profile.sigma, _grain(profile)
     if sigma < _NONE:

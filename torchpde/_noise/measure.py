@@ -1,7 +1,8 @@
 """The noise of an image: what the user has stated, and the rest from the image itself."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from statistics import mode
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import colours, fitting, photons
+from torchpde._noise.fitting import Finding
 from torchpde._noise.impulses import Impulses
-from torchpde._noise.laws import Law
-from torchpde._noise.profile import Profile, usable_patches
+from torchpde._noise.laws import Counting, Law
 from torchpde._noise.statement import Statement
 
 
@@ -27,6 +28,8 @@ class Measurement:
     impulses: Impulses | None
     #: The error to expect in the logarithm of the level.
     doubt: float
+    #: The level that would remove a grain which looks like noise, but which these laws leave.
+    leftover: float = 0.0
 
     @property
     def best_laws(self) -> tuple[Law, ...]:
@@ -42,38 +45,63 @@ class Measurement:
         return root_mean_square([law.sigma for law in self.best_laws])
 
 
-def measure(windows: Tensor, stated: Statement) -> Measurement:
-    """Measure the noise in (N, C, H, W) windows of one image. NaN marks missing pixels."""
+def measure(windows: Tensor, stated: Statement, mixes_colours: bool | None = None) -> Measurement:
+    """Measure the noise in (N, C, H, W) windows of one image. NaN marks missing pixels.
+
+    Given whether the model `mixes_colours`, it reads only what that model needs, and the result
+    is for such models alone.
+    """
     moved = torch.get_default_device().type != "cpu"
     with torch.autocast("cpu", enabled=False), torch.device("cpu") if moved else nullcontext():
-        return _measured(windows, stated)
+        return _measured(windows, stated, mixes_colours)
 
 
-def _measured(windows: Tensor, stated: Statement) -> Measurement:
-    impulses = None
+def _measured(windows: Tensor, stated: Statement, mixes_colours: bool | None) -> Measurement:
+    channel, impulses = _reader_of_channels(windows, stated), None
     if stated.kind in (None, "impulse"):
         impulses = Impulses.find(windows, stated=stated.kind == "impulse")
-    if impulses and stated.kind is None and photons.are_few(windows[:, :1], stated.zero):
-        impulses = None
+    if impulses and stated.kind is None and photons.could_be_few(windows[:, :1]):
+        law = channel(0).law
+        impulses = None if isinstance(law, Counting) and not law.read else impulses
     if impulses:
         windows = impulses.removed(windows, 2)
-    planes = windows.split(1, 1)
-    readings = [fitting.law_of(plane, stated.of_channel(c)) for c, plane in enumerate(planes)]
-    laws, doubts = tuple(law for law, _ in readings), [doubt for _, doubt in readings]
+        channel = _reader_of_channels(windows, stated)
 
-    colour_laws = None
-    if colours.belong_together(windows, [law.sigma for law in laws]):
-        kinds = {law.kind for law in laws}
-        is_clean = not any(law.sigma for law in laws)
-        if is_clean or stated.sigma is not None or (len(kinds) == 1 and kinds != {"gaussian"}):
-            colour_laws = laws
-        else:
-            patches = usable_patches(windows)
-            profile = Profile.of(windows, patches)
-            colour_laws, doubts = (fitting.additive(patches, profile, stated),) * 3, [profile.doubt]
+    together = None
+    if mixes_colours is not False:
+        together = _together(windows, stated, channel)
+    apart = together
+    if not (apart and mixes_colours and not impulses):
+        apart = [channel(c) for c in range(windows.shape[1])]
+    laws = tuple(found.law for found in apart)
     if impulses:
         impulses = replace(impulses, sigmas=tuple(law.sigma for law in laws))
-    return Measurement(laws, colour_laws, impulses, max(doubts))
+    _, doubts, leftovers = zip(*(together or apart), strict=True)
+    colour_laws = tuple(found.law for found in together) if together else None
+    return Measurement(laws, colour_laws, impulses, max(doubts), max(leftovers))
+
+
+def _reader_of_channels(windows: Tensor, stated: Statement) -> Callable[[int], Finding]:
+    """Each channel is read when it is first asked for."""
+    return functools.cache(
+        lambda c: fitting.of_channel(windows[:, c : c + 1], stated.of_channel(c))
+    )
+
+
+def _together(
+    windows: Tensor, stated: Statement, channel: Callable[[int], Finding]
+) -> list[Finding] | None:
+    """Return the findings for a model that mixes three channels, if these belong together."""
+    if not colours.belong_together(windows, lambda c: channel(c).law.sigma):
+        return None
+    kind = channel(0).law.kind
+    if (
+        stated.sigma is not None
+        or not any(channel(c).law.sigma for c in range(3))
+        or all(channel(c).law.kind == kind != "gaussian" for c in range(3))
+    ):
+        return [channel(c) for c in range(3)]
+    return [fitting.of_colours(windows, stated)] * 3
 
 
 def root_mean_square(values: Sequence[float]) -> float:

@@ -85,7 +85,11 @@ def powers(squares: Tensor) -> Tensor:
 
     The transform is orthonormal, so white noise has its variance in every coefficient.
     """
-    return (squares.flatten(-2) @ _cosines(squares.shape[-1])).square()
+    size = squares.shape[-1]
+    if size <= _BLOCK:  # One product for both axes is quicker, as long as its matrix is small.
+        return (squares.flatten(-2) @ _cosines(size, axes=2)).square()
+    cosines = _cosines(size, axes=1)
+    return ((squares @ cosines).mT @ cosines).mT.flatten(-2).square()
 
 
 @functools.cache
@@ -172,7 +176,7 @@ def _frequencies(size: int) -> tuple[Tensor, Tensor]:
 
 
 @functools.cache
-def _cosines(size: int) -> Tensor:
+def _cosines(size: int, axes: int) -> Tensor:
     index = torch.arange(size, dtype=torch.float64)
     basis = F.normalize(torch.cos(math.pi / size * index[:, None] * (index + 0.5)))
-    return torch.kron(basis, basis).T.float()
+    return (torch.kron(basis, basis) if axes == 2 else basis).T.float().contiguous()

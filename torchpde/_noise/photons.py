@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpde._noise import patches as cutting
 from torchpde._noise.laws import Counting
-from torchpde._noise.profile import Profile, usable_patches
+from torchpde._noise.profile import Profile
 
 _MOST_VALUES = 4096
 #: Up to this mean count, the noise drowns any picture's fine detail, and speaks for itself.
@@ -94,13 +94,10 @@ def counted(
     return None
 
 
-def are_few(windows: Tensor, zero: float) -> bool:
-    """Whether a channel holds so few photons that its highest counts stand alone, like salt."""
+def could_be_few(windows: Tensor) -> bool:
+    """Whether a channel has as few values as photons whose highest counts stand alone have."""
     lattice = _lattice(windows)
-    if lattice is None or lattice.size > 4 * _FEW:
-        return False
-    patches = usable_patches(windows)
-    return bool(counted(windows, patches, Profile.of(windows, patches), zero, stated=False))
+    return lattice is not None and lattice.size <= 4 * _FEW
 
 
 def fitted(profile: Profile, zero: float) -> Counting | None:

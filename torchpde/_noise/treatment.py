@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import impulses, light
-from torchpde._noise.laws import Counting, Law
+from torchpde._noise.laws import Correlated, Counting, Law, Tabulated
 from torchpde._noise.measure import Measurement, root_mean_square
 from torchpde._noise.neighbours import SOLID_REACH, box_mean
 
@@ -43,6 +43,12 @@ class Treatment:
     def counts_photons(self) -> bool:
         return any(isinstance(law, Counting) for law in self.laws)
 
+    @property
+    def changes_values(self) -> bool:
+        """False if `evened` and `restored` both return what they are given."""
+        untouched = (Law, Correlated, Tabulated)
+        return any(type(law) not in untouched or self._factor(law) != 1 for law in self.laws)
+
     def evened(self, x: Tensor) -> Tensor:
         return self._by_channel(lambda law, c: _times(law.evened(x[:, c]), self._factor(law)))
 
@@ -54,6 +60,10 @@ class Treatment:
         if self.joint and len(set(self.laws)) == 1:  # one law, read from the mean of the colours
             return self._map(self.laws[0], x.mean(1))[:, None]
         return self._by_channel(lambda law, c: self._map(law, x[:, c]) * self._factor(law))
+
+    def plain_inverse(self, y: Tensor) -> Tensor:
+        """Undo `evened` alone. Unlike `restored`, this has a gradient."""
+        return self._by_channel(lambda law, c: law.restored(y[:, c] / self._factor(law)))
 
     def restored(self, result: Tensor, x: Tensor, strength: float) -> Tensor:
         """Turn the model's result for the `evened` x back."""
