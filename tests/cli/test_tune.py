@@ -44,7 +44,7 @@ def test_the_tuned_file_denoises_better(data, tmp_path, capsys):
     assert denoised_by("tuned.safetensors") > denoised_by("poor.safetensors") + 3
 
 
-def test_the_default_model_is_fine_tuned_with_the_noise_maps_that_denoise_gives_it(monkeypatch):
+def test_the_default_model_is_fine_tuned_with_the_levels_that_denoise_gives_it(monkeypatch):
     forward, shapes = torchpde.LearnedDiffusion.forward, set()
 
     def watched(model, x, sigma):
@@ -54,7 +54,7 @@ def test_the_default_model_is_fine_tuned_with_the_noise_maps_that_denoise_gives_
     monkeypatch.setattr(torchpde.LearnedDiffusion, "forward", watched)
     options = ["--iterations", "2", "--patch-size", "16", "--batch-size", "64"]
     assert main(["tune", "--out", "m", *PAIRS, *options]) == 0
-    assert shapes == {(1, 16, 16)}
+    assert shapes == {(1, 1, 1)}
     start, tuned = torchpde.pretrained("learned-diffusion").state_dict(), weights("m")
     assert 0 < max((tuned[name] - value).abs().max() for name, value in start.items()) < 0.01
 

@@ -1,9 +1,11 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import torch
+from skimage.data import astronaut
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -14,7 +16,7 @@ from torchpde import Curve, Heat, Learn, PeronaMalik, Predict, fit, metrics
 from torchpde._fit.probe import Prober
 from torchpde._model.copies import learnable
 from torchpde.models._names import MODELS
-from torchpde.noise import Gaussian, PoissonGaussian
+from torchpde.noise import Gaussian, PoissonGaussian, Speckle
 
 QUICK = {"iterations": 10, "patch_size": 16}
 NOISY, CLEAN = pairs()
@@ -72,6 +74,55 @@ def test_the_probe_follows_brightness_and_claims_no_noise_that_is_not_there():
         assert prober.draw(patch).std().item() == pytest.approx(true, rel=0.2)
     blurred = nn.functional.avg_pool2d(patch, 3, stride=1)
     assert prober.draw(blurred).diff().std() < 1.5 * blurred.diff().std()
+
+
+def photons(clean):
+    return PoissonGaussian(0.03, 0.02)(clean, torch.Generator().manual_seed(0))
+
+
+def speckled(clean):
+    return Speckle(0.04)(clean, torch.Generator().manual_seed(0))
+
+
+def unlike_bands(clean):
+    return clean + (Gaussian(0.1)(clean) - clean) * torch.tensor([0.2, 0.5, 1.5]).view(3, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "channels", "noise"),
+    [
+        ("perona-malik", 1, photons),
+        ("perona-malik", 1, speckled),
+        ("perona-malik", 3, unlike_bands),
+        ("learned-diffusion-fast", 3, photons),
+        ("learned-diffusion-fast", 3, unlike_bands),
+    ],
+)
+def test_the_loss_is_that_of_what_denoise_returns(name, channels, noise):
+    clean = torch.tensor(0.1 + astronaut()[::4, ::4, :channels] / 300).float().movedim(2, 0)
+    noisy, model, results = noise(clean), learnable(torchpde.pretrained(name)), []
+    expected = torchpde.denoise(noisy, model, channel_axis=0)
+
+    def loss(result, target):
+        results.append(result.detach())
+        return (result - target).square()
+
+    options = {"patch_size": None, "augment": False, "iterations": 1, "batch_size": 1}
+    with warnings.catch_warnings(action="ignore"):  # One step may find nothing better.
+        fit(model, noisy, clean, loss=loss, pass_sigma=True, **options)
+    torch.testing.assert_close(results[0][0], expected, atol=2e-3, rtol=0)
+
+
+def test_photons_alone_lead_to_the_best_that_denoise_can_do():
+    _, clean = pairs(count=1, side=80)
+    noisy, model = photons(clean), layer(25.0)
+
+    def score(model):
+        return float(metrics.psnr(torchpde.denoise(noisy, model), clean))
+
+    fit(model, noisy, pass_sigma=True, iterations=30, batch_size=2)
+    best = max(score(PeronaMalik(steps=6, dt=0.15, k=k)) for k in (30, 42, 60, 85))
+    assert score(model) > best - 0.1
 
 
 def test_each_loss_wins_by_its_own_measure():

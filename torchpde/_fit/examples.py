@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpde._fit.cutting import Cutting
 from torchpde._fit.probe import Prober
+from torchpde._model.diffusion import Diffusion
 from torchpde._util.tensor_file import checksum
 
 Pair = tuple[Tensor | None, Tensor | None]
@@ -28,8 +29,8 @@ class Batch(NamedTuple):
     sigma: Tensor | None
     #: Another draw of the noise, for a loss that has no clean image.
     probe: Tensor | None
-    #: The noise at each pixel, which a model that follows maps gets in place of `sigma`.
-    noise_map: Tensor | None
+    #: The measured noise of each patch, if the model is trained as `denoise` runs it.
+    probers: tuple[Prober, ...] | None
 
 
 @contextmanager
@@ -54,8 +55,8 @@ class Examples:
     known_sigma: Sequence[float] | None
     cutting: Cutting
     seed: int
-    #: Whether the model follows a noise map, which `denoise` then estimates for it.
-    mapped: bool
+    #: The model, if it is trained for `denoise`, which measures the noise and makes it even.
+    denoiser: Diffusion | None
     #: Whether the model is told the noise level.
     with_sigma: bool
 
@@ -92,7 +93,7 @@ class Examples:
 
     def batches(self, draws: Sequence[tuple[int, int]], *, whole: bool = False) -> list[Batch]:
         """Cut a patch for each (image, number of the patch), and stack those of one shape."""
-        groups: dict[torch.Size, list[Batch]] = {}
+        groups: dict[torch.Size, list[tuple]] = {}
         with_sigma = self.with_sigma
         for index, number in draws:
             with seeded(self.seed, index, number):
@@ -102,8 +103,8 @@ class Examples:
                     noisy = self._prober(index).repaired(noisy)
                 probe = self._probe(noisy, index) if clean is None else None
             sigma = noisy.new_tensor(self.sigma(index)) if with_sigma or clean is None else None
-            noise_map = self._prober(index).level(noisy) if blind and self.mapped else None
-            groups.setdefault(noisy.shape, []).append(Batch(noisy, clean, sigma, probe, noise_map))
+            prober = self._prober(index) if blind and self.denoiser is not None else None
+            groups.setdefault(noisy.shape, []).append((noisy, clean, sigma, probe, prober))
         return [Batch(*map(_stacked, zip(*group, strict=True))) for group in groups.values()]
 
     def _median(self, level: Callable[[int], float]) -> float:
@@ -119,7 +120,7 @@ class Examples:
         if self.cutting.spatial_dims == 1:
             raise ValueError("the noise of a signal is not measured: give sigma, or pairs")
         if index not in self._probers:
-            self._probers[index] = Prober.of(self._whole(index)[0], joint=self.mapped)
+            self._probers[index] = Prober.of(self._whole(index)[0], self.denoiser)
         return self._probers[index]
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
@@ -137,8 +138,10 @@ class Examples:
         return None if pair[0] is None else both[0], None if pair[1] is None else both[-1]
 
 
-def _stacked(tensors: Sequence[Any]) -> Any:
-    return None if tensors[0] is None else torch.stack(list(tensors))
+def _stacked(items: tuple[Any, ...]) -> Any:
+    if items[0] is None:
+        return None
+    return torch.stack(items) if isinstance(items[0], Tensor) else items
 
 
 def _check(index: int, images: dict[str, Tensor]) -> None:

@@ -72,7 +72,8 @@ def fit(
     pass_sigma : bool, optional
         False trains ``model(x)``, and sets its `reference_sigma` to the images' noise level, so
         that `denoise` agrees with that call. True trains ``model(x, sigma)``, which suits images
-        of unlike noise and pretrained weights. By default, true if `sigma` has one per image.
+        of unlike noise and pretrained weights. Without `sigma`, the model then trains as `denoise`
+        runs it, with the noise made even. By default, true if `sigma` has one per image.
     loss : {"mse", "l1", "ssim"} or callable
         A function takes a batch's result and target, and returns a tensor, whose mean counts.
         Noisy images alone allow only "mse".
@@ -154,9 +155,9 @@ def fit(
     else:
         pairs, *others = (image_format.pairs(*source) for source in sources)
         recipe, pairs = replace(recipe, validation_images=sum(map(len, others))), sum(others, pairs)
-        mapped = pass_sigma and getattr(model, "takes_noise_maps", False)
+        denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
         levels = _one_per_image(sigma, pairs)
-        examples = Examples(pairs, noise, levels, cutting, seed, mapped, pass_sigma)
+        examples = Examples(pairs, noise, levels, cutting, seed, denoiser, pass_sigma)
     path = None if checkpoint is None else Path(checkpoint)
     return train(model, examples, recipe, path, progress, callback)
 

@@ -75,28 +75,55 @@ class Denoising(Objective):
         self.pass_sigma, self.typical_sigma = pass_sigma, typical_sigma
 
     def _losses(self, batch: Batch) -> Tensor:
-        noisy, clean, sigma, probe, noise_map = batch
-        given = sigma if noise_map is None else noise_map
+        sigma = batch.sigma
         # The floor keeps an image without noise from outweighing all others.
         unit = self.typical_sigma if sigma is None else sigma.clamp(min=self.typical_sigma / 2)
-        if clean is None:
-            assert given is not None and probe is not None
-            return self._estimated_mse(noisy, given, probe) / unit**2
-        return self._compared(self._denoised(noisy, given), clean, unit)
+        if batch.clean is None:
+            return self._estimated_mse(batch) / unit**2
+        return self._compared(self._denoised(batch, batch.noisy), batch.clean, unit)
 
-    def _estimated_mse(self, noisy: Tensor, sigma: Tensor, probe: Tensor) -> Tensor:
-        """Stein's unbiased estimate of the error, for Gaussian noise like `probe`.
+    def _estimated_mse(self, batch: Batch) -> Tensor:
+        """Stein's unbiased estimate of the error, for Gaussian noise like the batch's probe.
 
         It is the change to the image, plus a charge for the noise that gets through. A random
         probe measures that share (Ramani, Blu and Unser's Monte-Carlo SURE).
         """
+        noisy, probe = batch.noisy, batch.probe
+        assert probe is not None
         step = _PROBE_STEP * probe
-        both = self._denoised(torch.cat([noisy, noisy + step]), torch.cat([sigma, sigma]))
-        result, probed = both.chunk(2)
+        result, probed = self._denoised(batch, torch.cat([noisy, noisy + step])).chunk(2)
         passed = _mean(step * (probed - result)) / _PROBE_STEP**2
         return _mean((result - noisy) ** 2) + 2 * passed - _mean(probe**2)
 
-    def _denoised(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
+    def _denoised(self, batch: Batch, noisy: Tensor) -> Tensor:
+        """Denoise one or more versions of the batch's patches, all at the batch's levels."""
+        versions = len(noisy) // len(batch.noisy)
+        if batch.probers is None:
+            return self._called(
+                noisy, None if batch.sigma is None else batch.sigma.repeat(versions)
+            )
+        levels = [prober.level(x) for prober, x in zip(batch.probers, batch.noisy, strict=True)]
+        patches = list(zip(batch.probers * versions, noisy, strict=True))
+        even = torch.stack([prober.evened(x) for prober, x in patches])
+        sigma = torch.stack(torch.broadcast_tensors(*levels * versions))
+        results = self._as_colours_or_apart(even, sigma, [p.treatment.joint for p, _ in patches])
+        return torch.stack([p.restored(y, x) for (p, x), y in zip(patches, results, strict=True)])
+
+    def _as_colours_or_apart(self, even: Tensor, sigma: Tensor, joint: list[bool]) -> Tensor:
+        """Three channels that are not the colours of one picture go one by one, as in `denoise`."""
+        if even.shape[1] != 3 or all(joint) or not self.model.mixes_colours:
+            return self._called(even, sigma)
+        apart = ~torch.tensor(joint, device=even.device)
+        planes = (
+            t[apart].expand(-1, 3, *t.shape[2:]).flatten(0, 1)[:, None] for t in (even, sigma)
+        )
+        result = torch.empty_like(even)
+        result[apart] = self._called(*planes).reshape(-1, *even.shape[1:])
+        if any(joint):
+            result[~apart] = self._called(even[~apart], sigma[~apart])
+        return result
+
+    def _called(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
         result = self.model(noisy, sigma) if self.pass_sigma else self.model(noisy)
         if result.shape != noisy.shape:
             raise ValueError(

@@ -1,11 +1,13 @@
-"""Random noise like that of an image, to measure how much of it a model lets through."""
+"""The measured noise of a training image: how `denoise` treats it, and random noise like it."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpde._model.diffusion import Diffusion
 from torchpde._noise.laws import Counting, Law, Tabulated
 from torchpde._noise.measure import Measurement, measure, root_mean_square
 from torchpde._noise.neighbours import extremes
@@ -19,61 +21,88 @@ _BAND = 5
 
 @dataclass(frozen=True)
 class Prober:
-    """The measured noise of one image, in units in which the image runs from 0 to 1."""
+    """The measured noise of one image, in units in which the image runs from 0 to 1.
+
+    Its methods take and return (C, *space) patches, in the image's own units.
+    """
 
     noise: Measurement
-    #: For each channel, without a transform: in training, a model sees the image as it is.
-    laws: tuple[Law, ...]
-    joint: bool
+    #: What `denoise` does around the model.
+    treatment: Treatment
     low: float
     span: float
 
     @classmethod
-    def of(cls, image: Tensor, *, joint: bool = False) -> "Prober":
+    def of(cls, image: Tensor, model: Diffusion | None = None) -> "Prober":
         sample = Sample(len(image), image.shape[1:])
         taken = torch.from_numpy(sample.take(image.detach().cpu().double().numpy()))
         low, high = extremes(taken)
         span = high - low or 1.0
-        noise = measure(sample.windows((taken - low) / span), Statement().rescaled(low, span))
-        laws = tuple(map(_untransformed, noise.best_laws if joint else noise.laws))
-        return cls(noise, laws, joint and noise.colour_laws is not None, low, span)
+        mixes = model is not None and model.mixes_colours
+        mapped = model is not None and model.takes_noise_maps
+        windows = sample.windows((taken - low) / span)
+        noise = measure(windows, Statement().rescaled(low, span), mixes)
+        treatment = Treatment.of(noise, image.ndim - 1, mixes_colours=mixes, mapped=mapped)
+        return cls(noise, treatment, low, span)
 
     @property
     def sigma(self) -> float:
         """One level for the image. It leaves out impulses, and covers correlated noise."""
-        return self.span * root_mean_square([law.level for law in self.laws])
-
-    def level(self, patch: Tensor) -> Tensor:
-        """The noise's level at each pixel of a (C, *space) patch."""
-        joint = self.joint and len(set(self.laws)) == 1
-        treatment = Treatment(
-            self.laws, joint, any(law.radius for law in self.laws), patch.ndim - 1
-        )
-        return self.span * treatment.levels(self._scaled(patch))[0].expand(patch.shape).to(patch)
+        return self.span * root_mean_square([law.level for law in self._as_it_is.laws])
 
     def repaired(self, patch: Tensor) -> Tensor:
-        """A (C, *space) patch without the salt and pepper that `denoise` would remove from it."""
+        """The patch without the salt and pepper that `denoise` would remove from it."""
         if not self.noise.impulses:
             return patch
         scaled = self._scaled(patch)
         change = self.noise.impulses.removed(scaled, patch.ndim - 1) - scaled
         return patch + self.span * change[0].to(patch)
 
+    def evened(self, patch: Tensor) -> Tensor:
+        """What `denoise` gives the model."""
+        if not self.treatment.changes_values:
+            return patch
+        return self._unscaled(self.treatment.evened(self._scaled(patch)), patch)
+
+    def level(self, patch: Tensor) -> Tensor:
+        """The level that goes with the `evened` patch: for each channel, or for each pixel."""
+        return self.span * self.treatment.levels(self._scaled(patch))[0].to(patch)
+
+    def restored(self, result: Tensor, patch: Tensor) -> Tensor:
+        """What `denoise` makes of the model's result, with the gradient of the plain inverse."""
+        if not self.treatment.changes_values:
+            return result
+        even = self._scaled(result)
+        plain = self.treatment.plain_inverse(even)
+        exact = self.treatment.restored(even.detach(), self._scaled(patch), strength=1)
+        return self._unscaled(exact + (plain - plain.detach()), result)
+
     def draw(self, patch: Tensor) -> Tensor:
-        """Noise that follows the brightness of a (C, *space) patch, and its spectrum.
+        """Noise that follows the brightness of the patch, and its spectrum.
 
         Real noise is weak in the shadows and at the finest scale. A probe that claimed more there
         than the patch holds would reward a model for turning that detail into its negative.
         """
-        level = self.level(patch)
+        level = self.span * self._as_it_is.levels(self._scaled(patch))[0]
+        level = level.expand(patch.shape).to(patch)
         if min(patch.shape[-2:]) <= 2 * _BAND or not level.any():
             return level * torch.randn(patch.shape)
         share = _power(patch / self.span, level / self.span).clamp(max=1)
         coloured = torch.fft.ifft2(torch.fft.fft2(torch.randn(patch.shape)) * share.sqrt()).real
         return level * coloured
 
+    @functools.cached_property
+    def _as_it_is(self) -> Treatment:
+        """A treatment without a transform, whose levels are those of the image itself."""
+        laws = tuple(map(_untransformed, self.noise.best_laws))
+        joint = self.treatment.joint and len(set(laws)) == 1
+        return Treatment(laws, joint, any(law.radius for law in laws), self.treatment.spatial_dims)
+
     def _scaled(self, patch: Tensor) -> Tensor:
-        return (patch.detach().cpu().double()[None] - self.low) / self.span
+        return (patch.cpu().double()[None] - self.low) / self.span
+
+    def _unscaled(self, batch: Tensor, like: Tensor) -> Tensor:
+        return (self.low + self.span * batch[0]).to(like)
 
 
 def _untransformed(law: Law) -> Law:
