@@ -15,7 +15,10 @@ _STEPS_PER_BASIS = 60
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float):
+    """`longest` bounds the rms of a matrix's step, in learning rates: a new basis may spoil one."""
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float, longest: float | None = None):
+        self.longest = longest
         by_shape: dict[torch.Size, list[Tensor]] = {}
         for parameter in parameters:
             by_shape.setdefault(parameter.shape, []).append(parameter)
@@ -27,6 +30,8 @@ class Soap(torch.optim.Optimizer):
             parameters = group["params"]
             gradient = torch.stack([parameter.grad for parameter in parameters])
             direction = _direction(self.state[parameters[0]], gradient).reshape(gradient.shape)
+            if self.longest and direction.ndim > 2:
+                direction = direction.renorm(2, 0, self.longest * direction[0].numel() ** 0.5)
             torch._foreach_add_(parameters, list(direction), alpha=-group["lr"])
 
 
