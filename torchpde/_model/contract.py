@@ -74,6 +74,8 @@ class Contract(nn.Module):
     signed: ClassVar[tuple[str, ...]] = ()
     """Short for ``Rule(signed=True)``: all the coefficients that may be negative."""
 
+    supports_images: bool = True
+    """False says that the model is for volumes alone."""
     supports_volumes: bool = True
     """Whether the equation also holds with ``spatial_dims=3``."""
     supports_signals: bool = True

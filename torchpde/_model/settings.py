@@ -176,6 +176,8 @@ class Settings(Contract):
     def _set_grid(self, spatial_dims: int, spacing: Sequence[float] | None) -> None:
         name = type(self).__name__
         self._spatial_dims: int = one_of("spatial_dims", spatial_dims, (1, 2, 3))
+        if spatial_dims != 3 and not self.supports_images:
+            raise ValueError(f"this {name} is for volumes only: for an image, take another model")
         if spatial_dims != 2 and not self.supports_volumes:
             hint = ": pass the slices of a volume as a batch" if spatial_dims == 3 else ""
             raise ValueError(f"{name} is 2D only{hint}")

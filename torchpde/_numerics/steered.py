@@ -1,5 +1,7 @@
 """The flux of a learned diffusion: stencils whose diffusivities an edge field steers."""
 
+import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,11 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpde._numerics.stencil_bank import responses, transposed
+from torchpde._numerics.stencil_bank import extended, folded, phases, responses, transposed
+from torchpde._numerics.stencils import exact_convolution
 from torchpde._util.tensors import is_transformed
 
 SURE_EDGE = 400
 """From this z on, a response is no noise, whatever was learned. It bounds the flux."""
+# The most cells along each axis of a box, whose responses then take 6 MB.
+_BOX = (24, 24, 32)
 
 
 class Steering(NamedTuple):
@@ -37,14 +42,52 @@ _chosen = threading.local()
 
 def steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
     """Return ``Kᵀ(g ⊙ K u)``, and the next edge field."""
-    response = responses(u, w.taps)
+    if u.ndim == 5 and not (is_transformed() or torch.is_grad_enabled()):
+        return _box_by_box(u, e, variance, w)
+    flux, e = conducted(responses(u, w.taps), e, variance, w)
+    return transposed(flux, w.taps, u), e
+
+
+def conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
+    """Return ``g ⊙ response``, and the next edge field."""
+    convolve = F.conv2d if e.ndim == 4 else F.conv3d
+    stop = w.stop.view(-1, *[1] * (e.ndim - 2))
     z = response * response / variance
     contrast = torch.log(1 + z)
-    e = e + F.conv2d(contrast, w.gather, w.gather_bias)
-    e = e + F.conv2d(F.relu(e), w.spread, w.spread_bias, 1, w.dilation, w.dilation)
-    odds = F.conv2d(F.relu(e), w.steer, w.steer_bias) - w.stop[:, None, None] * contrast
+    e = e + convolve(contrast, w.gather, w.gather_bias)
+    e = e + convolve(F.relu(e), w.spread, w.spread_bias, 1, w.dilation, w.dilation)
+    odds = convolve(F.relu(e), w.steer, w.steer_bias) - stop * contrast
     g = torch.sigmoid(odds) / (1 + z / SURE_EDGE)
-    return transposed(g * response, w.taps, u), e
+    return g * response, e
+
+
+def _box_by_box(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
+    """`steered_flux` in a fifth of the memory: only one box of a volume has its responses."""
+    width, size = w.taps.shape[-1], e.shape[2:]
+    blocks, taps = phases(extended(u, width)), phases(w.taps)
+    total, next_e = torch.zeros_like(blocks), torch.empty_like(e)
+    variance, extra = variance.expand(len(u), 1, *size), taps.shape[-1] - 1
+    together = max(math.prod(_BOX) // max(math.prod(size), 1), 1)
+    for first, *spans in itertools.product(range(0, len(u), together), *map(_spans, size, _BOX)):
+        planes = slice(first, first + together), slice(None)
+        core, near, inner = zip(*(_around(*span, w.dilation) for span in spans), strict=True)
+        read, written = ([slice(s.start, s.stop + extra) for s in box] for box in (near, core))
+        response = exact_convolution(blocks[*planes, *read], taps)
+        flux, edges = conducted(response, e[*planes, *near], variance[*planes, *near], w)
+        total[*planes, *written] += F.conv_transpose3d(flux[:, :, *inner], taps)
+        next_e[*planes, *core] = edges[:, :, *inner]
+    return folded(total, u, width), next_e
+
+
+def _spans(size: int, longest: int) -> list[tuple[int, int]]:
+    count = -(-size // longest)
+    return list(itertools.pairwise(size * n // count for n in range(count + 1)))
+
+
+def _around(start: int, stop: int, margin: int) -> tuple[slice, slice, slice]:
+    """A span, the same with a margin, and where the first lies in the second."""
+    low = max(start - margin, 0)
+    return slice(start, stop), slice(low, stop + margin), slice(start - low, stop - low)
 
 
 def operator() -> Operator:

@@ -1,4 +1,4 @@
-"""A bank of learned 8×8 stencils K, applied at every second pixel, and its transpose."""
+"""A bank of learned stencils K, applied at every second pixel, and its transpose."""
 
 import math
 
@@ -10,24 +10,27 @@ from torchpde._numerics.stencils import exact_convolution, mirrored_indices
 
 SIZE, STRIDE = 8, 2
 MARGIN = (SIZE - STRIDE) // 2
+WIDTHS = {2: SIZE, 3: 6}
+"""Of a stencil, by the number of its axes."""
 _OPPONENT_COLOURS = [[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]
 
 
 class StencilBank(nn.Module):
     """Each stencil sums to zero, like a derivative, and starts as a cosine."""
 
-    def __init__(self, count: int, channels: int):
+    def __init__(self, count: int, channels: int, dims: int = 2):
         super().__init__()
-        self.raw = nn.Parameter(_first_stencils(count, channels))
+        self.raw = nn.Parameter(_first_stencils(count, channels, dims))
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        self.raw.copy_(_first_stencils(*self.raw.shape[:2]))
+        count, channels, *widths = self.raw.shape
+        self.raw.copy_(_first_stencils(count, channels, len(widths)))
 
     @property
     def taps(self) -> Tensor:
-        """The stencils, of shape (count, channels, 8, 8)."""
-        return self.raw - self.raw.mean((2, 3), keepdim=True)
+        """The stencils, of shape (count, channels, 8, 8) or (count, channels, 6, 6, 6)."""
+        return self.raw - self.raw.mean(tuple(range(2, self.raw.ndim)), keepdim=True)
 
     def forward(self, u: Tensor) -> Tensor:
         return responses(u, self.taps.to(u))
@@ -38,17 +41,21 @@ class StencilBank(nn.Module):
 
 def responses(u: Tensor, taps: Tensor) -> Tensor:
     """K u, with the image mirrored at its border."""
-    for dim in (2, 3):
-        u = u.index_select(dim, extended_indices(u.shape[dim], u.device))
-    return exact_convolution(_phases(u), _phases(taps))
+    return exact_convolution(phases(extended(u, taps.shape[-1])), phases(taps))
 
 
 def transposed(flux: Tensor, taps: Tensor, like: Tensor) -> Tensor:
     """Kᵀ flux. What falls outside the image is folded back, so the sum is zero."""
-    u = F.pixel_shuffle(F.conv_transpose2d(flux, _phases(taps)), STRIDE)
-    for dim in (2, 3):
+    scatter = F.conv_transpose2d if flux.ndim == 4 else F.conv_transpose3d
+    return folded(scatter(flux, phases(taps)), like, taps.shape[-1])
+
+
+def folded(blocks: Tensor, like: Tensor, width: int) -> Tensor:
+    """The transpose of ``phases(extended(u, width))``."""
+    u = F.pixel_shuffle(blocks, STRIDE) if blocks.ndim == 4 else _voxels(blocks)
+    for dim in range(2, u.ndim):
         shape = [*u.shape[:dim], like.shape[dim], *u.shape[dim + 1 :]]
-        u = u.new_zeros(shape).index_add(dim, extended_indices(shape[dim], u.device), u)
+        u = u.new_zeros(shape).index_add(dim, extended_indices(shape[dim], u.device, width), u)
     return u
 
 
@@ -57,32 +64,48 @@ def cells(size: int) -> int:
     return (size + STRIDE - 1) // STRIDE
 
 
-def extended_indices(size: int, device: torch.device) -> Tensor:
-    """For each pixel of the mirrored axis that the stencils read, the one that it repeats."""
-    return mirrored_indices(size, MARGIN, STRIDE * cells(size) - size + MARGIN, device)
+def extended(u: Tensor, width: int) -> Tensor:
+    """The image, mirrored as far as stencils of this width read."""
+    for dim in range(2, u.ndim):
+        u = u.index_select(dim, extended_indices(u.shape[dim], u.device, width))
+    return u
 
 
-def _phases(u: Tensor) -> Tensor:
-    """Each 2×2 block as channels: the strided convolution becomes a plain one, which is faster."""
-    batch, channels, height, width = u.shape
-    blocks = u.reshape(batch, channels, height // STRIDE, STRIDE, width // STRIDE, STRIDE)
-    return blocks.permute(0, 2, 4, 1, 3, 5).flatten(3).permute(0, 3, 1, 2)
+def extended_indices(size: int, device: torch.device, width: int = SIZE) -> Tensor:
+    """For each pixel of the mirrored axis that stencils of this width read, the one it repeats."""
+    margin = (width - STRIDE) // 2
+    return mirrored_indices(size, margin, STRIDE * cells(size) - size + margin, device)
 
 
-def _cosines(size: int, channels: int) -> Tensor:
+def phases(u: Tensor) -> Tensor:
+    """Each block of 2 a side as channels: a strided convolution becomes a plain, faster one."""
+    sides = [n for size in u.shape[2:] for n in (size // STRIDE, STRIDE)]
+    blocks = u.reshape(*u.shape[:2], *sides)
+    places, within = range(2, blocks.ndim, 2), range(1, blocks.ndim, 2)
+    return blocks.permute(0, *places, *within).flatten(u.ndim - 1).movedim(-1, 1)
+
+
+def _voxels(blocks: Tensor) -> Tensor:
+    """The inverse of `phases` for a volume, as `pixel_shuffle` is for an image."""
+    batch, _, *sides = blocks.shape
+    blocks = blocks.unflatten(1, (-1, STRIDE, STRIDE, STRIDE)).permute(0, 1, 5, 2, 6, 3, 7, 4)
+    return blocks.reshape(batch, blocks.shape[1], *(STRIDE * side for side in sides))
+
+
+def _cosines(size: int, channels: int, dims: int) -> Tensor:
     """The DCT basis without its constant, from low to high frequency, centred in a stencil."""
     x = torch.arange(size)
     waves = F.normalize(torch.cos(math.pi * x[:, None] * (x + 0.5) / size))
     colours = F.normalize(torch.tensor(_OPPONENT_COLOURS)) if channels == 3 else torch.ones(1, 1)
-    basis = torch.einsum("iy,jx,kc->ijkcyx", waves, waves, colours).flatten(0, 1)
-    by_frequency = (x[:, None] ** 2 + x**2).flatten().argsort(stable=True)[1:]
-    return F.pad(basis[by_frequency].flatten(0, 1), [(SIZE - size) // 2] * 4)
+    product = "iy,jx,kc->ijkcyx" if dims == 2 else "hz,iy,jx,kc->hijkczyx"
+    basis = torch.einsum(product, *[waves] * dims, colours).flatten(0, dims - 1)
+    by_frequency = torch.cartesian_prod(*[x**2] * dims).sum(1).argsort(stable=True)[1:]
+    return F.pad(basis[by_frequency].flatten(0, 1), [(WIDTHS[dims] - size) // 2] * 2 * dims)
 
 
-def _first_stencils(count: int, channels: int) -> Tensor:
+def _first_stencils(count: int, channels: int, dims: int) -> Tensor:
     """The largest basis that about fits, so that KᵀK ≈ 9 on noise; then faint, wide cosines."""
-    size = max(s for s in (2, 4, 6) if s == 2 or (s * s - 1) * channels <= 1.1 * count)
-    wide = 0.5 * _cosines(SIZE, channels)
-    return torch.cat([6 / size * _cosines(size, channels), *[wide] * (count // len(wide) + 1)])[
-        :count
-    ].clone()
+    size = max(s for s in (2, 4, 6) if s == 2 or (s**dims - 1) * channels <= 1.1 * count)
+    narrow = 3 / (size / STRIDE) ** (dims / 2) * _cosines(size, channels, dims)
+    wide = 0.5 * _cosines(WIDTHS[dims], channels, dims)
+    return torch.cat([narrow, *[wide] * (count // len(wide) + 1)])[:count].clone()

@@ -10,7 +10,7 @@ from torchpde._model.contract import PerStep, Rule
 from torchpde._model.diffusion import Diffusion, Options
 from torchpde._model.sources import Value
 from torchpde._numerics import steered
-from torchpde._numerics.stencil_bank import SIZE, STRIDE, StencilBank, cells
+from torchpde._numerics.stencil_bank import SIZE, STRIDE, WIDTHS, StencilBank, cells
 from torchpde._util.checks import check_weights, whole_number
 
 _MOST_STEPS = 1000
@@ -21,7 +21,7 @@ class State(NamedTuple):
     edges: Tensor
 
 
-class FaintConv2d(nn.Conv2d):
+class _Faint(nn.modules.conv._ConvNd):
     """It starts with small weights, so that an untrained step is close to Perona–Malik's."""
 
     def reset_parameters(self) -> None:
@@ -30,15 +30,24 @@ class FaintConv2d(nn.Conv2d):
             self.weight *= 0.1
 
 
+class FaintConv2d(_Faint, nn.Conv2d):
+    pass
+
+
+class FaintConv3d(_Faint, nn.Conv3d):
+    pass
+
+
 class LearnedStep(nn.Module):
     """The weights of one step, and its equation."""
 
-    def __init__(self, channels: int, stencils: int, features: int, dilation: int):
+    def __init__(self, channels: int, stencils: int, features: int, dilation: int, dims: int = 2):
         super().__init__()
-        self.stencils = StencilBank(stencils, channels)
-        self.gather = nn.Conv2d(stencils, features, 1)
-        self.spread = nn.Conv2d(features, features, 3, padding=dilation, dilation=dilation)
-        self.steer = FaintConv2d(features, stencils, 1)
+        plain, faint = (nn.Conv2d, FaintConv2d) if dims == 2 else (nn.Conv3d, FaintConv3d)
+        self.stencils = StencilBank(stencils, channels, dims)
+        self.gather = plain(stencils, features, 1)
+        self.spread = plain(features, features, 3, padding=dilation, dilation=dilation)
+        self.steer = faint(features, stencils, 1)
         self.stop = nn.Parameter(torch.ones(stencils))
         self.lam = nn.Parameter(torch.zeros(()))
 
@@ -73,7 +82,11 @@ class LearnedDiffusion(Diffusion):
 
     There is one set of weights for RGB, and one for any other number of channels, which are
     denoised one by one. A new instance is untrained: ``pretrained("learned-diffusion")`` gives
-    the trained one. It is 2D only and takes pixels as square. `sigma` may be a map.
+    the trained one. It takes pixels as square. `sigma` may be a map.
+
+    Weights serve images or volumes, never both. With ``spatial_dims=3`` the stencils are 6×6×6,
+    and all channels go one by one: ``pretrained("learned-diffusion-3d")`` gives the trained one.
+    Its edge field finds out how alike the slices are, so `spacing` makes no difference.
 
     Parameters
     ----------
@@ -118,12 +131,20 @@ class LearnedDiffusion(Diffusion):
         reference_sigma: float = 25.0,
         **options: Unpack[Options],
     ):
+        if options.get("spatial_dims") == 3:
+            self.supports_volumes, self.supports_images, self.mixes_colours = True, False, False
         super().__init__(steps, dt, reference_sigma=reference_sigma, **options)
         self.stencils = whole_number("stencils", stencils, minimum=1)
         self.features = whole_number("features", features, minimum=1)
-        self.bytes_per_pixel = _bytes_per_pixel(stencils, features)
         if steps > _MOST_STEPS:
             raise ValueError(f"steps must be at most {_MOST_STEPS}, since each has its own weights")
+        if self.supports_volumes:
+            each = WIDTHS[3] ** 3 * stencils + (2 * stencils + 27 * features) * features
+            check_weights("this model", steps * each)
+            self.grey = PerStep(LearnedStep(1, stencils, features, 1, 3) for _ in range(steps))
+            self.bytes_per_pixel = features  # two edge fields, at every eighth voxel
+            return
+        self.bytes_per_pixel = _bytes_per_pixel(stencils, features)
         check_weights(
             "this model", steps * (352 * stencils + (5 * stencils + 18 * features) * features)
         )
@@ -133,37 +154,53 @@ class LearnedDiffusion(Diffusion):
         )
 
     def initial(self, f: Tensor) -> State:
-        batch, channels, height, width = f.shape
-        fields = self.features * (1 if channels == 3 else channels)
-        return State(f, f.new_zeros(batch, cells(height), cells(width), fields).permute(0, 3, 1, 2))
+        batch, channels, *space = f.shape
+        fields = self.features * (1 if self._is_rgb(f) else channels)
+        return State(f, f.new_zeros(batch, *map(cells, space), fields).movedim(-1, 1))
 
     def step(
         self, state: State, f: Tensor, *,
-        dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep,
+        dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep | None = None,
     ) -> State:  # fmt: skip
-        (u, e), is_rgb = state, f.shape[1] == 3
+        (u, e), is_rgb = state, self._is_rgb(f)
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
-        if variance.shape[2] != 1 or variance.shape[3] != 1:
-            variance = F.avg_pool2d(variance.expand(-1, -1, *f.shape[2:]), STRIDE, ceil_mode=True)
+        if any(side != 1 for side in variance.shape[2:]):
+            variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
         if is_rgb or f.shape[1] == 1:
-            rate, e = (colour if is_rgb else grey)(u, e, f, variance)
+            rate, e = (colour if colour and is_rgb else grey)(u, e, f, variance)
             return State(u + dt * rate, e)
-        variance = variance.expand(*f.shape[:2], -1, -1)
+        variance = variance.expand(*f.shape[:2], *variance.shape[2:])
         planes = [t.unflatten(1, (f.shape[1], -1)).flatten(0, 1) for t in (u, e, f, variance)]
         rate, e = grey(*planes)
         return State(u + dt * rate.reshape(u.shape), e.reshape(state.edges.shape))
 
     def total_reach(self) -> int:
+        if self.supports_volumes:
+            return WIDTHS[3] * self.steps + STRIDE
         return sum(SIZE + STRIDE * (1 + n % 2) for n in range(self.steps))
 
     def idle_modules(self, x: Tensor) -> list[nn.Module]:
-        return [self.grey if x.shape[1] == 3 else self.colour]
+        if self.supports_volumes:
+            return []
+        return [self.grey if self._is_rgb(x) else self.colour]
+
+    def _is_rgb(self, x: Tensor) -> bool:
+        return self.mixes_colours and x.shape[1] == 3
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # Release 0.1.0 pickled plain lists, and no estimate of the memory.
-        self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
-        self.bytes_per_pixel = _bytes_per_pixel(self.stencils, self.features)
+        if not self.supports_volumes:
+            self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
+            self.bytes_per_pixel = _bytes_per_pixel(self.stencils, self.features)
+
+
+def _cell_means(x: Tensor) -> Tensor:
+    if x.ndim == 4:
+        return F.avg_pool2d(x, STRIDE, ceil_mode=True)
+    # avg_pool3d refuses a side of one voxel.
+    widths = [width for side in x.shape[:1:-1] for width in (0, -side % STRIDE)]
+    return F.avg_pool3d(F.pad(x, widths, "replicate"), STRIDE)
 
 
 def _bytes_per_pixel(stencils: int, features: int) -> int:

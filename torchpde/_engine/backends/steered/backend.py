@@ -42,6 +42,8 @@ class Steered(Backend):
         x = problem.x
         if not problem.has_stencil_bank:
             raise Declined("the model has no learned stencils")
+        if problem.dims != 2:
+            raise Declined("the kernel for learned steps is for images")
         if problem.needs_gradients or may_be_recomputed() or not is_ordinary(x):
             raise Declined("the kernel for learned steps is for inference")
         if x.dtype != torch.float32:
