@@ -1,5 +1,6 @@
 """A diffusion whose stencils and diffusivities are all learned."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Unpack
 
 import torch
@@ -57,16 +58,18 @@ class LearnedStep(nn.Module):
 
     def forward(self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The rate of u, and the next edge field."""
+        flux, e = steered.operator()(u, e, variance, self.steering(u))
+        return -flux - self.lam.to(u) * (u - f), e
+
+    def steering(self, like: Tensor) -> steered.Steering:
+        """The weights, in the dtype and on the device of the image, like every coefficient."""
         layers = (self.gather, self.spread, self.steer)
         tensors: list[Any] = [
             self.stencils.taps,
             *(t for each in layers for t in (each.weight, each.bias)),
             self.stop,
         ]
-        # In the dtype and on the device of u, like every other coefficient.
-        weights = steered.Steering._make([*(t.to(u) for t in tensors), self.spread.dilation[0]])
-        flux, e = steered.operator()(u, e, variance, weights)
-        return -flux - self.lam.to(u) * (u - f), e
+        return steered.Steering._make([*(t.to(like) for t in tensors), self.spread.dilation[0]])
 
 
 class LearnedDiffusion(Diffusion):
@@ -144,35 +147,45 @@ class LearnedDiffusion(Diffusion):
             self.grey = PerStep(LearnedStep(1, stencils, features, 1, 3) for _ in range(steps))
             self.bytes_per_pixel = features  # two edge fields, at every eighth voxel
             return
-        self.bytes_per_pixel = _bytes_per_pixel(stencils, features)
+        self.bytes_per_pixel = self._bytes_per_pixel()
         check_weights(
             "this model", steps * (352 * stencils + (5 * stencils + 18 * features) * features)
         )
         self.grey, self.colour = (
-            PerStep(LearnedStep(channels, count, features, 1 + n % 2) for n in range(steps))
+            PerStep(self._step_of(n, channels, count) for n in range(steps))
             for channels, count in ((1, stencils), (3, stencils * 3 // 2))
         )
 
-    def initial(self, f: Tensor) -> State:
-        batch, channels, *space = f.shape
-        fields = self.features * (1 if self._is_rgb(f) else channels)
-        return State(f, f.new_zeros(batch, *map(cells, space), fields).movedim(-1, 1))
+    def _step_of(self, number: int, channels: int, stencils: int) -> nn.Module:
+        return LearnedStep(channels, stencils, self.features, 1 + number % 2)
+
+    def _bytes_per_pixel(self) -> int:
+        """Eight responses of the colour stencils and five edge fields, at every fourth pixel."""
+        return 12 * self.stencils + 5 * self.features
+
+    def initial(self, f: Tensor) -> Any:
+        return State(f, self._empty_field(f, self.features, map(cells, f.shape[2:])))
+
+    def _empty_field(self, f: Tensor, features: int, size: Iterable[int]) -> Tensor:
+        planes = features * (1 if self._is_rgb(f) else f.shape[1])
+        return f.new_zeros(len(f), *size, planes).movedim(-1, 1)
 
     def step(
         self, state: State, f: Tensor, *,
         dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep | None = None,
     ) -> State:  # fmt: skip
-        (u, e), is_rgb = state, self._is_rgb(f)
+        is_rgb = self._is_rgb(f)
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
         if any(side != 1 for side in variance.shape[2:]):
             variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
         if is_rgb or f.shape[1] == 1:
-            rate, e = (colour if colour and is_rgb else grey)(u, e, f, variance)
-            return State(u + dt * rate, e)
-        variance = variance.expand(*f.shape[:2], *variance.shape[2:])
-        planes = [t.unflatten(1, (f.shape[1], -1)).flatten(0, 1) for t in (u, e, f, variance)]
-        rate, e = grey(*planes)
-        return State(u + dt * rate.reshape(u.shape), e.reshape(state.edges.shape))
+            rate, *fields = (colour if colour and is_rgb else grey)(*state, f, variance)
+        else:
+            variance = variance.expand(*f.shape[:2], *variance.shape[2:])
+            planes = [t.unflatten(1, (f.shape[1], -1)).flatten(0, 1) for t in (*state, f, variance)]
+            results = zip(grey(*planes), state, strict=True)
+            rate, *fields = (new.reshape(old.shape) for new, old in results)
+        return type(state)(state.u + dt * rate, *fields)
 
     def total_reach(self) -> int:
         if self.supports_volumes:
@@ -192,7 +205,7 @@ class LearnedDiffusion(Diffusion):
         # Release 0.1.0 pickled plain lists, and no estimate of the memory.
         if not self.supports_volumes:
             self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
-            self.bytes_per_pixel = _bytes_per_pixel(self.stencils, self.features)
+            self.bytes_per_pixel = self._bytes_per_pixel()
 
 
 def _cell_means(x: Tensor) -> Tensor:
@@ -201,8 +214,3 @@ def _cell_means(x: Tensor) -> Tensor:
     # avg_pool3d refuses a side of one voxel.
     widths = [width for side in x.shape[:1:-1] for width in (0, -side % STRIDE)]
     return F.avg_pool3d(F.pad(x, widths, "replicate"), STRIDE)
-
-
-def _bytes_per_pixel(stencils: int, features: int) -> int:
-    """Eight responses of the colour stencils and five edge fields, at every fourth pixel."""
-    return 12 * stencils + 5 * features
