@@ -10,6 +10,7 @@ nav:
       - choosing.md
       - inpainting.md
       - files.md
+      - volumes.md
       - large-data.md
       - migrating.md
   - Layers and tuning:
@@ -34,6 +35,7 @@ nav:
       - results/index.md
       - results/quality.md
       - results/blind.md
+      - results/volumes.md
       - results/papers.md
       - results/tuning.md
       - results/other-tasks.md

@@ -110,6 +110,16 @@ def test_each_step_shows_its_own_stencils(colour):
         plot.stencils(Heat())
 
 
+def test_a_stencil_for_volumes_is_shown_as_its_slices():
+    model = LearnedDiffusion(steps=1, stencils=4, features=2, spatial_dims=3)
+    with torch.no_grad():
+        model.grey[0].stencils.raw[0] = torch.arange(6.0).view(6, 1, 1)
+    shown = plot.stencils(model).axes[0].images[0].get_array()
+    np.testing.assert_allclose(shown[1, 1:37, 0], np.linspace(0, 1, 6).repeat(6), atol=1e-6)
+    with pytest.raises(ValueError, match="no stencils for colour"):
+        plot.stencils(model, colour=True)
+
+
 def test_bad_input_says_what_to_pass():
     with pytest.raises(TypeError, match="labels"):
         plot.profiles(RAMP)

@@ -259,8 +259,10 @@ def test_diffusion_is_even_in_millimetres():
 def test_a_2d_model_takes_a_volume_slice_by_slice_and_says_so(spacing, axis):
     volume = noisy(ball((16, 20, 18)))
     with pytest.warns(UserWarning, match=f"slice by slice, across axis {axis}"):
-        result = denoise(volume, sigma=0.08, spacing=spacing)
-    expected = denoise(np.moveaxis(volume, axis, 0), sigma=0.08, spatial_dims=2)
+        result = denoise(volume, "learned-diffusion", sigma=0.08, spacing=spacing)
+    expected = denoise(
+        np.moveaxis(volume, axis, 0), "learned-diffusion", sigma=0.08, spatial_dims=2
+    )
     assert_allclose(np.moveaxis(result, axis, 0), expected, atol=1e-5)
 
 

@@ -83,7 +83,7 @@ def test_voxel_sizes_cross_to_ome_tiff_and_back(tmp_path, capsys):
 
 def test_a_2d_model_on_a_volume_says_so_once(tmp_path, capsys):
     nibabel.Nifti1Image(VOLUME.T, AFFINE).to_filename(tmp_path / "a.nii")
-    assert main(["denoise", tmp_path / "a.nii", tmp_path / "b.nii"]) == 0
+    assert main(["denoise", tmp_path / "a.nii", tmp_path / "b.nii", "--model", "you-kaveh"]) == 0
     assert capsys.readouterr().err.count("slice by slice") == 1
 
 

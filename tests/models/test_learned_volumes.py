@@ -69,3 +69,16 @@ def test_weights_serve_only_their_own_number_of_axes():
         adapted(small(), spatial_dims=2)
     with pytest.raises(ValueError, match="2D only"):
         torchpde.pretrained("learned-diffusion-fast", spatial_dims=3)
+
+
+def test_the_recipes_quick_flux_is_the_equation():
+    from training.volumes.quick_flux import quick_flux
+
+    model, x = small(), torch.rand(2, 1, 9, 10, 12) - 0.5
+    sigma, weight = 0.2 + 0.1 * x, model.grey[0].stencils.raw
+    exact = model(x, sigma)
+    with torch.compiler.set_stance("force_eager"), steered.computed_by(quick_flux):
+        quick = model(x, sigma)
+    gradients = [torch.autograd.grad(result.square().sum(), weight)[0] for result in (exact, quick)]
+    assert 0 < (quick - exact).norm() < 0.01 * (x - exact).norm()
+    assert (gradients[1] - gradients[0]).norm() < 0.03 * gradients[0].norm()

@@ -21,7 +21,7 @@ from torchpde._files import Picture
 from torchpde._files.formats import SUFFIXES
 from torchpde._noise.statement import Statement
 from torchpde._util.atomic import clear_leftovers
-from torchpde.models._pretrained import resolve
+from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, resolve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -117,11 +117,11 @@ def run(args: argparse.Namespace) -> int:
         clear_leftovers(folder)
     with scheduler(args.scheduler) if has_chunks else nullcontext():
         report = Report(found, quiet=args.quiet)
-        read = partial(_read, args, recipe(args, denoiser.model))
+        read = partial(_read, args, recipe(args, denoiser.models.values()))
         Run(read, denoiser, residuals, report, args.overwrite).do(_to_do(found.tasks, report, args))
     status = report.close()
     if args.report:
-        record.write(args, denoiser.model, report.accounts, report.failures)
+        record.write(args, denoiser, report.accounts, report.failures)
     return status
 
 
@@ -129,9 +129,13 @@ def _denoiser(args: argparse.Namespace) -> Denoiser:
     noise = Statement() if args.noise is None else Statement.parse(args.noise)
     if args.sigma is not None and (noise.has_numbers or noise.kind == "speckle"):
         raise ValueError(f"--noise {args.noise} takes no --sigma: give its level as KIND:LEVEL")
+    names = [DEFAULT_MODEL, VOLUME_MODEL] if args.model is None else [args.model]
     return Denoiser(
-        resolve(args.model, classic=args.classic),
-        record.model_name(args),
+        # A saved model goes by its file's name, since its folder says more than should be shared.
+        {
+            Path(name).name + " (classic)" * args.classic: resolve(name, classic=args.classic)
+            for name in names
+        },
         noise=noise,
         sigma=args.sigma,
         strength=args.strength,

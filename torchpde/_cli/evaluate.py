@@ -5,6 +5,7 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchpde._cli.scoring import Trial
 from torchpde._cli.trials import Images, from_pair, with_noise
 from torchpde._fit.training_folders import matched_paths
 from torchpde._util.atomic import atomic_path
-from torchpde.models._pretrained import DEFAULT_MODEL, resolve
+from torchpde.models._pretrained import resolve
 
 _LABELS = ("noise", "model", "image")
 _FORMATS = {
@@ -34,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add: Any = parser.add_argument
     add("--clean", type=Path, required=True, metavar="DIR", help="clean pictures, or one file")
     several = {"action": "extend", "nargs": "+"}
-    add("--model", **several, metavar="NAME|FILE", help=f"one or more (default: {DEFAULT_MODEL})")
+    add("--model", **several, metavar="NAME|FILE", help="one or more (default: that of denoise)")
     add("--classic", action="store_true", help="the papers' frozen parameters, not learned ones")
     options.add_device(parser)
 
@@ -82,7 +83,8 @@ def run(args: argparse.Namespace) -> int:
     if args.data_range == 0:
         raise ValueError("--data-range is the value of white, and cannot be 0")
     noises = _noises(args)
-    models = {name: resolve(name, classic=args.classic) for name in args.model or [DEFAULT_MODEL]}
+    model_of = cache(partial(resolve, classic=args.classic))
+    named = {name: model_of(name) for name in args.model or ()}
     paths, problems = matched_paths(args.noisy, args.clean)
     if problems:
         raise ValueError(f"nothing was scored: {'; '.join(problems)}")
@@ -91,6 +93,7 @@ def run(args: argparse.Namespace) -> int:
     for noisy, clean in tqdm(paths, unit="file", leave=False, disable=None):
         assert clean is not None
         for kind, image, trial in _trials(noisy, clean, noises, args):
+            models = named or {trial.default_model: model_of(trial.default_model)}
             for name, model in [("(noisy)", None), *models.items()]:
                 _, scores = trial.run(model, args.device)
                 rows.append({"noise": kind, "model": name, "image": image, **scores})

@@ -5,7 +5,7 @@ import inspect
 
 from torchpde._cli.table import as_text
 from torchpde.models._names import MODELS
-from torchpde.models._pretrained import DEFAULT_MODEL, resolve, shipped_names
+from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, resolve, shipped_names
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,15 +27,17 @@ def run(args: argparse.Namespace) -> int:
         return 0
     rows, shipped = [], shipped_names()
     for name in every_name():
-        kind = MODELS.get(name) or type(resolve(name))
+        kind = MODELS.get(name) or resolve(name)
+        dims = {"2D": kind.supports_images, "3D": kind.supports_volumes}
         rows.append(
             {
                 "name": name,
                 "weights": "learned" if name in shipped else "classic",
-                "dims": "2D, 3D" if kind.supports_volumes else "2D",
+                "dims": ", ".join(label for label, is_supported in dims.items() if is_supported),
                 "what it does": (kind.__doc__ or "").partition("\n")[0].replace("`", ""),
             }
         )
     print(as_text(rows))
-    print(f"The default is {DEFAULT_MODEL}. `torchpde models NAME` shows a model's equation.")
+    print(f"The default is {DEFAULT_MODEL}, and for volumes {VOLUME_MODEL}.")
+    print("`torchpde models NAME` shows a model's equation.")
     return 0

@@ -6,6 +6,7 @@ import math
 import torch
 
 from torchpde._util.checks import parse_bytes
+from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,8 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         metavar="NAME|FILE",
-        help="a name from `torchpde models`, or a saved model (default: learned-diffusion)",
+        help=f"a name from `torchpde models`, or a saved model (default: {DEFAULT_MODEL}, and "
+        f"for volumes {VOLUME_MODEL})",
     )
     parser.add_argument(
         "--classic",

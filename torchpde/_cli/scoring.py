@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpde import metrics
+from torchpde._denoise.defaults import default_for
 from torchpde._denoise.denoise import denoise
+from torchpde._denoise.layout import Layout
 from torchpde._model.diffusion import Diffusion
 
 
@@ -22,6 +24,11 @@ class Trial:
     """What the model is told of the noise."""
     spacing: tuple[float, ...] | None = None
     clip: bool = False
+
+    @property
+    def default_model(self) -> str:
+        shape = tuple(self.noisy.shape)
+        return default_for(Layout(shape, 0, len(shape) - 1, self.spacing, alpha=False)).name
 
     def run(self, model: Diffusion | None, device: torch.device) -> tuple[Tensor, dict[str, float]]:
         """The model's result and its scores. Without a model, those of the noisy image."""

@@ -12,7 +12,7 @@ from torchpde._fit.fit import fit
 from torchpde._fit.objective import LOSSES
 from torchpde._fit.progress import History
 from torchpde._model.copies import adapted, learnable
-from torchpde.models._pretrained import resolve
+from torchpde.models._pretrained import VOLUME_MODEL, resolve
 
 _FIT_OPTIONS = {
     "iterations": (int, "how many batches to train on"),
@@ -63,8 +63,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check(args)
+    name = VOLUME_MODEL if args.volumes and args.model is None else args.model
     model = learnable(
-        resolve(args.model, classic=args.classic), per_step=args.per_step, curves=args.curves
+        resolve(name, classic=args.classic), per_step=args.per_step, curves=args.curves
     )
     model = adapted(
         model,

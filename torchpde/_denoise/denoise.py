@@ -4,6 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchpde._denoise import given
 from torchpde._denoise.account import Account, warnings_of
+from torchpde._denoise.defaults import default_for
 from torchpde._denoise.estimate import NoiseEstimate
 from torchpde._denoise.job import Job, Part, model_for
 from torchpde._denoise.kinds import Options, unwrap
@@ -56,7 +58,7 @@ def denoise(
         spacing and missing values needs no options for them.
     model : str, path or Diffusion, optional
         A name such as ``"perona-malik"``, a saved file or an instance. The default is
-        ``"learned-diffusion"``.
+        ``"learned-diffusion"``, and for volumes ``"learned-diffusion-3d"``.
     sigma : float or array, optional
         The deviation of the noise, in the image's own units: a number, one for each image of a
         stack or else for each channel, or a map. By default the noise of each image is measured,
@@ -173,19 +175,24 @@ def denoise_many(
     masked = one_of("nan", nan, ("raise", "mask")) == "mask"
     limit = None if memory_limit is None else parse_bytes(memory_limit)
     floats = None if dtype is None else float_dtype(dtype)
-    model = resolve(model)
+    named, shipped = None if model is None else resolve(model), cache(resolve)
 
     results, jobs = [], dict[Any, tuple[Job, list[Part]]]()
     for image, array, *said in zip(images, arrays, noises, sigmas, strict=True):
         layout = find_layout(
             array.shape, is_tensor=isinstance(image, Tensor), channel_axis=channel_axis,
-            spatial_dims=spatial_dims, spacing=spacing, alpha=alpha, model_dims=model.spatial_dims,
+            spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
+            model_dims=2 if named is None else named.spatial_dims,
         )  # fmt: skip
+        model, obstacle = named, None
+        if model is None:
+            name, obstacle = default_for(layout, limit)
+            model = shipped(name)
         known, levels = given.understood(*said, layout=layout, keep_map=model.takes_noise_maps)
         where = device_for(device, image, model)
         kind = (layout, array.dtype, where, known)
         if kind not in jobs:
-            ready, target = model_for(model, layout, shared_edges), floats or array.dtype
+            ready, target = model_for(model, layout, shared_edges, obstacle), floats or array.dtype
             job = Job(ready, layout, known, white, float(strength), masked, target, where, limit)
             jobs[kind] = job, []
         job, queue = jobs[kind]

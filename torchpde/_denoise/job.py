@@ -22,6 +22,7 @@ from torchpde._noise.sampling import Sample
 from torchpde._noise.statement import Statement
 from torchpde._noise.treatment import Treatment, farthest_reach
 from torchpde._util.checks import warn
+from torchpde.models._pretrained import VOLUME_MODEL
 
 _FILL_DEPTH = 8
 
@@ -254,16 +255,22 @@ class Job:
             )
 
 
-def model_for(model: Diffusion, layout: Layout, shared_edges: bool | None) -> Diffusion:
-    """Return a copy of the model for this layout."""
+def model_for(
+    model: Diffusion, layout: Layout, shared_edges: bool | None, obstacle: str | None = None
+) -> Diffusion:
+    """Return a copy of the model for this layout. `obstacle` is why it was picked for a volume."""
     spatial_dims, spacing = layout.spatial_dims, layout.spacing
     if spatial_dims == 3 and not model.supports_volumes:
         across = layout.slice_axis
         warn(
-            f"{type(model).__name__} is 2D only, so the volume is denoised slice by slice, across "
-            f"axis {layout.spatial_axes[across]}: for diffusion in 3D, name a model such as "
-            "perona-malik"
+            f"{by_slices_because(model, obstacle)}, so the volume is denoised slice "
+            f"by slice, across axis {layout.spatial_axes[across]}: for diffusion in 3D, name a "
+            f"model such as {VOLUME_MODEL}"
         )
         spatial_dims, spacing = 2, spacing and spacing[:across] + spacing[across + 1 :]
     model = adapted(model, spatial_dims=spatial_dims, spacing=spacing, shared_edges=shared_edges)
     return model.eval()
+
+
+def by_slices_because(model: Diffusion, obstacle: str | None) -> str:
+    return obstacle or f"{type(model).__name__} is 2D only"

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchpde._denoise.job import Job, Part
+from torchpde._denoise.layout import Layout
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
-from torchpde._model.halo import maps_of, on_tile
+from torchpde._model.diffusion import Diffusion
+from torchpde._model.halo import halo, maps_of, on_tile
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25
@@ -26,7 +28,7 @@ def denoise_parts(job: Job, parts: Sequence[Part], usual_values: int = _USUAL_VA
         pixels = usual_values / job.layout.channels
         plan = _plan(job, parts, pixels, _MOST_WORK)
     else:
-        pixels = limit / _bytes_per_pixel(job, first.source)
+        pixels = limit / _bytes_per_pixel(job.model, len(first.source), first.source.itemsize)
         plan = _plan(job, parts, pixels)
         if plan.pixels > pixels:
             raise ValueError(
@@ -55,6 +57,14 @@ def denoise_parts(job: Job, parts: Sequence[Part], usual_values: int = _USUAL_VA
                 f"{job.device} ran out of memory even for the smallest tile that this model "
                 "allows: free some, take fewer steps, or use another device"
             )
+
+
+def work_within(limit: int, model: Diffusion, layout: Layout) -> float:
+    """By how much the model's overlaps multiply the work, in tiles that fit the limit."""
+    pixels, shape = limit / _bytes_per_pixel(model, layout.channels, 4), layout.space
+    whole, halos = tuple(slice(0, n) for n in shape), [halo(model)] * len(shape)
+    plans = tiling.tilings(whole, halos, model.alignment, shape)
+    return next((p.work for p in plans if p.pixels <= pixels), math.inf) / math.prod(shape)
 
 
 def cropped(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
@@ -131,10 +141,10 @@ def _batches(tiles: Iterator[Part], size: int) -> Iterator[list[Part]]:
             yield batch
 
 
-def _bytes_per_pixel(job: Job, source: np.ndarray) -> int:
+def _bytes_per_pixel(model: Diffusion, channels: int, itemsize: int) -> int:
     """What the hungriest built-in model takes without a compiler. Fused, a run takes far less."""
-    copies = 48 if job.model.spatial_dims == 2 else 64
-    return copies * len(source) * max(source.dtype.itemsize, 4) + job.model.bytes_per_pixel
+    copies = 48 if model.spatial_dims == 2 else 64
+    return copies * channels * max(itemsize, 4) + model.bytes_per_pixel
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -11,6 +11,7 @@ from torchpde._model.loading import load
 from torchpde.models._names import MODELS
 
 DEFAULT_MODEL = "learned-diffusion"
+VOLUME_MODEL = "learned-diffusion-3d"
 _WEIGHTS = Path(__file__).parents[1] / "weights"
 
 
@@ -24,8 +25,8 @@ def pretrained(
 ) -> Diffusion:
     """Return a model with the weights that ship in the package.
 
-    The weights were learned on photographs with Gaussian noise, and serve every noise level:
-    give it as ``sigma`` in the call. They can be trained further.
+    The weights were learned with Gaussian noise, on photographs or on synthetic volumes, and serve
+    every noise level: give it as ``sigma`` in the call. They can be trained further.
 
     Parameters
     ----------
@@ -85,7 +86,7 @@ def resolve(
         )
     shipped = shipped_names()
     if isinstance(model, str) and model in {*MODELS, *shipped}:
-        if classic and model.startswith(DEFAULT_MODEL):
+        if classic and model.startswith("learned-diffusion"):
             raise ValueError(f"{model} has no classic form: name a model such as perona-malik")
         return pretrained(model) if model in shipped and not classic else MODELS[model]()
     path = Path(model)

@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+from collections.abc import Iterable
 
 import torch
 
@@ -12,12 +13,11 @@ _WITHOUT_EFFECT = {"run", "source", "target", "format", "overwrite", "skip_exist
 _WITHOUT_EFFECT |= {"report", "residual", "size_limit", "memory_limit", "scheduler", "device"}
 
 
-def recipe(args: argparse.Namespace, model: torch.nn.Module) -> str:
+def recipe(args: argparse.Namespace, models: Iterable[torch.nn.Module]) -> str:
     """The same for two runs with the same options and weights."""
     options = sorted(item for item in vars(args).items() if item[0] not in _WITHOUT_EFFECT)
-    return hashlib.sha256(
-        repr((__version__, options, model, weights_digest(model))).encode()
-    ).hexdigest()
+    weights = [part for model in models for part in (model, weights_digest(model))]
+    return hashlib.sha256(repr((__version__, options, *weights)).encode()).hexdigest()
 
 
 def weights_digest(model: torch.nn.Module) -> str:

@@ -3,41 +3,40 @@
 import argparse
 import json
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchpde import __version__
+from torchpde._cli.folders.pictures import Denoiser
 from torchpde._cli.folders.plan import Task
 from torchpde._cli.folders.recipe import weights_digest
 from torchpde._denoise.account import Account, summary
-from torchpde._model.diffusion import Diffusion
 from torchpde._util.atomic import atomic_path
-from torchpde.models._pretrained import DEFAULT_MODEL
-
-
-def model_name(args: argparse.Namespace) -> str:
-    """A saved model goes by its file's name, since its folder says more than should be shared."""
-    return Path(args.model or DEFAULT_MODEL).name + " (classic)" * args.classic
 
 
 def write(
     args: argparse.Namespace,
-    model: Diffusion,
+    denoiser: Denoiser,
     done: Mapping[Task, Sequence[Account]],
     failures: Mapping[Task, str],
 ) -> None:
     options = {key: value for key, value in vars(args).items() if key != "run"}
     everything = [account for accounts in done.values() for account in accounts]
+    models = [
+        {
+            "name": args.model or name,
+            "class": type(model).__name__,
+            "weights_sha256": weights_digest(model),
+        }
+        for name, model in denoiser.models.items()
+        if name in (denoiser.used or list(denoiser.models)[:1])
+    ]
     record = {
         "version": __version__,
         "torch": torch.__version__,
-        "model": {
-            "name": args.model or DEFAULT_MODEL,
-            "class": type(model).__name__,
-            "weights_sha256": weights_digest(model),
-        },
+        # A folder of images and volumes takes both defaults.
+        **dict(zip(("model", "volume_model"), models, strict=False)),
         "noise": summary(everything) if everything else None,
         "options": options,
         "files": [

@@ -1,0 +1,1 @@
+"""The recipe of learned-diffusion-3d."""

@@ -1,0 +1,108 @@
+"""Train learned-diffusion-3d. A killed run resumes when it is started again.
+
+    python -m training.volumes DATA
+
+It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core with
+bfloat16 arithmetic it takes about twenty minutes.
+"""
+
+import random
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchpde
+from torchpde._numerics.steered import Operator, computed_by, steered_flux
+from torchpde._util.atomic import atomic_path
+from training.pictures import parser, read_folder
+from training.soap import Soap
+from training.volumes import examples, scenes
+from training.volumes.quick_flux import quick_flux
+
+SIZE = {"steps": 5, "stencils": 80, "features": 32}
+VOLUMES, ITERATIONS, LEARNING_RATE = 1000, 8000, 2e-3
+# Small cubes teach quickly, and larger ones then show what lies far from a border.
+EARLY, LATE, LATE_FROM = (3, (24, 24, 24)), (2, (32, 32, 32)), 6500
+THIN_EVERY, REPORT_EVERY = 12, 100
+WEIGHTS = Path(torchpde.__file__).with_name("weights") / "learned-diffusion-3d.safetensors"
+
+
+def learning_rate(iteration: int) -> float:
+    return LEARNING_RATE * min(iteration / 150, 1, (1 - iteration / ITERATIONS) / 0.7)
+
+
+def synthesised(photos: Path, cache: Path) -> Tensor:
+    if not cache.exists():
+        random.seed(0)
+        torch.manual_seed(0)
+        grey = [photo.mean(0) for photo in read_folder(photos)]
+        with atomic_path(cache) as draft:
+            torch.save(torch.stack([scenes.volume(grey).half() for _ in range(VOLUMES)]), draft)
+    return torch.load(cache)
+
+
+def loss_of(model: torchpde.Diffusion, batch: tuple[Tensor, ...], flux: Operator) -> Tensor:
+    clean, noisy, sigma = batch
+    with computed_by(flux):
+        result = model(noisy, sigma)
+    # The error grows about as sigma does, so this weighs all levels alike.
+    return 100 * ((result - clean) ** 2 / sigma).mean()
+
+
+def as_matrix(weight: Tensor) -> Tensor:
+    """SOAP's work grows with the cube of a side, so a convolution's weights are made squarer."""
+    if weight.shape[2:] != (3, 3, 3):
+        return weight
+    return weight.movedim(1, -1).reshape(3 * len(weight), -1)
+
+
+def train(volumes: Tensor, checkpoint: Path) -> torchpde.Diffusion:
+    random.seed(1)
+    torch.manual_seed(1)
+    model = torchpde.LearnedDiffusion(**SIZE, spatial_dims=3, recompute=False)
+    weights = list(model.to(memory_format=torch.channels_last_3d).parameters())
+    matrices = [as_matrix(weight.detach()) for weight in weights]
+    optimiser, done, total = Soap(matrices, LEARNING_RATE, longest=1), 0, 0.0
+    if checkpoint.exists():
+        done, saved, moments, python_state, torch_state = torch.load(checkpoint)
+        model.load_state_dict(saved)
+        optimiser.load_state_dict(moments)
+        random.setstate(python_state)
+        torch.set_rng_state(torch_state)
+
+    for iteration in range(done + 1, ITERATIONS + 1):
+        if iteration % THIN_EVERY:
+            count, shape = EARLY if iteration < LATE_FROM else LATE
+            loss = loss_of(model, examples.batch(volumes, count, shape), quick_flux)
+        else:
+            # On thin volumes, torch's bfloat16 convolution gets the gradient of its weights wrong.
+            shape = tuple(random.sample([random.randint(2, 7), 24, 24], 3))
+            loss = loss_of(model, examples.batch(volumes, 14 // min(shape), shape), steered_flux)
+        for matrix, gradient in zip(matrices, torch.autograd.grad(loss, weights), strict=True):
+            matrix.grad = as_matrix(gradient)
+        for group in optimiser.param_groups:
+            group["lr"] = learning_rate(iteration)
+        optimiser.step()
+        total += loss.item()
+        if iteration % REPORT_EVERY == 0:
+            print(f"{iteration}: loss {total / REPORT_EVERY:.4f}", flush=True)
+            total, states = 0.0, (random.getstate(), torch.get_rng_state())
+            with atomic_path(checkpoint) as draft:
+                torch.save((iteration, model.state_dict(), optimiser.state_dict(), *states), draft)
+    model.recompute = None
+    return model.to(memory_format=torch.contiguous_format)
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--runs", type=Path, default=Path("runs"), help="for checkpoints")
+    args = arguments.parse_args()
+    torch.set_flush_denormal(True)
+    args.runs.mkdir(parents=True, exist_ok=True)
+    volumes = synthesised(args.data / "cc0-train", args.runs / "volumes.pt")
+    train(volumes, args.runs / f"{WEIGHTS.stem}.pt").save(WEIGHTS)
+
+
+if __name__ == "__main__":
+    main()
