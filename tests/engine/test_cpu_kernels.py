@@ -9,9 +9,10 @@ import torch
 from torch.testing import assert_close
 
 import torchpde
+from tests.engine.tiles import force
 from tests.models.catalogue import picture
 from torchpde import Diffusion, PeronaMalik
-from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, threads, toolchain
+from torchpde._engine.backends.cpu import codegen, compiler, threads, toolchain
 from torchpde._engine.backends.cpu.job import integers
 from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._graph.node import Constant, Input, Pointwise
@@ -118,7 +119,7 @@ class Lopsided(Diffusion):
 
 @pytest.mark.parametrize("dims", [2, 3])
 def test_a_sweep_takes_any_border_and_size(dims, monkeypatch):
-    monkeypatch.setattr(cache_tiles, "is_worth_sweeping", lambda _: True)
+    force(monkeypatch, is_worth_sweeping=lambda _: True)
     model = Lopsided(3, 0.1, spatial_dims=dims, shared_edges=True, data_range=255, backend="fused")
     for size in [(1, 1, 1), (2, 2, 16), (3, 3, 15), (4, 5, 2), (21, 37, 33)]:
         x = torch.rand(2, 3, *size[-dims:], dtype=torch.float64)
@@ -142,6 +143,7 @@ class Chained(Diffusion):
 def test_one_loop_takes_any_border_and_size(seed, monkeypatch):
     model = Chained(3, 0.5, data_range=255, backend="fused")
     model.seed = seed
+    force(monkeypatch)
     monkeypatch.setattr(CpuKernel, "_by_stages", None)
     monkeypatch.setattr(CpuKernel, "_by_sweep", None)
     for size in [(1, 1), (2, 2), (3, 8), (1, 17), (9, 47), (12, 48), (12, 49), (20, 90)]:
@@ -177,9 +179,9 @@ def test_a_repeated_call_sees_what_has_changed():
 def test_no_bit_depends_on_tiles_or_threads(name, torch_lends_threads, monkeypatch, two_threads):
     model, x = getattr(torchpde, name)(6, backend="fused"), picture(2, 1, 70, 300)
     whole = model(x)
-    monkeypatch.setattr(cache_tiles, "choose", lambda *given: ((1, 20, 83), min(given[4], 3)))
+    force(monkeypatch, choose=lambda *given: ((1, 20, 83), min(given[4], 3)))
     if not torch_lends_threads:
         monkeypatch.setattr(threads, "_parallel_for", lambda: None)
     for sweeps in (True, False):
-        monkeypatch.setattr(cache_tiles, "is_worth_sweeping", lambda _, sweeps=sweeps: sweeps)
+        force(monkeypatch, is_worth_sweeping=lambda _, sweeps=sweeps: sweeps)
         assert torch.equal(model(x), whole)

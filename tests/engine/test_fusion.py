@@ -11,10 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
+from tests.engine.tiles import force
 from tests.models.catalogue import picture
 from torchpde import DLHPDE, CoupledPDE, Curve, Diffusion, Learn, PeronaMalik, Predict, pretrained
 from torchpde._engine import blocks, fused, memory, route
-from torchpde._engine.backends.cpu import cache_tiles, compiler
+from torchpde._engine.backends.cpu import compiler
 from torchpde._engine.backends.cpu.kernel import Cpu
 from torchpde._engine.backends.eager import EagerStepper
 from torchpde._model.copies import adapted, learnable
@@ -56,8 +57,8 @@ def test_the_smallest_tiles_leave_no_seams(model, shape, sweeps, monkeypatch, tw
         assert tile[-1] < size[-1]
         return tile, depth
 
-    monkeypatch.setattr(cache_tiles, "choose", smallest)
-    monkeypatch.setattr(cache_tiles, "is_worth_sweeping", lambda _: sweeps)
+    force(monkeypatch, choose=smallest)
+    force(monkeypatch, is_worth_sweeping=lambda _: sweeps)
     assert_agrees(learnable(model, per_step=True), picture(*shape, dtype=torch.float64))
 
 

@@ -1,8 +1,10 @@
 """The fast route is exact, or it declines."""
 
+import gc
 import math
 import random
 import re
+import weakref
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,14 +16,23 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from tests.engine.generated_steps import Generated
-from tests.models.catalogue import picture
-from torchpde import DLHPDE, AdaptiveThreshold, Curve, Diffusion, Heat, Learn, PeronaMalik
-from torchpde._engine import route
+from tests.models.catalogue import MODELS, picture
+from torchpde import (
+    DLHPDE,
+    AdaptiveThreshold,
+    CoupledPDE,
+    Curve,
+    Diffusion,
+    Heat,
+    Learn,
+    PeronaMalik,
+)
+from torchpde._engine import route, traced
 from torchpde._engine.backends import CONV
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.replay import ReplayKernel
 from torchpde._graph.operations import OPERATIONS
-from torchpde._model.copies import adapted
+from torchpde._model.copies import adapted, learnable
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs unfused")
 
@@ -182,6 +193,77 @@ def test_a_kept_trace_is_never_stale(replayed):
     for change in changes:
         change()
         assert_close(model(x), adapted(model, backend="conv")(x))
+
+
+@pytest.fixture
+def traces(replayed, monkeypatch):
+    """Lists each step or start that is traced."""
+    seen, trace = [], traced.trace
+    monkeypatch.setattr(traced, "_kept", {})
+    monkeypatch.setattr(traced, "trace", lambda f, **given: seen.append(f) or trace(f, **given))
+    return seen
+
+
+def assert_as_conv(model, x):
+    assert_close(outcome(model, x), outcome(adapted(model, backend="conv"), x))
+
+
+@pytest.mark.parametrize("per_step", [False, True])
+@pytest.mark.parametrize("name", [name for name, kind in MODELS.items() if kind.fusable])
+def test_training_traces_once_and_follows_the_values(name, per_step, traces):
+    model = learnable(MODELS[name](2, backend="fused"), per_step=per_step, curves=per_step).double()
+    x = picture(2, 1, 5, 6, dtype=torch.float64)
+    model(x)
+    traces.clear()
+    for weight in model.parameters():
+        weight.data -= 0.01 * torch.rand_like(weight)
+    assert_as_conv(model, x)
+    assert not traces
+
+
+def test_a_step_that_would_decide_otherwise_is_traced_again(traces):
+    model, x = CoupledPDE(1, Learn(0.1), backend="fused").double(), picture(1, 1, 5, 6).double()
+    model(x)
+    traces.clear()
+    model.dt.raw.data += 2  # The solver now needs more sweeps.
+    assert_as_conv(model, x)
+    assert traces
+
+
+OTHER_WAYS_TO_K = {
+    "a number": lambda model, k: float(k.detach()),
+    "a branch": lambda model, k: k if k > 25 else 2 * k,
+    "a reduction": lambda model, k: k.sum(),
+    "the parameter": lambda model, k: 20 * model.k.raw.exp(),
+    "the parameter itself": lambda model, k: model.k.raw,
+    "no gradient": lambda model, k: k + torch.no_grad()(torch.sqrt)(k),
+}
+
+
+@pytest.mark.parametrize("way", OTHER_WAYS_TO_K.values(), ids=OTHER_WAYS_TO_K)
+def test_what_a_tape_cannot_repeat_is_traced_in_every_call(way, traces, monkeypatch):
+    monkeypatch.setattr(PeronaMalik, "rate", lambda m, u, f, *, k, **_: u * way(m, k) / 99)
+    model, x = PeronaMalik(2, k=Learn(20.0), backend="fused"), picture(1, 1, 5, 6)
+    for count in (1, 2):
+        assert_as_conv(model, x)
+        assert len(traces) == count
+        model.k.raw.data += 0.5
+
+
+def test_a_kept_program_serves_frozen_and_learning_calls_and_holds_no_graph(replayed):
+    x, k = picture(2, 1, 5, 6), torch.tensor([5.0, 9.0], requires_grad=True)
+    fused, conv = (PeronaMalik(2, backend=backend) for backend in ("fused", "conv"))
+    for learns in (False, True, False, True):
+        with torch.set_grad_enabled(learns):
+            value = k * torch.stack([torch.rand(()), torch.ones(())])
+            results = [model(x, k=value) for model in (fused, conv)]
+        assert_close(*results)
+        if learns:
+            assert_close(*(torch.autograd.grad(u.square().sum(), value) for u in results))
+    passed = weakref.ref(value)
+    del value, results
+    gc.collect()
+    assert passed() is None
 
 
 class InPlace(Diffusion):

@@ -57,7 +57,7 @@ class FusedBackend(Backend):
             cure = 'Call it once before, with backend="fused".'
             raise Declined(late, f"{problem.name} runs unfused, because {late}. {cure}")
         stepper = FusedStepper(problem, programs, {kernel.program: kernel for kernel, _ in runs})
-        for part in filter(None, (programs.start, programs.step)):
+        for part in programs.parts:
             if (kernel := stepper.kernels[part.program]) in missing:
                 self._compile(kernel, programs.table(part, x), stepper)
         return stepper
@@ -101,7 +101,7 @@ class FusedStepper(Stepper):
         self.programs, self.kernels = programs, kernels
         # One field needs two buffers at most, so blocks would save nothing.
         self.block_pixels = _BLOCK_PIXELS if programs.start else None
-        for part in filter(None, (programs.start, programs.step)):
+        for part in programs.parts:
             # A kernel trusts its table, so one that does not fit must fail here.
             programs.table(part, problem.x).expand(problem.steps, *problem.x.shape[:2], -1)
 

@@ -65,6 +65,8 @@ class Problem:
     """Whether its step may call `steered_flux`, for which there is a kernel."""
     trace_key: Callable[[], Hashable | None] = lambda: None
     """All that shapes the trace, with its values, if that is known. The trace is then kept."""
+    program_key: Callable[[], Hashable | None] = lambda: None
+    """The same without the values of the tables. The programs are then kept, with a tape."""
     tracing: Callable[[], AbstractContextManager[Any]] = nullcontext
     """The context of a trace. It raises `Unfusable` if the step does more than compute."""
 

@@ -21,6 +21,7 @@ from torchpde._graph.node import (
     Unfusable,
 )
 from torchpde._graph.program import Program
+from torchpde._graph.tape import Recorder
 from torchpde._graph.watch import Watch
 from torchpde._util.tensors import on_device
 
@@ -69,18 +70,20 @@ def trace(
     *,
     fields: int,
     others: int,
+    recorder: Recorder,
     tables: Iterable[Tensor] = (),
     hoisted: Hoisted | None = None,
 ) -> Trace:
     """Run `function` on stand-ins for batches `like` this: a state's `fields`, and `others`.
 
-    `tables` are those of its tensors that have an extra axis for the steps.
+    `tables` are those of its tensors that have an extra axis for the steps. What it
+    computes from real tensors goes to the `recorder`.
     """
     graph = Graph(
         like.ndim - 2, like.dtype, like.device, torch.is_grad_enabled(), like.shape[1], hoisted
     )
     inputs = [Field(graph, graph.add(Input(i))) for i in range(fields + others)]
-    watch = Watch(graph, tables)
+    watch = Watch(graph, tables, recorder)
     try:
         with watch:
             outputs = function(list(inputs))

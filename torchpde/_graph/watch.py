@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchpde._graph.field import Field, name_of, record
 from torchpde._graph.node import Graph
 from torchpde._graph.operations import ON_BOOLEANS, OPERATIONS
+from torchpde._graph.tape import Recorder, decided
 
 _RANDOM = re.compile(
     r"rand|^normal$|bernoulli|dropout|nomial|poisson$|rrelu|gumbel|_sample_|_standard_gamma"
@@ -37,9 +38,9 @@ class Watch(TorchFunctionMode):
     along an extra first axis. Pointwise operations cannot tell that from one step's value.
     """
 
-    def __init__(self, graph: Graph, tables: Iterable[Tensor]):
+    def __init__(self, graph: Graph, tables: Iterable[Tensor], recorder: Recorder):
         super().__init__()
-        self.graph = graph
+        self.graph, self.recorder = graph, recorder
         self._tables = {id(table): table for table in tables}
 
     def fits(self, tensor: Tensor) -> bool:
@@ -55,19 +56,25 @@ class Watch(TorchFunctionMode):
         name = name_of(function)
         if name in _OF_ANY_STEP:
             return function(*args, **kwargs)
+        if function is decided:
+            return self.recorder.call(function, args, kwargs)
         if kwargs.get("inplace") or kwargs.get("out") is not None or _IN_PLACE.search(name):
             self.graph.decline(f"it changes a tensor in place, with {name!r}")
         if _RANDOM.search(name):
             self.graph.decline(f"it draws random numbers, with {name!r}")
+        known = name in _POINTWISE or (name == "amax" and self._over_pixels(args, kwargs))
         tensors = list(_tensors([*args, *kwargs.values()])) if self._tables else []
         if not any(id(tensor) in self._tables for tensor in tensors):
+            if known:
+                return self.recorder.call(function, args, kwargs)
+            self.recorder.give_up()
             return function(*args, **kwargs)
         if (hoisted := self.graph.hoisted) and any(map(hoisted.is_image, tensors)):
             # It varies by both step and pixel, so from here on it is the kernel's work.
             lifted = [self._as_field(value) if hoisted.is_image(value) else value for value in args]
             return record(name, *lifted, **kwargs)
-        known = name in _POINTWISE or (name == "amax" and self._over_pixels(args, kwargs))
-        result = function(*args, **kwargs) if known and all(map(self.fits, tensors)) else None
+        is_exact = known and all(map(self.fits, tensors))
+        result = self.recorder.call(function, args, kwargs) if is_exact else None
         if not isinstance(result, Tensor):
             self.graph.decline(f"it uses {name!r} on a value that changes from step to step")
         self._tables[id(result)] = result

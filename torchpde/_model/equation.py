@@ -61,6 +61,7 @@ def problem_of(model: Settings, call: Call) -> Problem:
         amplifies_rounding=amplifies,
         has_stencil_bank=not model.fusable and any(type(m) is StencilBank for m in model.modules()),
         trace_key=partial(tracing.trace_key, model, tables),
+        program_key=partial(tracing.program_key, model, tables),
         tracing=partial(tracing.only_computing, equation.model),
     )
 

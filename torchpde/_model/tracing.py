@@ -24,13 +24,29 @@ _SIMPLE = {bool, int, float, str, type(None)}
 
 def trace_key(model: Settings, tables: Mapping[str, Tensor]) -> Hashable | None:
     """All that the trace of a built-in model depends on; None if any of it is unknown."""
+    values = [_key_of_table(model, name, table) for name, table in tables.items()]
+    settings = None if None in values else _key_of_settings(model)
+    return settings and (settings, *values)
+
+
+def program_key(model: Settings, tables: Mapping[str, Tensor]) -> Hashable | None:
+    """The same, but for the values in the tables, which only a tape may then read."""
+    forms: list[Any] = [(n, t.shape, t.dtype, t.device, t.requires_grad) for n, t in tables.items()]
+    if not all(table.is_cpu for table in tables.values()):
+        # A step goes by these where it cannot read a value.
+        parts = model._modules.values()
+        forms += [part.expected_largest() for part in parts if isinstance(part, Coefficient)]
+    settings = _key_of_settings(model)
+    return settings and (settings, *forms)
+
+
+def _key_of_settings(model: Settings) -> tuple[Any, ...] | None:
     if not _is_built_in(model):
         return None
     kind = type(model)
     key: list[Any] = [kind, *(getattr(kind, method, method) for method in LEADING_ARGUMENTS)]
     key += [item for item in vars(model).items() if item[0] not in _BOOKKEEPING]
     key += [_key_of_part(part) for part in model._modules.values()]
-    key += [_key_of_table(model, name, table) for name, table in tables.items()]
     return None if None in key else tuple(key)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpde._graph.tape import decided
 from torchpde._numerics.grid import Grid
 from torchpde._util.tensors import is_readable
 
@@ -17,7 +18,11 @@ _FEWEST_SWEEPS = 6
 
 
 def implicit_step(
-    grid: Grid, diffuse: Callable[[Tensor], Tensor], time: Tensor, b: Tensor, expected_time: float
+    grid: Grid,
+    diffuse: Callable[[Tensor], Tensor],
+    time: Tensor,
+    b: Tensor,
+    expected_time: Callable[[], float],
 ) -> Tensor:
     """Solve (1 − time·diffuse) z = b, for a linear diffusion no stronger than the Laplacian.
 
@@ -30,24 +35,27 @@ def implicit_step(
     """
     longest = time.detach().amax(tuple(range(-len(grid.axes), 0)), keepdim=True)
     if is_readable(longest):
-        # A trace has all steps at once, and may take the sweeps that the longest one needs.
-        with torch._C.DisableTorchFunction():
-            expected_time = float(longest.max())
-    if expected_time > _LONGEST_TIME:
-        raise ValueError(
-            f"an implicit step of {expected_time:.3g} is beyond the limit of {_LONGEST_TIME:g}: "
-            "take more steps with a smaller dt"
-        )
-    root = math.sqrt(1 + expected_time * grid.stiffness)
-    contraction = max((root - 1) / (root + 1), 1e-9)
-    sweeps = math.ceil(math.log(_TOLERANCE[time.dtype] / 2) / math.log(contraction))
+        sweeps = decided(_sweeps, longest, grid.stiffness, time.dtype)
+    else:
+        sweeps = _sweeps(expected_time(), grid.stiffness, time.dtype)
 
     damping = 2 / (2 + longest * grid.stiffness)
     spread = (1 - damping) ** 2 / 4
     momentum = torch.full_like(damping, 2)
     previous, z = b, b + damping * (time * diffuse(b))
-    for _ in range(max(sweeps, _FEWEST_SWEEPS) - 1):
+    for _ in range(sweeps - 1):
         momentum = 1 / (1 - spread * momentum)
         relaxed = z + damping * (b - z + time * diffuse(z))
         previous, z = z, previous + momentum * (relaxed - previous)
     return z
+
+
+def _sweeps(time: float, stiffness: float, dtype: torch.dtype) -> int:
+    if time > _LONGEST_TIME:
+        raise ValueError(
+            f"an implicit step of {time:.3g} is beyond the limit of {_LONGEST_TIME:g}: "
+            "take more steps with a smaller dt"
+        )
+    root = math.sqrt(1 + time * stiffness)
+    contraction = max((root - 1) / (root + 1), 1e-9)
+    return max(math.ceil(math.log(_TOLERANCE[dtype] / 2) / math.log(contraction)), _FEWEST_SWEEPS)

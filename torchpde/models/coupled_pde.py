@@ -93,7 +93,7 @@ class CoupledPDE(Diffusion):
     ) -> State:  # fmt: skip
         grid, (image, e, v) = self.grid, state
         blur = partial(grid.blur, deviation=xi, nominal=self.starting_value("xi"))
-        solve = partial(implicit_step, grid, expected_time=self._longest_implicit_time())
+        solve = partial(implicit_step, grid, expected_time=self._longest_implicit_time)
 
         def diffusion(edges: Tensor) -> Weight:
             g = diffusivity(blur(edges).abs() * k**-2)

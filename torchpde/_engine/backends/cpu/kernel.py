@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -26,6 +26,8 @@ from torchpde._graph.program import Program
 from torchpde._graph.schedule import Stage, schedule
 
 _FEWEST_QUICK_VALUES = 2**18
+
+Shape = tuple[int, ...]
 
 
 def _addresses(tensors: Sequence[Tensor | None]) -> Any:
@@ -134,7 +136,16 @@ class CpuKernel(Kernel):
         )
 
     def _job(self, images: Sequence[Tensor], table: Tensor, steps: int, backward: bool) -> Job:
-        batch, channels, *shape = images[0].shape
+        layout = images[0].shape, table.shape, table.stride()
+        made = _planned(self, *layout, steps, torch.get_num_threads(), backward)
+        return Job.from_buffer_copy(made)
+
+    def plan(
+        self, batch_shape: Shape, table_shape: Shape, table_strides: Shape,
+        steps: int, workers: int, backward: bool,
+    ) -> Job:  # fmt: skip
+        """A job that lacks only the addresses of its data."""
+        batch, channels, *shape = batch_shape
         size, work = job.triple(shape, 1), self._work
         group = channels if self.program.mixes_channels else 1
         planes = batch * channels // group
@@ -147,14 +158,13 @@ class CpuKernel(Kernel):
             template = self._by_sweep if cache_tiles.is_worth_sweeping(shape) else self._by_stages
         cell = group * self.dtype.itemsize
         memory = cache_tiles.Memory(template.buffers * cell, template.ring * cell)
-        workers = torch.get_num_threads()
         tile, depth = cache_tiles.choose(work, memory, size, planes, steps, workers, backward)
         made = Job.from_buffer_copy(template)
         made.batch, made.channels, made.group = batch, channels, group
         made.size, made.tile, made.steps = size, tile, depth
         made.tasks = planes * math.prod(-(-n // t) for n, t in zip(size, tile, strict=True))
-        strides = zip(table.stride()[:3], table.shape, strict=False)
-        made.uniform_count = table.shape[-1]
+        strides = zip(table_strides[:3], table_shape, strict=False)
+        made.uniform_count = table_shape[-1]
         made.uniform_stride = tuple(stride * (count > 1) for stride, count in strides)
         made.scratch_stride = self._runtime.scratch_bytes(ctypes.byref(made))
         return made
@@ -208,6 +218,10 @@ class CpuKernel(Kernel):
         for job.colour in (colour for colour in range(8) if not colour & ~split):
             self._launch(job, images, table, step)
         return by_tile.sum_to_size(table.shape[1:]).to(table.dtype)
+
+
+# Training launches each step alone, and planning it would take as long as a small one.
+_planned = lru_cache(maxsize=256)(CpuKernel.plan)
 
 
 class Cpu(FusedBackend):
