@@ -171,7 +171,9 @@ class Grid:
     def _derivative(
         self, u: Tensor, axis: int, taps: Mapping[int, float], order: int, border: str | Border
     ) -> Tensor:
-        difference = self.along(u, axis, taps, border)
+        return self._per_length(self.along(u, axis, taps, border), axis, order)
+
+    def _per_length(self, difference: Tensor, axis: int, order: int) -> Tensor:
         h = self.spacing[axis]
         return difference if h == 1 else difference * h**-order
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpde._model.contract import BLUR, Rule
 from torchpde._model.diffusion import Diffusion, Options, WeightFunction
 from torchpde._model.sources import Value
+from torchpde._numerics.conduction import diffusion_through
 from torchpde._numerics.flows import Weight
 from torchpde._numerics.solver import implicit_step
 
@@ -96,9 +97,7 @@ class CoupledPDE(Diffusion):
         solve = partial(implicit_step, grid, expected_time=self._longest_implicit_time)
 
         def diffusion(edges: Tensor) -> Weight:
-            g = diffusivity(blur(edges).abs() * k**-2)
-            faces = [grid.face_mean(g, axis) for axis in grid.axes]
-            return lambda z: grid.div([faces[axis] * grid.forward(z, axis) for axis in grid.axes])
+            return diffusion_through(grid, diffusivity(blur(edges).abs() * k**-2))
 
         finder, seen = grid.edge_source(image, guide)
         source = torch.minimum(finder.squared_slope(blur(seen)), cap)
