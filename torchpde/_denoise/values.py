@@ -39,7 +39,8 @@ def as_array(image: Any) -> Any:
 
 
 def refuse_masked(array: Any) -> None:
-    if isinstance(array, np.ma.MaskedArray):
+    # NumPy loads this module on first use, which takes as long as a small job.
+    if "numpy.ma" in sys.modules and isinstance(array, np.ma.MaskedArray):
         raise TypeError(
             "masked arrays would lose their mask: pass image.astype(float).filled(np.nan), or for "
             'Dask dask.array.ma.filled(image.astype(float), np.nan), with nan="mask"'

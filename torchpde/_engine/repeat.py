@@ -69,7 +69,7 @@ def _by_kernel(
             earlier = {i: torch.zeros_like(stored[0]) for i in evolving if i < count}
             gradients = [earlier.get(i, gradient) for i, gradient in enumerate(gradients)]
             by_row = kernel.pull_back(states.pop(), table, step, carried, gradients)
-            by_table[step % len(table)] += by_row
+            by_table[step % len(table)].add_(by_row)
             carried = list(earlier.values())
     return [by_table, *(g if i in program.live else None for i, g in enumerate(gradients))]
 

@@ -75,10 +75,14 @@ def check_range(batch: Tensor, data_range: float, name: str = "the input") -> No
     """Warn of 0..255 data in a model that expects 0..1, from a sample that costs nothing."""
     if not is_readable(batch) or batch.numel() == 0:
         return
-    every_nth = [slice(None, None, n // 16 + 1) for n in batch.shape[2:]]
-    sample = batch.detach()[:, :, *every_nth]
+    # As few of torch's calls as can be: with cold caches, each takes as long as a step at 512².
+    shape, strides = list(batch.shape), list(batch.stride())
+    for axis, size in enumerate(shape[2:], start=2):
+        every = size // 16 + 1
+        shape[axis], strides[axis] = -(-size // every), strides[axis] * every
+    sample = (batch.detach() if batch.requires_grad else batch).as_strided(shape, strides)
     # Normalised images and feature maps stay well below this.
-    if float(sample.abs().amax()) > 40 * data_range:
+    if torch.linalg.vector_norm(sample, math.inf).item() > 40 * data_range:
         warn(
             f"{name} is far brighter than data_range={data_range:g}, the value of white: "
             "for 0..255 data, build the model with data_range=255"

@@ -38,6 +38,11 @@ def rough_noise_level(x: Tensor) -> Tensor:
 
 
 def _level(above: Tensor, row: Tensor, below: Tensor, image: tuple[int, ...]) -> Tensor:
-    rows = above - 2 * row + below
-    both = rows[..., :-2] - 2 * rows[..., 1:-1] + rows[..., 2:]
-    return both.abs().mean(image, keepdim=True) * (math.sqrt(math.pi / 2) / 6)
+    rows = _second_difference(above, row, below)
+    both = _second_difference(rows[..., :-2], rows[..., 1:-1], rows[..., 2:])
+    return both.abs_().mean(image, keepdim=True) * (math.sqrt(math.pi / 2) / 6)
+
+
+def _second_difference(before: Tensor, here: Tensor, after: Tensor) -> Tensor:
+    """In a single new image, since fresh memory costs more than the sums."""
+    return torch.sub(before, here, alpha=2).add_(after)
