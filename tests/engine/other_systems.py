@@ -94,7 +94,7 @@ class Recording:
             fields[field] = f"{name}_{field}"
         homes = made.results if made.loop else self.kernel.schedule.buffers
         lengths = {"code": made.code_size, "homes": 2 * homes}
-        lengths |= dict.fromkeys(("result_slots", "result_inputs"), made.results)
+        lengths |= dict.fromkeys(("result_slots", "result_inputs", "result_lags"), made.results)
         for field, kind in job.Job._fields_:
             value = getattr(made, field)
             if kind is ctypes.c_longlong:

@@ -4,6 +4,7 @@ import ctypes
 import math
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -83,6 +84,19 @@ def test_estimated_quotients_keep_zero_and_infinity(divides_slowly, monkeypatch)
     assert_close(results, [1 / a, a.rsqrt()], rtol=3e-7, atol=1e-44, equal_nan=True)
 
 
+def test_the_squared_sine_of_a_root_is_torchs():
+    a, b = arguments(torch.float32)
+    mul, sqrt, sin = (OPERATIONS[name] for name in ("mul", "sqrt", "sin"))
+    steps = (sqrt, (1,)), (mul, (0, 2)), (sin, (3,)), (mul, (4, 4))
+    squared_sine = formula(*(Pointwise(*step) for step in steps))
+    assert "squared_sine_of_root_" in codegen.forward_source(0, squared_sine, quick=True)
+    (result,) = evaluated([squared_sine], a, b, quick=True)
+    # NumPy's root is rounded correctly, as a large angle needs.
+    with np.errstate(invalid="ignore"):
+        exact = (a * torch.from_numpy(np.sqrt(b.numpy()))).double().sin().square().float()
+    assert_close(result, exact, rtol=1e-6, atol=1e-37, equal_nan=True)
+
+
 @pytest.mark.parametrize("name", ["PeronaMalik", "TotalVariation", *PAPERS])
 def test_float32_stays_within_a_thousandth_of_a_grey_level(name):
     model, x = getattr(torchpde, name)(backend="fused"), picture(1, 1, 60, 260)
@@ -117,11 +131,11 @@ class Lopsided(Diffusion):
         return u
 
 
-@pytest.mark.parametrize("dims", [2, 3])
-def test_a_sweep_takes_any_border_and_size(dims, monkeypatch):
-    force(monkeypatch, is_worth_sweeping=lambda _: True)
+@pytest.mark.parametrize(("dims", "depth"), [(2, 1), (2, 3), (3, 3)], ids=["streaming", "2D", "3D"])
+def test_a_sweep_takes_any_border_and_size(dims, depth, monkeypatch):
+    force(monkeypatch, is_worth_sweeping=lambda _: True, choose=lambda *given: (given[2], depth))
     model = Lopsided(3, 0.1, spatial_dims=dims, shared_edges=True, data_range=255, backend="fused")
-    for size in [(1, 1, 1), (2, 2, 16), (3, 3, 15), (4, 5, 2), (21, 37, 33)]:
+    for size in [(1, 1, 1), (2, 2, 16), (3, 3, 15), (4, 5, 2), (21, 37, 33), (1, 150, 5)]:
         x = torch.rand(2, 3, *size[-dims:], dtype=torch.float64)
         assert model.explain_route(x).startswith("C++")
         assert_close(model(x), adapted(model, backend="conv")(x), atol=1e-12, rtol=0)
@@ -146,14 +160,30 @@ def test_one_loop_takes_any_border_and_size(seed, monkeypatch):
     force(monkeypatch)
     monkeypatch.setattr(CpuKernel, "_by_stages", None)
     monkeypatch.setattr(CpuKernel, "_by_sweep", None)
-    for size in [(1, 1), (2, 2), (3, 8), (1, 17), (9, 47), (12, 48), (12, 49), (20, 90)]:
+    for size in [(1, 1), (2, 2), (3, 8), (1, 17), (9, 47), (12, 48), (12, 49), (20, 90), (150, 19)]:
         x = torch.rand(2, 1, *size, dtype=torch.float64)
         assert model.explain_route(x).startswith("C++")
         assert_close(model(x), adapted(model, backend="conv")(x), atol=1e-12, rtol=1e-12)
 
 
-def test_a_repeated_call_sees_what_has_changed():
-    model, x = PeronaMalik(backend="fused"), picture(2, 1, 9, 11)
+@pytest.mark.parametrize(
+    "model",
+    [PeronaMalik(9, lam=0.1), PeronaMalik(time=2.0), torchpde.DLHPDE(9, presmooth=0)],
+    ids=["one field", "two fields", "many rows"],
+)
+@pytest.mark.parametrize(
+    ("tile", "depth"), [((1, 400, 40), 9), ((1, 170, 24), 4), ((1, 99, 40), 1)]
+)
+def test_a_wave_takes_a_tile_much_taller_than_its_window(model, tile, depth, monkeypatch):
+    force(monkeypatch, choose=lambda *given: (tile, min(given[4], depth)))
+    x = picture(1, 2, 400, 40, dtype=torch.float64)
+    results = (adapted(model, backend=backend)(x) for backend in ("fused", "slices"))
+    assert_close(*results, atol=1e-14, rtol=0)
+
+
+@pytest.mark.parametrize("kind", [PeronaMalik, torchpde.DLHPDE])
+def test_a_repeated_call_sees_what_has_changed(kind):
+    model, x = kind(backend="fused"), picture(2, 1, 9, 11)
 
     def check(x, sigma=None):
         for image in (x, x.flip(-1), x):
@@ -179,9 +209,9 @@ def test_a_repeated_call_sees_what_has_changed():
 def test_no_bit_depends_on_tiles_or_threads(name, torch_lends_threads, monkeypatch, two_threads):
     model, x = getattr(torchpde, name)(6, backend="fused"), picture(2, 1, 70, 300)
     whole = model(x)
-    force(monkeypatch, choose=lambda *given: ((1, 20, 83), min(given[4], 3)))
     if not torch_lends_threads:
         monkeypatch.setattr(threads, "_parallel_for", lambda: None)
-    for sweeps in (True, False):
+    for sweeps, depth in [(True, 1), (True, 3), (False, 3)]:
         force(monkeypatch, is_worth_sweeping=lambda _, sweeps=sweeps: sweeps)
+        force(monkeypatch, choose=lambda *given, most=depth: ((1, 20, 83), min(given[4], most)))
         assert torch.equal(model(x), whole)

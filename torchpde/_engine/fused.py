@@ -1,7 +1,8 @@
 """What all back ends with kernels share: when to compile, and how a problem drives a kernel."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import torch
@@ -39,6 +40,9 @@ class FusedBackend(Backend):
     def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
         """A kernel that is not compiled yet. It is kept for later calls."""
 
+    def compile_together(self, kernels: Sequence[Kernel], backward: bool) -> None:
+        """Do ahead what can be done for all at once. Each kernel's `compile` reports failures."""
+
     def prepare(self, problem: Problem) -> Stepper:
         x, was_asked_for = problem.x, problem.backend != "auto"
         try:
@@ -57,6 +61,8 @@ class FusedBackend(Backend):
             cure = 'Call it once before, with backend="fused".'
             raise Declined(late, f"{problem.name} runs unfused, because {late}. {cure}")
         stepper = FusedStepper(problem, programs, {kernel.program: kernel for kernel, _ in runs})
+        if untried := [k for k in missing if problem.needs_gradients not in k.failures]:
+            self.compile_together(untried, problem.needs_gradients)
         for part in programs.parts:
             if (kernel := stepper.kernels[part.program]) in missing:
                 self._compile(kernel, programs.table(part, x), stepper)
@@ -125,13 +131,28 @@ class FusedStepper(Stepper):
         return self._run(step, state, x, range(problem.steps), Units(x, factors, True))[0]
 
     def repeater(self, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
-        problem, step = self.problem, self.programs.step
-        is_plain = not (self.programs.start or problem.stop) and step.program.inputs == 2
-        if not is_plain or (factors := self._factors(scale)) is None:
+        problem, programs = self.problem, self.programs
+        is_whole = math.prod(problem.x.shape[2:]) <= (self.block_pixels or math.inf)
+        factors = self._factors(scale)
+        if problem.stop or programs.maps or not is_whole or factors is None:
             return None
-        kernel, steps = self.kernels[step.program], range(problem.steps)
-        table = self.programs.table(step, problem.x)
-        return lambda x: kernel.advance([x, x], table, steps, Units(x, factors, True))[0]
+        # These are all that is kept, and not the problem with its batch.
+        runs = [
+            (self.kernels[program], programs.table(part, problem.x), range(steps))
+            for part, (program, steps) in zip(
+                programs.parts, programs.runs(problem.steps), strict=True
+            )
+        ]
+
+        def repeat(x: Tensor) -> Tensor:
+            images = [x]
+            for kernel, table, steps in runs[:-1]:
+                results = kernel.advance(images, table, steps, Units(x, factors, False))
+                images = _outputs(kernel.program, images, results)
+            kernel, table, steps = runs[-1]
+            return kernel.advance([*images, x], table, steps, Units(x, factors, True))[0]
+
+        return repeat if all(kernel.program.evolving for kernel, _, _ in runs) else None
 
     def _factors(self, scale: Tensor) -> Tensor | None:
         """Those of `Units`, if the kernel can take them."""
@@ -161,7 +182,10 @@ class FusedStepper(Stepper):
             results = Repeat.apply(kernel, steps, stride, table, *images)
         else:
             results = kernel.advance(images, table, steps, units)
-        if units and units.finish:
-            return results
-        evolved = dict(zip(program.evolving, results, strict=True))
-        return [evolved[i] if i in evolved else images[i] for i in range(len(program.outputs))]
+        return results if units and units.finish else _outputs(program, images, results)
+
+
+def _outputs(program: Program, images: list[Tensor], results: list[Tensor]) -> list[Tensor]:
+    """All outputs, given the inputs and those that evolve."""
+    evolved = dict(zip(program.evolving, results, strict=True))
+    return [evolved[i] if i in evolved else images[i] for i in range(len(program.outputs))]

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from torchpde._engine.backends.cpu.one_loop import OneLoop
+
 # A rough model of a core. Costs are per cell, in units of one vector operation.
 _NEAREST_CACHE, _NEAR_CACHE, _FAR_CACHE = 36_000, 800_000, 6_000_000
 _NEAREST_ACCESS, _NEAR_ACCESS, _FAR_ACCESS, _MEMORY_ACCESS = 0.5, 1.0, 1.4, 20.0
@@ -16,6 +18,9 @@ _ROW = 24
 _CALL = 300
 """What it costs to start an instruction on a layer of a sweep."""
 _SHORTEST_LAYER = 200
+_DEEPEST_WAVE = 30
+_FEWEST_ROWS, _MOST_ROWS = 16, 48
+"""Of a wave's turn."""
 _LONGEST_PASS = 4_000_000_000
 """About a tenth of a second. Python sees Ctrl-C only between passes."""
 
@@ -39,6 +44,10 @@ class Memory(NamedTuple):
     per_cell: int
     per_cell_of_layer: int
     """Those of a sweep's ring, or 0 without one."""
+    streamed: int
+    """The same for a single step that streams, or 0 if it cannot."""
+    is_wave: bool
+    """Whether the steps follow each other down the tile, so that only some rows are in use."""
 
 
 def is_worth_sweeping(shape: Sequence[int]) -> bool:
@@ -65,13 +74,35 @@ def choose(
             # The halo along the outer axis shrinks from step to step.
             outer, length = (0, z) if size[0] > 1 else (1, y)
             busy = 1 - (length - tile[outer]) * (depth - 1) / (2 * depth * length)
-            per_cell = busy * steps * _step_cost(work, memory, cells, cells // length)
-            per_cell += count * work.images * _MEMORY_ACCESS + (count > 1) * _FRESH_MEMORY
+            layer, is_wave = cells // length, memory.is_wave and depth <= _DEEPEST_WAVE
+            in_use = layer * min(length, _MOST_ROWS) if is_wave else cells
+            copying = work.images * _MEMORY_ACCESS
+            if depth == 1 and memory.streamed:
+                # The images come and go while it computes.
+                ring = memory._replace(per_cell=0, per_cell_of_layer=memory.streamed)
+                per_cell = steps * max(_step_cost(work, ring, cells, layer), copying)
+            else:
+                per_cell = busy * steps * _step_cost(work, memory, in_use, layer) + count * copying
+            per_cell += (count > 1) * _FRESH_MEMORY
             # Backward, neighbouring tiles take turns.
             turns = 2 ** sum(s > 1 for s in splits) if backward else 1
             rounds = turns * math.ceil(planes * math.prod(splits) / turns / threads)
             best = min(best, (rounds * cells * per_cell, tile, depth))
     return best[1], best[2]
+
+
+def wave(loop: OneLoop, height: int, steps: int) -> tuple[int, int, int]:
+    """The pace, the window and the number of rings of `cpp/wave.hpp`, for a tile so tall."""
+    trail = steps * (loop.lag + max(loop.shifts)) + loop.behind
+    window = _power_of_2(trail + _FEWEST_ROWS)
+    if steps <= _DEEPEST_WAVE and height + loop.behind > window:
+        return min(window - trail, _MOST_ROWS), window, steps
+    # In a single turn, each step ends before the next begins.
+    return height + steps * loop.lag, _power_of_2(height + loop.behind), 1
+
+
+def _power_of_2(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def _step_cost(work: Work, memory: Memory, cells: int, layer: int) -> float:

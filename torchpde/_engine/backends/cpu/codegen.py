@@ -16,17 +16,23 @@ from torchpde._graph.schedule import Formula, Stage
 _CALLS_MATHS = re.compile(r"\b(?!abs_|sqrt_)\w+_\(")
 
 
+def _defines(**switches: bool) -> str:
+    return "".join(f"#define {name} {int(value)}\n" for name, value in switches.items())
+
+
 def prelude(dtype: torch.dtype) -> str:
-    switches = {"SINGLE": dtype == torch.float32, "SLOW_DIVISION": toolchain.divides_slowly()}
-    defines = "".join(f"#define {name} {int(value)}\n" for name, value in switches.items())
+    defines = _defines(SINGLE=dtype == torch.float32, SLOW_DIVISION=toolchain.divides_slowly())
     return defines + read_source("vectors.hpp")
 
 
 @cache
-def runtime_source(dtype: torch.dtype, general: bool) -> Source:
-    parts = ["tile.hpp", *(["stages.hpp", "sweep.hpp"] if general else []), "runtime.cpp"]
-    head = f"#define GENERAL {int(general)}\n" + prelude(dtype) + job.DECLARATIONS
-    return Source(head + read_source(*parts))
+def runtime_source(dtype: torch.dtype, *, waves: bool, stages: bool, backward: bool) -> Source:
+    """The runtime with only these parts, since compiling it is most of a first call."""
+    parts = {"tile.hpp": True, "wave.hpp": waves, "stages.hpp": stages, "sweep.hpp": stages}
+    head = _defines(WAVES=waves, STAGES=stages, PULLS_BACK=backward) + prelude(dtype)
+    text = read_source(*(name for name, is_needed in parts.items() if is_needed), "runtime.cpp")
+    # Its few hot loops are written in vectors, and the rest would take twice as long to optimise.
+    return Source(head + job.DECLARATIONS + text, flags=("-O1",))
 
 
 def stages_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:

@@ -20,6 +20,8 @@ class Source(NamedTuple):
     text: str
     contracts: bool = False
     """Whether the compiler may use fused multiply-adds, which round otherwise than torch."""
+    flags: tuple[str, ...] = ()
+    """They overrule the usual ones."""
 
 
 _loaded: dict[Source, ctypes.CDLL] = {}
@@ -74,7 +76,7 @@ def library(source: Source) -> ctypes.CDLL:
 
 def libraries(sources: Sequence[Source]) -> None:
     """Load them all, and compile those that need it side by side."""
-    if len(missing := [source for source in sources if not is_cached(source)]) > 1:
+    if len(missing := [source for source in set(sources) if not is_cached(source)]) > 1:
         with ThreadPoolExecutor(len(missing)) as pool:
             list(pool.map(library, missing))
     for source in sources:
@@ -101,7 +103,7 @@ def build(source: Source, tools: Toolchain, binary: Path) -> None:
     # Zig would keep a copy of everything, for good.
     caches = dict.fromkeys(("ZIG_LOCAL_CACHE_DIR", "ZIG_GLOBAL_CACHE_DIR"), str(binary.parent))
     for tuning in tools.tunings:
-        arguments = [*tools.arguments(text, binary, source.contracts), *tuning]
+        arguments = [*tools.arguments(text, binary, source.contracts), *source.flags, *tuning]
         try:
             done = subprocess.run(
                 arguments, capture_output=True, text=True, errors="replace", env=os.environ | caches

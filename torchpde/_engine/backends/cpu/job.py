@@ -19,9 +19,9 @@ _FIELDS = {
     "outer": "Index",  # the axis that layers are stacked along
     **dict.fromkeys(("inputs", "results", "buffers", "steps", "code_size"), "Index"),
     **dict.fromkeys(("code", "result_slots", "result_inputs"), "const Index*"),
-    # Of a sweep, if `ring` is not 0. `drift` is the largest shift of a result.
-    **dict.fromkeys(("ring", "drift"), "Index"),
-    "homes": "const Index*",
+    # Of a sweep, if `ring` is not 0, or of a wave. `drift` is the largest shift in a sweep.
+    **dict.fromkeys(("ring", "rings", "pace", "drift", "lag", "window"), "Index"),
+    **dict.fromkeys(("homes", "result_lags"), "const Index*"),
     "loop": "void* const*",  # if not null, one function that takes the place of the code
     **dict.fromkeys(("forward", "backward"), "void* const*"),  # a function for each formula
     "sources": "const T* const*",  # null where an input is not read
@@ -80,11 +80,14 @@ def in_reverse(schedule: Schedule, program: Program, formulas: list[Formula]) ->
 def by_sweep(
     schedule: Schedule, program: Program, formulas: list[Formula], sweep: Sweep
 ) -> dict[str, Any]:
-    """Those of a job that sweeps."""
+    """Those of a job that sweeps. One that streams has no whole buffers."""
     return _encoded(schedule, program, formulas, range(schedule.buffers), sweep.lags) | {
         "buffers": max(home for home, _ in sweep.homes) + 1,
         "ring": sweep.ring,
-        "drift": max(sweep.homes[result][1] for result in schedule.results),
+        "rings": 1,
+        "pace": sweep.pace,
+        "drift": max(0, *(sweep.homes[result][1] for result in schedule.results)),
+        "result_lags": integers(sweep.result_lags),
         "homes": integers([n for home in sweep.homes for n in home]),
     }
 
@@ -95,9 +98,8 @@ def by_one_loop(program: Program, loop: OneLoop) -> dict[str, Any]:
     return _of_program(program) | {
         "ghost": (0, 0, loop.ghost),
         "buffers": max(program.inputs, max(program.evolving) + 1),
-        "result_slots": integers(range(len(loop.shifts))),
         "ring": loop.ring,
-        "drift": max(loop.shifts),
+        "lag": loop.lag,
         "homes": integers([n for home in homes for n in home]),
     }
 

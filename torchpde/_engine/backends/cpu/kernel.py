@@ -3,6 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -68,17 +69,14 @@ class CpuKernel(Kernel):
         functions += self._stage_sources() if self._loop else []
         return codegen.stages_source(functions, self.dtype, self._quick)
 
-    def _needs_general_runtime(self, backward: bool) -> bool:
-        return backward or not self._loop
-
     def sources(self, backward: bool) -> list[Source]:
-        general = self._needs_general_runtime(backward)
-        forward = [codegen.runtime_source(self.dtype, general), self.forward_source]
-        return [*forward, self.backward_source] if backward else forward
+        waves, stages = backward or bool(self._loop), backward or not self._loop
+        runtime = codegen.runtime_source(self.dtype, waves=waves, stages=stages, backward=backward)
+        return [runtime, self.forward_source, *([self.backward_source] if backward else [])]
 
     def seconds_to_compile(self, backward: bool) -> float:
         missing = [source for source in self.sources(backward) if not compiler.is_cached(source)]
-        return sum(0.1 + len(source.text) * 1.5e-5 for source in missing)
+        return sum(0.03 + len(source.text) * 6e-6 for source in missing)
 
     def compile(self, backward: bool) -> None:
         try:
@@ -87,7 +85,7 @@ class CpuKernel(Kernel):
             raise Declined(str(error), error.warning) from None
         runtime = compiler.library(self.sources(backward)[0])
         runtime.scratch_bytes.restype = ctypes.c_longlong
-        self._runtimes[self._needs_general_runtime(backward)] = runtime
+        self._runtimes[backward] = runtime
 
     @property
     def _runtime(self) -> ctypes.CDLL:
@@ -115,7 +113,14 @@ class CpuKernel(Kernel):
 
     @cached_property
     def _by_sweep(self) -> Job:
-        sweep = plan_sweep(self.schedule, self.program)
+        return self._sweeping(streams=False)
+
+    @cached_property
+    def _by_stream(self) -> Job:
+        return self._sweeping(streams=True)
+
+    def _sweeping(self, streams: bool) -> Job:
+        sweep = plan_sweep(self.schedule, self.program, streams)
         return self._template(job.by_sweep(self.schedule, self.program, self.formulas, sweep))
 
     @cached_property
@@ -149,19 +154,28 @@ class CpuKernel(Kernel):
         size, work = job.triple(shape, 1), self._work
         group = channels if self.program.mixes_channels else 1
         planes = batch * channels // group
+        stream = None
         if backward:
             template = self._in_reverse
         elif self._loop:
             template = self._by_one_loop
-            work = work._replace(accesses=template.ring, instructions=1)
+            work = work._replace(accesses=template.ring + work.images, instructions=1)
+        elif cache_tiles.is_worth_sweeping(shape):
+            template, stream = self._by_sweep, self._by_stream if len(shape) == 2 else None
         else:
-            template = self._by_sweep if cache_tiles.is_worth_sweeping(shape) else self._by_stages
+            template = self._by_stages
         cell = group * self.dtype.itemsize
-        memory = cache_tiles.Memory(template.buffers * cell, template.ring * cell)
+        layers = template.buffers, template.ring, stream.ring if stream else 0
+        memory = cache_tiles.Memory(
+            *(count * cell for count in layers), is_wave=bool(template.loop)
+        )
         tile, depth = cache_tiles.choose(work, memory, size, planes, steps, workers, backward)
-        made = Job.from_buffer_copy(template)
+        made = Job.from_buffer_copy(stream if stream and depth == 1 else template)
         made.batch, made.channels, made.group = batch, channels, group
         made.size, made.tile, made.steps = size, tile, depth
+        if self._loop and template.loop:
+            height = min(tile[1] + 2 * depth * work.reach[1], size[1])
+            made.pace, made.window, made.rings = cache_tiles.wave(self._loop, height, depth)
         made.tasks = planes * math.prod(-(-n // t) for n, t in zip(size, tile, strict=True))
         strides = zip(table_strides[:3], table_shape, strict=False)
         made.uniform_count = table_shape[-1]
@@ -238,6 +252,11 @@ class Cpu(FusedBackend):
         if (problem.amplifies_rounding or may_switch) and self._exact is not self:
             return self._exact.prepare(problem)
         return super().prepare(problem)
+
+    def compile_together(self, kernels: Sequence[Kernel], backward: bool) -> None:
+        ours = [kernel for kernel in kernels if isinstance(kernel, CpuKernel)]
+        with suppress(CannotCompile):
+            compiler.libraries([source for kernel in ours for source in kernel.sources(backward)])
 
     def serves(self, device: torch.device, choice: str) -> bool:
         return device.type == "cpu"

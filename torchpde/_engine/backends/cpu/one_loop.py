@@ -34,6 +34,10 @@ class OneLoop(NamedTuple):
     """By how many rows each result lands above the input that it overwrites."""
     ring: int
     """The rows in the ring."""
+    lag: int
+    """How many rows it has to stay behind the step before it."""
+    behind: int
+    """How many rows before its own it reads or overwrites."""
     ghost: int
     """How many cells it may write beyond either end of a row."""
 
@@ -90,6 +94,14 @@ class _Plan:
         """The earliest row that is read."""
         return min((place.rows + min(dy, 0) for place, dy, _ in self.reads[holder]), default=0)
 
+    def behind(self, i: int) -> int:
+        """How far above the result the nearest row of an input lies that is not read again."""
+        return 1 - min(self.oldest(i), 0)
+
+    def lead(self, i: int) -> int:
+        """How far below the result an input has to be ready: a row beyond those that are read."""
+        return 1 + max([0, *(place.rows + dy for place, dy, _ in self.reads[i])])
+
     def is_worthwhile(self) -> bool:
         nodes = self.program.nodes
         counts = [len(self.places[p]) for p in self.program.live if isinstance(nodes[p], Pointwise)]
@@ -109,6 +121,9 @@ class _Printer:
         self.once: dict[str, str] = {}
         self.by_row: dict[str, str] = {}
         self.by_vector: dict[str, str] = {}
+        self.shifts = {
+            i: plan.behind(i) if i < plan.program.inputs else 0 for i in plan.program.evolving
+        }
         self.queues = dict.fromkeys(plan.fronts, 0)
         # For each field that needs any: its first row in the ring, and how many it has.
         self.rings: dict[int, tuple[int, int]] = {}
@@ -122,11 +137,10 @@ class _Printer:
         plan, program = self.plan, self.program
         for field in sorted(plan.fronts):
             self._compute(field)
-        shifts = [1 - min(plan.oldest(i), 0) if i < program.inputs else 0 for i in program.evolving]
         results = [self._value(program.outputs[i], Place(0, 0)) for i in program.evolving]
         ends = []
-        for i, shift, result in zip(program.evolving, shifts, results, strict=True):
-            row = f"y < 0 ? ring + pitch : slots[{i}] + (y - {shift}) * pitch"
+        for (i, shift), result in zip(self.shifts.items(), results, strict=True):
+            row = f"y < 0 ? ring + pitch : {self._in_buffer(i, f'y - {shift}')}"
             self.by_row[f"out{i}"] = f"T* const out{i} = {row};"
             ends.append(f"store(out{i} + x, {result});")
         for field, length in self.queues.items():
@@ -142,9 +156,10 @@ class _Printer:
         )
         source = f"""
 EXPORT LOOP(loop0) {{
-  for (Index x = 0; x < width; x += WIDTH) store(ring + x, V{{}});
+  const Index pitch = band.pitch, height = band.height, width = band.width;
+  if (!band.first) EACH(x, 0, width) store(ring + x, V{{}});
   {once}
-  for (Index y = -{rows}; y < height; ++y) {{
+  for (Index y = band.first ? band.first : -{rows}; y < band.end; ++y) {{
     {by_row}
     const auto take = [&](Index x, const bool at_border) __attribute__((always_inline)) {{
       {by_vector}
@@ -160,17 +175,19 @@ EXPORT LOOP(loop0) {{
   }}
 }}
 """
-        return OneLoop(source, shifts, self.ring, vectors * _WIDEST_VECTOR + max(widths))
+        lag, behind = (max(map(of, range(program.inputs))) for of in (plan.lead, plan.behind))
+        ghost = vectors * _WIDEST_VECTOR + max(widths)
+        return OneLoop(source, list(self.shifts.values()), self.ring, lag, behind, ghost)
 
     def _repeat_edges(self, i: int) -> int:
         """Set the ghost cells of an input, a row before they are read. Returns how many."""
         reads = self.plan.reads[i]
         if width := max((abs(dx) for _, _, dx in reads), default=0):
-            ahead = max(place.rows + dy for place, dy, _ in reads)
-            self.once[f"ready{i}"] = f"Index ready{i} = 0;"
-            self.by_row[f"ready{i}"] = (
-                f"for (; ready{i} < least(y + {max(ahead, 0) + 2}, height); ++ready{i}) "
-                f"repeat_edges(slots[{i}] + ready{i} * pitch, width, {width});"
+            lead, ready = self.plan.lead(i), f"ready{i}"
+            self.once[ready] = f"Index {ready} = band.first ? band.first + {lead} : 0;"
+            self.by_row[ready] = (
+                f"for (; {ready} < least(y + {lead + 1}, height); ++{ready}) "
+                f"repeat_edges({self._in_buffer(i, ready)}, width, {width});"
             )
         return width
 
@@ -188,6 +205,11 @@ EXPORT LOOP(loop0) {{
             store = f"store(opaque(to{field} + x) + {front.vectors} * WIDTH, f{field}_0);"
             self.by_vector[f"to{field}"] = store
 
+    def _in_buffer(self, i: int, row: str) -> str:
+        shift = self.shifts.get(i, 0)
+        self.once[f"top{i}"] = f"const Index top{i} = band.top - band.step * {shift};"
+        return f"slots[{i}] + ((top{i} + {row}) & band.mask) * pitch"
+
     def _in_ring(self, field: int, row: int) -> str:
         first, depth = self.rings[field]
         return f"ring + ({first} + most(y + {row}, 0) % {depth}) * pitch"
@@ -195,7 +217,7 @@ EXPORT LOOP(loop0) {{
     def _load(self, holder: int, row: int, vectors: int, dx: int) -> str:
         name = f"row{holder}_{row}".replace("-", "m")
         if holder < self.program.inputs:
-            address = f"slots[{holder}] + least(most(y + {row}, 0), height - 1) * pitch"
+            address = self._in_buffer(holder, f"least(most(y + {row}, 0), height - 1)")
         elif self.plan.border(holder).outside is Outside.EDGE:
             address = self._in_ring(holder, row)
         else:

@@ -39,6 +39,20 @@ def has_jumps(program: Program) -> bool:
     return False
 
 
+def _of_squared_sine(nodes: Sequence[Node], node: Node) -> tuple[int, ...]:
+    """The c and z of sin²(c·√z), if `node` is that, and nothing else needs the sine."""
+    sines = _operands_of(node, "mul")
+    if len(set(sines)) == 1 and (angle := _operands_of(nodes[sines[0]], "sin")):
+        factors = _operands_of(nodes[angle[0]], "mul")
+        if (
+            factors
+            and _uses(nodes, sines[0]) == 2
+            and (z := _operands_of(nodes[factors[1]], "sqrt"))
+        ):
+            return factors[0], *z
+    return ()
+
+
 def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, tuple[int, ...]]:
     """The C++ of a node, and what fills its gaps. If `quick`, the last two bits may differ."""
     if operands := _operands_of(node, "where"):
@@ -56,6 +70,8 @@ def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, 
             return ("inverse_root({0})", root) if root else ("inverse({0})", (b,))
         if root:
             return "over_root({0}, {1})", (a, *root)
+    if quick and (operands := _of_squared_sine(nodes, node)):
+        return "squared_sine_of_root_({0}, {1})", operands
     if quick and (operands := _operands_of(node, "mul")):
         for inverse, other in (operands, operands[::-1]):
             one, b = _operands_of(nodes[inverse], "div") or (inverse, inverse)

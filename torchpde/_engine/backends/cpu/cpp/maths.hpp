@@ -161,10 +161,21 @@ INLINE V reduced(V a, int quarters) {
   return __builtin_expect(any_above(a, all(LARGE_ANGLE)), 0) ? with_large_angles(r, a, quarters) : r;
 }
 
-INLINE V small_sine(V r) { return r * series<true, 1, 2, SINGLE ? 11 : 21, -1>(r * r); }
+INLINE V sine_over_angle(V square) { return series<true, 1, 2, SINGLE ? 11 : 21, -1>(square); }
+INLINE V small_sine(V r) { return r * sine_over_angle(r * r); }
 
 INLINE V sin_(V a) {
   if (__builtin_expect(any_above(abs_(a), all(PI / 2)), 0)) a = flipped(reduced(abs_(a), 0), sign_bit(a));
   return small_sine(a);
 }
 INLINE V cos_(V a) { return small_sine(reduced(abs_(a), 1)); }
+
+// sin²(factor·√a). For a small angle it is a series in the angle's square, and needs no root.
+INLINE V squared_sine_of_root_(V factor, V a) {
+  const V square = factor * (factor * a), ratio = sine_over_angle(square), small = square * ratio * ratio;
+  // The series holds up to a square of 2.5, just beyond a right angle, and if there is a root.
+  const V excess = at_least(square - T(2.5), 0 - a);
+  if (__builtin_expect(!any_above(excess, V{}), 1)) return small;
+  const V sine = sin_(factor * sqrt_(a));
+  return excess > 0 ? sine * sine : small;
+}

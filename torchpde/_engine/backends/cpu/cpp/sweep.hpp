@@ -1,19 +1,26 @@
 // Running a step as one sweep down the tile, a layer at a time: a row in 2D, or a plane in 3D.
 //
-// At each turn, every instruction takes one layer, `lag` layers behind the front. A field between
+// At each turn, every instruction takes `pace` layers, `lag` layers behind the front. A field between
 // two stages then needs only its last few layers. Those of all such fields share one ring, which
-// stays in the nearest cache. sweep.py works out the lags, and each slot's home and shift.
+// stays in the cache. sweep.py works out the lags, and each slot's home and shift.
+//
+// A single step in 2D *streams*. Its inputs and results are then in the ring too, and are read and
+// written as the sweep passes, so it needs no whole buffers.
+
+INLINE void prefetch(const T* row, Index n) {
+  for (Index x = 0; x < n; x += 64 / sizeof(T)) __builtin_prefetch(row + x, 0, 2);
+}
 
 class Sweep {
   struct Ghost {
     Index to, from;
   };
-  // An instruction at work on one channel.
+  // An instruction at work on one channel, and on one layer of each turn.
   struct Cursor {
     Index lag, channel;
     const Fill* fill;
     FORWARD((*stage));
-    T **taps, **taps_end;
+    T** taps;
     const T* uniforms;
     Ghost *ghosts, *ghosts_end;
   };
@@ -27,7 +34,7 @@ class Sweep {
   T **const taps, **taps_end, **const ring_ends;
   T* const uniforms;
   Ghost *const ghosts, *ghosts_end;
-  Index longest_lag = 0;
+  Index settled = 0;  // the front from which every instruction has begun
 
   T* layer_of(Index slot, Index index, Index c) const {
     const Index home = job.homes[2 * slot], place = index - job.homes[2 * slot + 1];
@@ -35,17 +42,11 @@ class Sweep {
     return ring + c * tile.plane + (place % job.ring + job.ring) % job.ring * layer + tile.corner;
   }
 
-  // Moves taps on by a layer. Whole buffers lie before the ring, so only a tap in the ring wraps.
-  void advance(T** tap, T** end) const {
-    const Index forward = layer, back = ring_cells;
-    for (T** ring_end = ring_ends + (tap - taps); tap < end; ++tap, ++ring_end)
-      *tap += *tap + forward < *ring_end ? forward : forward - back;
-  }
-
-  // The same for all taps, in vectors. The tables have room for a few more.
-  void advance_all() const {
+  // Moves all taps on by a turn, in vectors: the tables have room for a few more.
+  // Whole buffers lie before the ring, so only a tap in the ring wraps.
+  void advance() const {
     typedef Index Addresses __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
-    const Index forward = layer * sizeof(T), back = ring_cells * sizeof(T);
+    const Index forward = job.pace * layer * sizeof(T), back = ring_cells * sizeof(T);
     const Addresses *ring_end = (Addresses*)ring_ends, *end = (Addresses*)taps_end;
     for (Addresses* tap = (Addresses*)taps; tap < end; ++tap, ++ring_end)
       *tap += forward - (back & (*tap + forward >= *ring_end));
@@ -76,18 +77,42 @@ class Sweep {
     });
   }
 
-  void careful_turn(Index front) const {
-    for (const Cursor* cursor = cursors; cursor < cursors_end; ++cursor) {
+  // Runs some of the instructions of a turn.
+  void take(Index front, const Cursor* cursor, const Cursor* end) const {
+    // Away from the ends of the tile, every instruction has a layer to take.
+    if (front >= settled && front < layers - job.pace)
+      for (; cursor < end; ++cursor) take_layer(*cursor);
+    for (; cursor < end; ++cursor) {
       const Index index = front - cursor->lag;
-      if (index >= 0 && index < layers) take_layer(*cursor), advance(cursor->taps, cursor->taps_end);
+      if (index >= 0 && index < layers) take_layer(*cursor);
       if (cursor->fill && index >= 0) fill_ends(*cursor, index);
     }
   }
 
-  // Away from the ends, every instruction has a layer to take.
-  void usual_turn() const {
-    for (const Cursor* cursor = cursors; cursor < cursors_end; ++cursor) take_layer(*cursor);
-    advance_all();
+  // A turn that streams has a share for each of its rows in each input, and then in each result.
+  // This reads or writes that row, or with `early` only asks the memory for it.
+  __attribute__((noinline)) void move_row(Index front, Index share, bool early) const {
+    const Index i = share / job.pace, r = i - job.inputs, x = tile.own[2], n = tile.own_size[2];
+    const Index y = front + share % job.pace - (r < 0 ? 0 : job.result_lags[r]);
+    if (r < 0 ? !job.sources[i] || y >= layers : y < tile.own[1] || y >= tile.own[1] + tile.own_size[1]) return;
+    for (Index c = 0; c < job.group; ++c) {
+      const Index pixel = tile.pixel_at(c, 0, y, 0);
+      if (early) prefetch((r < 0 ? job.sources[i] : job.out[r]) + pixel, tile.size[2]);
+      else if (r < 0) tile.read_row(i, c, layer_of(i, y, c), pixel, tile.size[2]);
+      else tile.write_row(r, c, layer_of(job.result_slots[r], y, c) + x, pixel + x, n);
+    }
+  }
+
+  void streaming_turn(Index front) const {
+    const Index reads = job.inputs * job.pace, shares = reads + tile.results() * job.pace;
+    const Index count = cursors_end - cursors;
+    for (Index share = 0; share < reads; ++share) move_row(front, share, false);
+    // Meanwhile the rows of the next turn arrive one at a time, so nothing waits for them.
+    for (Index share = 0; share < shares; ++share) {
+      move_row(front + job.pace, share, true);
+      take(front, cursors + share * count / shares, cursors + (share + 1) * count / shares);
+    }
+    for (Index share = reads; share < shares; ++share) move_row(front, share, false);
   }
 
   void add_tap(T* tap, Index c) {
@@ -95,7 +120,7 @@ class Sweep {
     *taps_end++ = tap;
   }
 
-  static Index room_for(const Job& job) { return round_up(job.group * job.code_size + LANES); }
+  static Index room_for(const Job& job) { return round_up(job.pace * job.group * job.code_size + LANES); }
 
  public:
   static Index table_bytes(const Job& job) {
@@ -109,36 +134,37 @@ class Sweep {
         taps((T**)(cursors + room)), taps_end(taps), ring_ends(taps + room),
         uniforms((T*)(taps + 2 * room)), ghosts((Ghost*)(taps + 3 * room)), ghosts_end(ghosts) {
     T* uniform = uniforms;
-    EACH_INSTRUCTION(code) for (Index c = 0; c < job.group; ++c) {
+    EACH_INSTRUCTION(code) for (Index i = 0; i < job.group * job.pace; ++i) {
       Cursor& cursor = *cursors_end++;
-      cursor.lag = code[1], cursor.channel = c, longest_lag = most(longest_lag, cursor.lag);
+      const Index c = i / job.pace;
+      cursor.lag = code[1] - i % job.pace, cursor.channel = c, settled = most(settled, cursor.lag + most(job.ghost[job.outer], 1));
       if ((cursor.fill = code[0] == FILL ? (const Fill*)code : nullptr)) continue;
       const Stage& stage = *(const Stage*)code;
       cursor.stage = (FORWARD((*)))job.forward[stage.formula], cursor.taps = taps_end;
       for (const Tap* tap = stage.taps(); tap < stage.taps() + stage.reads + stage.writes; ++tap) {
         const Index within = (job.outer == 0 ? tap->offset[1] * tile.stride[1] : 0) + tap->offset[2];
-        add_tap(layer_of(tap->slot, tap->offset[job.outer], c) + within, c);
+        add_tap(layer_of(tap->slot, tap->offset[job.outer] - cursor.lag, c) + within, c);
       }
-      cursor.taps_end = taps_end, cursor.uniforms = uniform;
+      cursor.uniforms = uniform;
       for (Index j = 0; j < stage.uniforms; ++j) *uniform++ = tile.uniforms_at(step, c)[stage.columns()[j]];
     }
     for (Cursor* cursor = cursors; cursor < cursors_end; ++cursor) {
       if (!cursor->fill) continue;
       cursor->taps = taps_end, cursor->ghosts = ghosts_end;
-      add_tap(layer_of(cursor->fill->slot, 0, cursor->channel), cursor->channel);
+      add_tap(layer_of(cursor->fill->slot, -cursor->lag, cursor->channel), cursor->channel);
       if (job.outer == 1)
         tile.ghosts(*cursor->fill, 2, [&](Index to, Index from) {
           ghosts_end->to = to, ghosts_end++->from = from;
         });
-      cursor->taps_end = taps_end, cursor->ghosts_end = ghosts_end;
+      cursor->ghosts_end = ghosts_end;
     }
   }
 
   void run() const {
-    const Index settled = longest_lag + most(job.ghost[job.outer], 1);
-    for (Index front = 0; front < layers + settled; ++front) {
-      if (front >= settled && front < layers - 1) usual_turn();
-      else careful_turn(front);
+    for (Index front = 0; front < layers + settled; front += job.pace) {
+      if (job.buffers) take(front, cursors, cursors_end);
+      else streaming_turn(front);
+      advance();
     }
   }
 };

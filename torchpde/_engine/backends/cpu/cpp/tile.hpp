@@ -89,13 +89,16 @@ struct Tile {
     stride[0] = stride[1] * (size[1] + 2 * job.ghost[1]);
     layer = stride[job.outer];
     corner = job.outer == 0 ? job.ghost[1] * stride[1] : 0;
-    buffer = (top() + size[job.outer] + job.ghost[job.outer]) * layer + 2 * round_up(ghost) | LANES;
-    plane = job.buffers * buffer + job.ring * layer + 2 * round_up(ghost);
+    const Index layers = job.loop ? job.window : top() + size[job.outer] + job.ghost[job.outer];
+    buffer = layers * layer + 2 * round_up(ghost) | LANES;
+    plane = job.buffers * buffer + job.rings * job.ring * layer + 2 * round_up(ghost);
   }
 
   // The layers of a buffer before its first pixel. In a sweep, a field drifts up into them.
   Index top() const { return job.ghost[job.outer] + job.steps * job.drift; }
   Index origin() const { return round_up(job.ghost[2]) + top() * layer + corner; }
+
+  T* rings(T* memory) const { return memory + job.buffers * buffer + round_up(job.ghost[2]); }
 
   // The cells from the first pixel to the last, in so many layers.
   Index cells(Index layers) const {
@@ -125,6 +128,11 @@ struct Tile {
     return false;
   }
 
+  Index pixel_at(Index c, Index z, Index y, Index x) const {
+    const Index slice = (image * job.channels + channel + c) * job.size[0] + first[0] + z;
+    return (slice * job.size[1] + first[1] + y) * job.size[2] + first[2] + x;
+  }
+
   // Calls row(channel, cell in a buffer, pixel in an image, length) for the tile or its own part.
   template <class Row> __attribute__((flatten)) void rows(bool whole, Row row) const {
     Index from[3], count[3];
@@ -132,37 +140,31 @@ struct Tile {
       from[axis] = whole ? 0 : own[axis], count[axis] = whole ? size[axis] : own_size[axis];
     for (Index c = 0; c < job.group; ++c)
       for (Index z = from[0]; z < from[0] + count[0]; ++z)
-        for (Index y = from[1]; y < from[1] + count[1]; ++y) {
-          Index pixel = (image * job.channels + channel + c) * job.size[0] + first[0] + z;
-          pixel = (pixel * job.size[1] + first[1] + y) * job.size[2] + first[2] + from[2];
-          row(c, c * plane + z * stride[0] + y * stride[1] + from[2], pixel, count[2]);
-        }
+        for (Index y = from[1]; y < from[1] + count[1]; ++y)
+          row(c, c * plane + z * stride[0] + y * stride[1] + from[2], pixel_at(c, z, y, from[2]), count[2]);
   }
 
   // (scale, unit). The change of units costs nothing on the way in and out.
   const T* units(Index c) const { return job.units + 2 * (image * job.channels + channel + c); }
 
-  // Points `slots` at the buffers, and copies the inputs into theirs.
-  void read(T* memory, T** slots) const {
-    for (Index s = 0; s < job.buffers; ++s) slots[s] = memory + s * buffer + origin();
-    // Row by row, since two inputs are often one image.
-    rows(true, [&](Index c, Index cell, Index pixel, Index n) {
-      for (Index i = 0; i < job.inputs; ++i) {
-        if (!job.sources[i]) continue;
-        const T *from = job.sources[i] + pixel, scale = job.sources[i] == job.data ? units(c)[0] : 1;
-        map_row(slots[i] + cell, from, from, n, [=](V a, V) { return a * scale; });
-      }
-    });
+  void read_row(Index i, Index c, T* to, Index pixel, Index n) const {
+    const T *from = job.sources[i] + pixel, scale = job.sources[i] == job.data ? units(c)[0] : 1;
+    map_row(to, from, from, n, [=](V a, V) { return a * scale; });
   }
 
-  void write(T* const* slots) const {
-    for (Index r = 0; r < (job.finish ? 1 : job.results); ++r)
-      rows(false, [&](Index c, Index cell, Index pixel, Index n) {
-        T *to = job.out[r] + pixel, *from = slots[job.result_inputs[r]] + cell;
-        if (!job.finish) return map_row(to, from, from, n, [](V a, V) { return a; });
-        const T scale = units(c)[0], unit = units(c)[1];
-        map_row(to, from, job.data + pixel, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
-      });
+  // All inputs at once, since two of them are often one image.
+  void read_rows(T* const* slots, Index c, Index cell, Index pixel, Index n) const {
+    for (Index i = 0; i < job.inputs; ++i)
+      if (job.sources[i]) read_row(i, c, slots[i] + cell, pixel, n);
+  }
+
+  Index results() const { return job.finish ? 1 : job.results; }
+
+  void write_row(Index r, Index c, const T* from, Index pixel, Index n) const {
+    T* const to = job.out[r] + pixel;
+    if (!job.finish) return map_row(to, from, from, n, [](V a, V) { return a; });
+    const T scale = units(c)[0], unit = units(c)[1];
+    map_row(to, from, job.data + pixel, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
   }
 
   // Calls ghost(to, from) for each ghost cell of a fill along one axis.

@@ -44,9 +44,12 @@ constexpr Index WIDTH = sizeof(V) / sizeof(T), LANES = 16, CHUNK = 256;
   void name(T* const* taps, T* const* out, const T* uniforms, const T* interior, \
             double* gradient, Index size)
 
-// A whole step on a tile, whose rows are `pitch` cells apart.
-#define LOOP(name) \
-  void name(T* const* slots, T* ring, const T* uniforms, Index pitch, Index height, Index width)
+// Some rows of a whole step. It sees `height` rows of a tile, from `top` on, and takes those of them
+// from `first` to `end`. Row y of a buffer lies (y & mask) * pitch cells into it.
+struct Band {
+  Index pitch, mask, step, top, height, width, first, end;
+};
+#define LOOP(name) void name(T* const* slots, T* ring, const T* uniforms, const Band& band)
 
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
