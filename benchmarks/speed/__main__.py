@@ -2,7 +2,7 @@
 
 It prints the tables of docs/results/speed.md.
 
-python -m benchmarks.speed [PART ...] [--device cuda] [--plot docs/images/speed.png]
+python -m benchmarks.speed [PART ...] [--device cuda] [--release FOLDER] [--plot FILE]
 """
 
 import argparse
@@ -15,7 +15,7 @@ import numba
 import SimpleITK
 import torch
 
-from benchmarks.speed import filters, models, processes
+from benchmarks.speed import filters, models, processes, release
 
 PARTS = {
     "filters": filters.by_size,
@@ -23,6 +23,7 @@ PARTS = {
     "tv": filters.time_to_quality,
     "models": models.inference,
     "training": models.training,
+    "release": release.speed_ups,
     "memory": processes.memory,
     "cold": processes.cold_start,
 }
@@ -31,11 +32,14 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
 parser.add_argument("--device", default="cpu", help="for torchpde, deepinv and the copy")
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512, 2048, 8192])
+parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512, 2048])
+parser.add_argument("--release", type=Path, help="a checkout of release 0.1.0, to compare with")
 parser.add_argument("--plot", type=Path, help="draw the first table into this file")
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+if args.release and not (args.release / "torchpde/__init__.py").exists():
+    parser.error(f"{args.release} is no checkout of torchpde")
 
 os.environ["OMP_NUM_THREADS"] = str(args.threads)
 # First, since starting Numba's threads resets those of the OpenMP that it shares with torch.

@@ -6,10 +6,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from benchmarks.speed.models import CORE
 from benchmarks.timing import print_table
 
+LARGE = 8192
 PEAK = """
 import pathlib, re, torch, torchpde
 def status(key):
@@ -28,7 +31,9 @@ job(x)
 print((status("VmHWM") - before) / x.nbytes)
 """
 COLD = """
-import time, torch
+import sys, time, torch
+# As in an installed package, the bytecode is there already.
+sys.pycache_prefix, sys.dont_write_bytecode = {bytecode!r}, False
 start = time.perf_counter()
 import torchpde
 torchpde.denoise(torch.rand(512, 512), {model})
@@ -36,33 +41,48 @@ print(time.perf_counter() - start)
 """
 
 
-def _run(script: str, **environment: str) -> float:
+def checkouts(args: argparse.Namespace) -> dict[str, Path]:
+    """The folders from which a process imports this code, and the release if one is named."""
+    ours = {"seconds": Path(__file__).parents[2]}
+    return ours | ({"the release": args.release} if args.release else {})
+
+
+def _run(script: str, folder: Path | None = None, **environment: str) -> float:
     command = [sys.executable, "-c", script]
-    return float(subprocess.check_output(command, env=os.environ | environment))
+    return float(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
 
 
 def memory(args: argparse.Namespace) -> None:
-    size, rows = max(args.sizes), []
-    for name in CORE:
-        inference = _run(PEAK.format(model=f"{name}(20, backend='fused')", shape=(size, size)))
-        training = [
-            _run(PEAK.format(model=model, shape=(4, 1, 256, 256)))
-            for steps in (25, 400)
-            for model in [f"{name}({steps}, torchpde.Learn(0.02), backend='fused')"]
-        ]
-        rows.append([f"`{name}`", *(f"{images:.1f}" for images in (inference, *training))])
-    header = ["", f"inference at {size}²", "training, 25 steps", "training, 400 steps"]
+    def row(name: str) -> list[str]:
+        runs = [(f"{name}(20, backend='fused')", (LARGE, LARGE))]
+        for steps in (25, 400):
+            model = f"{name}({steps}, torchpde.Learn(0.02), backend='fused')"
+            runs.append((model, (4, 1, 256, 256)))
+        peaks = [_run(PEAK.format(model=model, shape=shape)) for model, shape in runs]
+        return [f"`{name}`", *(f"{images:.1f}" for images in peaks)]
+
+    header = ["", f"inference at {LARGE}²", "training, 25 steps", "training, 400 steps"]
+    # Nothing is timed, so two may run at once. The last model takes longest, and starts first.
+    with ThreadPoolExecutor(2) as pool:
+        rows = list(pool.map(row, CORE[::-1]))[::-1]
     print_table("Peak memory beyond the input, in multiples of the input", header, rows)
 
 
 def cold_start(args: argparse.Namespace) -> None:
-    def median(model: str) -> str:
-        times = []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as empty:
-                times.append(_run(COLD.format(model=model), TORCHPDE_CACHE=empty))
-        return f"{statistics.median(times):.2f}"
+    folders = checkouts(args)
 
-    rows = [[f"`{name}`", median(f"torchpde.{name}()")] for name in CORE]
-    rows.append(["the default denoiser", median("None")])
-    print_table("One 512² image in a new process, after `import torch`", ["", "seconds"], rows)
+    def seconds(model: str, folder: Path) -> float:
+        with tempfile.TemporaryDirectory() as empty:
+            script = COLD.format(model=model, bytecode=bytecode)
+            return _run(script, folder, TORCHPDE_CACHE=empty)
+
+    def row(label: str, model: str) -> list[str]:
+        turns = [[seconds(model, folder) for folder in folders.values()] for _ in range(3)]
+        return [label, *(f"{statistics.median(times):.2f}" for times in zip(*turns, strict=True))]
+
+    models = {f"`{name}`": f"torchpde.{name}()" for name in CORE} | {"the default denoiser": "None"}
+    with tempfile.TemporaryDirectory() as bytecode:
+        for folder in folders.values():
+            seconds("torchpde.Heat()", folder)
+        title = "One 512² image in a new process, after `import torch`"
+        print_table(title, ["", *folders], map(row, models, models.values()))
