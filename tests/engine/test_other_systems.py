@@ -15,7 +15,7 @@ from torchpde._engine import route
 from torchpde._engine.backends import CONV
 from torchpde._engine.backends.cpu import compiler, toolchain
 from torchpde._engine.backends.cpu.kernel import Cpu, CpuKernel
-from torchpde._engine.backends.steered import kernel as steered
+from torchpde._engine.backends.steered import library as steered
 
 ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 EMULATORS = {

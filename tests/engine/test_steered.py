@@ -7,8 +7,9 @@ import torch
 from torch.testing import assert_close
 
 import torchpde
-from torchpde import LearnedDiffusion
-from torchpde._engine.backends.steered import kernel
+from torchpde import LearnedDiffusion, NonlocalDiffusion
+from torchpde._engine.backends.steered import flux
+from torchpde._numerics.nonlocal_flux import nonlocal_flux
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +22,14 @@ def threads():
 @pytest.fixture
 def only_the_kernel(monkeypatch):
     """Fail if the plain operator stands in for the kernel, which would make a comparison empty."""
-    monkeypatch.setattr(kernel, "steered_flux", None)
+    monkeypatch.setattr(flux, "steered_flux", None)
+    plain = nonlocal_flux.plain
+
+    def unless_replaced(*arguments):
+        assert getattr(nonlocal_flux._chosen, "kernel", unless_replaced) is unless_replaced
+        return plain(*arguments)
+
+    monkeypatch.setattr(nonlocal_flux, "plain", unless_replaced)
 
 
 def picture(*shape):
@@ -41,7 +49,9 @@ def on_both_routes(model, x, **options):
     "shape",
     [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 33, 47), (1, 1, 9, 512), (1, 3, 8, 515), (1, 1, 7, 1101)],
 )
-@pytest.mark.parametrize("name", ["learned-diffusion", "learned-diffusion-fast"])
+@pytest.mark.parametrize(
+    "name", ["nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast"]
+)
 def test_the_shipped_models_agree_with_convolutions(name, shape, only_the_kernel):
     x = picture(*shape)
     for sigma in (0.1, 0.02 + 0.2 * x):
@@ -51,8 +61,9 @@ def test_the_shipped_models_agree_with_convolutions(name, shape, only_the_kernel
 
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("shape", [(1, 1, 151, 20), (5, 3, 40, 12)])
-def test_any_number_of_threads_gives_one_result(shape, count, threads, only_the_kernel):
-    model, x = torchpde.pretrained("learned-diffusion-fast"), picture(*shape)
+@pytest.mark.parametrize("name", ["nonlocal-diffusion", "learned-diffusion-fast"])
+def test_any_number_of_threads_gives_one_result(name, shape, count, threads, only_the_kernel):
+    model, x = torchpde.pretrained(name), picture(*shape)
     threads(1)
     alone, _ = on_both_routes(model, x, sigma=0.1)
     threads(count)
@@ -67,12 +78,23 @@ def test_any_size_of_model_agrees(stencils, features, channels):
     assert_close(*results, rtol=0, atol=1e-3 / 255)
 
 
+@pytest.mark.parametrize(("stencils", "features"), [(2, 4), (16, 8), (16, 5), (24, 24)])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_any_size_of_nonlocal_model_agrees(stencils, features, channels):
+    x = picture(2, channels, 37, 50)
+    results = on_both_routes(NonlocalDiffusion(6, 0.05, stencils, features), x, sigma=0.1)
+    assert_close(*results, rtol=0, atol=1e-3 / 255)
+
+
 @pytest.mark.parametrize("value", [1e6, torch.inf, torch.nan])
-def test_an_extreme_pixel_has_the_same_effect(value, only_the_kernel):
-    x = picture(1, 1, 100, 100)
+@pytest.mark.parametrize(
+    ("name", "rounding"), [("nonlocal-diffusion", 1e-2), ("learned-diffusion-fast", 1e-4)]
+)
+def test_an_extreme_pixel_has_the_same_effect(name, rounding, value, only_the_kernel):
+    x = picture(1, 1, 100, 300)
     x[..., 50, 50] = value
-    results = on_both_routes(torchpde.pretrained("learned-diffusion-fast"), x, sigma=0.1)
-    assert_close(*results, rtol=1e-5, atol=1e-4, equal_nan=True)
+    results = on_both_routes(torchpde.pretrained(name), x, sigma=0.1)
+    assert_close(*results, rtol=1e-5, atol=rounding, equal_nan=True)
 
 
 def test_training_and_float64_take_the_plain_route():

@@ -55,6 +55,16 @@ def test_the_command_writes_the_default_model(tmp_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
+def test_windows_and_coarse_grids_export_for_any_size(tmp_path):
+    model, out = torchpde.NonlocalDiffusion(6, stencils=8, features=8), tmp_path / "m.onnx"
+    model.save(tmp_path / "m.safetensors")
+    assert main(["export", "--model", tmp_path / "m.safetensors", "--out", out]) == 0
+    for batch, height, width in [*SIZES, (1, 1, 1), (1, 64, 99)]:
+        x, sigma = picture(batch, 1, height, width), torch.linspace(0.05, 0.1, batch)
+        assert_close(run_onnx(out, image=x, sigma=sigma), model(x, sigma), atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize(("flags", "sigma"), [(["--sigma", "0.05"], 0.05), (["--no-sigma"], None)])
 def test_the_command_builds_sigma_in(flags, sigma, tmp_path):
     model = torchpde.Heat(steps=2, tol=1e-4, spatial_dims=3, spacing=(2, 1, 1))

@@ -11,7 +11,9 @@ import torchpde
 from torchpde._numerics.stencil_bank import StencilBank
 from torchpde.metrics import psnr
 
-both_models = pytest.mark.parametrize("name", ["learned-diffusion", "learned-diffusion-fast"])
+shipped_models = pytest.mark.parametrize(
+    "name", ["nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast"]
+)
 GREY = torch.tensor(skimage.data.camera()[80:208, 180:308]) / 255
 COLOUR = torch.tensor(skimage.data.astronaut()[40:168, 160:288]).permute(2, 0, 1) / 255
 
@@ -29,7 +31,7 @@ def test_the_bank_is_a_strided_convolution():
     assert_close(bank(u), F.conv2d(mirrored, bank.taps, stride=2), atol=1e-4, rtol=0)
 
 
-@both_models
+@shipped_models
 @pytest.mark.parametrize("clean", [GREY, COLOUR], ids=["grey", "colour"])
 @pytest.mark.parametrize("level", [5, 25, 75])
 @torch.no_grad()
@@ -43,7 +45,7 @@ def test_it_beats_total_variation_at_every_level(name, clean, level):
     assert psnr(torchpde.pretrained(name)(noisy, sigma), clean) > best + 0.4
 
 
-@both_models
+@shipped_models
 @torch.no_grad()
 def test_it_follows_a_noise_map(name):
     model, sigma = torchpde.pretrained(name), torch.linspace(-0.1, 0.25, 128).clamp(min=0)[None]
@@ -53,7 +55,7 @@ def test_it_follows_a_noise_map(name):
     assert_close(result[:, :20], GREY[:, :20], atol=0.2 / 255, rtol=0)
 
 
-@both_models
+@shipped_models
 @torch.no_grad()
 def test_a_star_far_above_the_noise_survives(name):
     noisy = torch.randn(40, 40)
@@ -61,14 +63,18 @@ def test_a_star_far_above_the_noise_survives(name):
     assert (torchpde.pretrained(name)(noisy, 1.0) - noisy).abs().max() < 10
 
 
+@shipped_models
 @torch.no_grad()
-def test_other_channel_counts_go_one_by_one_and_the_mean_is_kept():
-    model, x = torchpde.pretrained("learned-diffusion"), torch.rand(2, 4, 15, 18)
+def test_other_channel_counts_go_one_by_one_and_the_mean_is_kept(name):
+    model, x = torchpde.pretrained(name), torch.rand(2, 4, 15, 18)
     sigma = torch.tensor([0.1, 0.2, 0.3, 0.05]).view(4, 1, 1)
     assert_close(model(x, sigma)[1, 2], model(x[1, 2], 0.3), atol=1e-5, rtol=0)
     assert_close(model(x, sigma).mean((2, 3)), x.mean((2, 3)))
 
 
-def test_the_grey_network_is_small():
-    grey = torchpde.pretrained("learned-diffusion").grey
-    assert sum(weight.numel() for weight in grey.parameters()) <= 60_000
+@pytest.mark.parametrize(
+    ("name", "most"), [("learned-diffusion", 60_000), ("nonlocal-diffusion", 250_000)]
+)
+def test_the_grey_network_is_small(name, most):
+    grey = torchpde.pretrained(name).grey
+    assert sum(weight.numel() for weight in grey.parameters()) <= most

@@ -35,7 +35,8 @@ def export_onnx(
     require("onnxscript", "onnx")
     free = torch.export.Dim.DYNAMIC
     # Sizes of 1, or equal ones, would be taken for a rule.
-    image = torch.rand(2, channels, *(12, 16, 20)[: model.spatial_dims], device=device)
+    sides = [side + 2 * model.alignment for side in (12, 16, 20)[: model.spatial_dims]]
+    image = torch.rand(2, channels, *sides, device=device)
     inputs = {"image": (image, dict.fromkeys([0, *range(2, image.ndim)], free))}
     module: nn.Module = model
     if isinstance(sigma, str):

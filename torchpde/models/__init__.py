@@ -14,6 +14,7 @@ from torchpde.models.isotropic_tv import IsotropicTV
 from torchpde.models.learned_diffusion import LearnedDiffusion
 from torchpde.models.modified_pm import ModifiedPM
 from torchpde.models.nitzberg_shiota import NitzbergShiota
+from torchpde.models.nonlocal_diffusion import NonlocalDiffusion
 from torchpde.models.perona_malik import PeronaMalik
 from torchpde.models.prasath_vorotnikov import PrasathVorotnikov
 from torchpde.models.rof import ROF
@@ -26,6 +27,7 @@ from torchpde.models.zhang_wang_jiao import ZhangWangJiao
 
 # The registry. `torchpde models` lists them in this order.
 __all__ = [  # noqa: RUF022
+    "NonlocalDiffusion",
     "LearnedDiffusion",
     "Heat",
     "PeronaMalik",

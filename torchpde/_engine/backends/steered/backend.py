@@ -1,4 +1,4 @@
-"""Running a model's own step, with the kernel in place of its steered flux."""
+"""Running a model's own step, with kernels in place of its fluxes."""
 
 import ctypes
 from functools import cached_property, partial
@@ -9,8 +9,9 @@ from torch import Tensor
 from torchpde._engine.backend import Backend, Declined, Stepper
 from torchpde._engine.backends.cpu import compiler
 from torchpde._engine.backends.eager import EagerStepper
-from torchpde._engine.backends.steered import kernel
+from torchpde._engine.backends.steered import flux, library, matching
 from torchpde._engine.problem import Problem, State
+from torchpde._numerics.nonlocal_flux import nonlocal_flux
 from torchpde._numerics.steered import computed_by
 from torchpde._util.tensors import is_ordinary, may_be_recomputed
 
@@ -22,12 +23,15 @@ class SteeredStepper(EagerStepper):
     # The kernel keeps to the cache by itself. Blocks only bound the memory of the edge field.
     block_pixels = 1 << 21
 
-    def __init__(self, problem: Problem, library: ctypes.CDLL):
+    def __init__(self, problem: Problem, kernels: ctypes.CDLL):
         super().__init__(problem)
-        self._library = library
+        self._kernels = kernels
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
-        with computed_by(partial(kernel.run, self._library)):
+        with (
+            computed_by(partial(flux.run, self._kernels)),
+            nonlocal_flux.computed_by(partial(matching.run, self._kernels)),
+        ):
             return super().advance(state, f, steps, spend=spend)
 
 
@@ -57,7 +61,7 @@ class Steered(Backend):
 
     @cached_property
     def _source(self) -> compiler.Source:
-        return compiler.Source(kernel.source(), contracts=True)
+        return compiler.Source(library.source(), contracts=True)
 
     @cached_property
     def _was_cached(self) -> bool:

@@ -1,79 +1,18 @@
 // The steered flux Kᵀ(g ⊙ K u) on one tile, as a pipeline of rows.
-//
-// A cell is a block of 2×2 pixels. A vector holds neighbouring cells of one plane, so each of the
-// five convolutions is a sum of whole vectors times single weights, whatever its numbers of planes.
-// No standard header is included: parsing one takes longer than compiling this.
 
-#ifdef __clang__
-#pragma clang fp contract(fast)
-#else
-#pragma GCC optimize("fp-contract=fast")
-#endif
+// A row of a plane has up to 256 cells, and a margin of zeros on each side.
+constexpr Index MARGIN = 16;
 
-typedef long long Index;
-
-// The floats in a vector, and how many vectors of each of GROUP sums fit the registers.
-#if defined(__AVX512F__)
-constexpr int LANES = 16, RUN = 4;
-#elif defined(__AVX__)
-constexpr int LANES = 8, RUN = 3;
-#else
-constexpr int LANES = 4, RUN = 3;
-#endif
-constexpr int GROUP = 4;
-// A row of a plane has a margin of zeros on each side. `kernel.py` has the same numbers.
-constexpr Index MARGIN = 16, PITCH = MARGIN + 256 + MARGIN;
-constexpr Index TAPS = 4;  // cells along a side of a stencil
-
-typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int Bits __attribute__((vector_size(4 * LANES)));
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 4")
-
-INLINE Vector& at(float* row) { return *(Vector*)row; }
-INLINE Vector at(const float* row) { return *(const Vector*)row; }
-INLINE Vector unless(Bits mask, Vector v) { return (Vector)(~mask & (Bits)v); }
-INLINE Vector relu(Vector v) { return unless(v < 0, v); }
-
-// GCC would rather load a vector again for each product, and then waits for memory.
-INLINE Vector in_register(Vector v) {
-#ifdef __AVX__
-  __asm__("" : "+v"(v));
-#endif
-  return v;
-}
-
-// Both keep NaN, and are good to about one unit in the last place.
-INLINE Vector logarithm(Vector v) {
-  const Bits exponent = ((Bits)v - 0x3f3504f3) >> 23;  // leaves a mantissa of √½ to √2
-  const Vector mantissa = (Vector)((Bits)v - (exponent << 23));
-  const Vector s = (mantissa - 1) / (mantissa + 1), q = s * s;
-  const Vector atanh = s * (2 + q * (2.f / 3 + q * (2.f / 5 + q * (2.f / 7))));
-  return __builtin_convertvector(exponent, Vector) * 0.693147181f + atanh + v * 0;
-}
-
-INLINE Vector exponential(Vector v) {
-  const Bits low = v < -40, high = v > 40;
-  v = unless(low | high, v) + unless(~high, Vector{} + 40) - unless(~low, Vector{} + 40);
-  const Vector shifted = v * 1.44269504f + 12582912.f;  // rounds to a whole number
-  const Vector r = v - (shifted - 12582912.f) * 0.693147181f;
-  const Vector tail = 1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720)));
-  return (1 + r * (1 + r * (0.5f + r * tail))) * (Vector)(((Bits)shifted + 127) << 23);
-}
-
-// One step's weights. Those of a convolution are laid out as [output group][tap][input][GROUP].
+// With means, each stencil has two responses: its own, and how far that is from the mean.
 struct Weights {
-  Index channels, stencils, features, dilation;
+  Index channels, stencils, responses, features, dilation;
   const float *bank, *gather, *gather_bias, *spread, *spread_bias, *steer, *steer_bias, *stop;
   const float* transposed;
   float sure_edge;
 };
 
-struct Images {
-  Index height, width, cells_down, cells_across;
-  const Index *rows, *columns;  // for each pixel of the mirrored image, the one that it repeats
-  const float *u, *edges, *precision;
-  Index precision_rows;  // 1 if all rows have the same
+struct Images : Inputs {
+  const float* means;
   float *flux, *next_edges;
 };
 
@@ -95,40 +34,6 @@ struct Ring {
     return (y < 0 || y >= height ? zeros : memory + y % count * planes * PITCH) + MARGIN;
   }
 };
-
-struct Convolution {
-  const float* const* taps;
-  Index tap_count, inputs, outputs;
-  const float* weights;
-};
-
-template <int VECTORS>
-INLINE void convolve_run(const Convolution& c, Index x, float* out) {
-  const float* weights = c.weights;
-  for (Index output = 0; output < c.outputs; output += GROUP) {
-    Vector sums[GROUP][VECTORS];
-    UNROLLED for (int g = 0; g < GROUP; ++g)
-      UNROLLED for (int v = 0; v < VECTORS; ++v) sums[g][v] = Vector{};
-    for (Index tap = 0; tap < c.tap_count; ++tap) {
-      const float* in = c.taps[tap] + x;
-      for (Index input = 0; input < c.inputs; ++input, in += PITCH, weights += GROUP) {
-        Vector values[VECTORS];
-        UNROLLED for (int v = 0; v < VECTORS; ++v) values[v] = in_register(at(in + v * LANES));
-        UNROLLED for (int g = 0; g < GROUP; ++g)
-          UNROLLED for (int v = 0; v < VECTORS; ++v) sums[g][v] += weights[g] * values[v];
-      }
-    }
-    UNROLLED for (int g = 0; g < GROUP; ++g)
-      UNROLLED for (int v = 0; v < VECTORS; ++v)
-        at(out + (output + g) * PITCH + x + v * LANES) = sums[g][v];
-  }
-}
-
-__attribute__((noinline)) static void convolve(const Convolution& c, Index width, float* out) {
-  Index x = 0;
-  for (; x + (RUN - 1) * LANES < width; x += RUN * LANES) convolve_run<RUN>(c, x, out);
-  for (; x < width; x += LANES) convolve_run<1>(c, x, out);
-}
 
 struct Pipeline {
   const Weights& w;
@@ -156,16 +61,21 @@ struct Pipeline {
     for (Index t = 0; t < TAPS * TAPS; ++t) taps[t] = phases[y + t / TAPS] + t % TAPS;
     float *response = responses[y], *contrast = contrasts[y];
     convolve({taps, TAPS * TAPS, 4 * w.channels, w.stencils, w.bank}, width, response);
+    for (Index s = 0; s < w.responses - w.stencils; ++s) {
+      const float *own = response + s * PITCH, *mean = images.means + cell(w.stencils, s, y);
+      for (Index x = 0; x < width; x += LANES)
+        at(response + (w.stencils + s) * PITCH + x) = at(own + x) - at(mean + x);
+    }
     const float* inverse = precision(y);
-    for (Index plane = 0; plane < w.stencils * PITCH; plane += PITCH)
+    for (Index plane = 0; plane < w.responses * PITCH; plane += PITCH)
       for (Index x = 0; x < width; x += LANES) {
         const Vector r = at(response + plane + x);
         at(contrast + plane + x) = logarithm(1 + r * r * at(inverse + x));
       }
 
-    convolve({&contrast, 1, w.stencils, w.features, w.gather}, width, gathered[y]);
+    convolve({&contrast, 1, w.responses, w.features, w.gather}, width, gathered[y]);
     for (Index f = 0; f < w.features; ++f) {
-      const float* before = images.edges + cell(f, y);
+      const float* before = images.edges + cell(w.features, f, y);
       float *e = gathered[y] + f * PITCH, *rectified = active[y] + f * PITCH;
       const float bias = w.gather_bias[f];
       for (Index x = 0; x < width; x += LANES)
@@ -186,12 +96,12 @@ struct Pipeline {
       const float bias = w.spread_bias[f];
       for (Index x = 0; x < width; x += LANES)
         at(spread + x) = relu(at(e + x) += at(spread + x) + bias);
-      if (is_kept) keep(e, images.next_edges + cell(f, y));
+      if (is_kept) keep(e, images.next_edges + cell(w.features, f, y));
     }
 
-    convolve({&sums, 1, w.features, w.stencils, w.steer}, width, fluxes[y]);
+    convolve({&sums, 1, w.features, w.responses, w.steer}, width, fluxes[y]);
     const float *inverse = precision(y), bound = 1 / w.sure_edge;
-    for (Index s = 0; s < w.stencils; ++s) {
+    for (Index s = 0; s < w.responses; ++s) {
       const float *response = responses[y] + s * PITCH, *contrast = contrasts[y] + s * PITCH;
       const float stop = w.stop[s], bias = w.steer_bias[s];
       float* flux = fluxes[y] + s * PITCH;
@@ -200,6 +110,8 @@ struct Pipeline {
         at(flux + x) = r / ((1 + exponential(-odds)) * (1 + r * r * at(inverse + x) * bound));
       }
       at(flux + width) = Vector{};
+      if (s >= w.stencils)
+        for (Index x = 0; x < width; x += LANES) at(flux - w.stencils * PITCH + x) += at(flux + x);
     }
   }
 
@@ -231,8 +143,8 @@ struct Pipeline {
     return span.keep_to + (span.first + span.keep_to == cells ? TAPS - 1 : 0);
   }
 
-  Index cell(Index feature, Index y) const {
-    const Index row = (tile.image * w.features + feature) * images.cells_down + tile.down.first + y;
+  Index cell(Index planes, Index plane, Index y) const {
+    const Index row = (tile.image * planes + plane) * images.cells_down + tile.down.first + y;
     return row * images.cells_across + tile.across.first;
   }
 
@@ -243,35 +155,40 @@ struct Pipeline {
   }
 };
 
-// `scratch` starts as zeros, with the planes that `kernel.py` counts.
-#ifdef _WIN32
-__declspec(dllexport)
-#endif
-extern "C" void steered_flux(const Weights* weights, const Images* images, const Tile* tiles,
-                             Index tile_count, float* scratch) {
-  const Weights& w = *weights;
-  const Index lag = w.dilation, widest = w.stencils + w.features + 4 * w.channels;
-  for (const Tile* tile = tiles; tile < tiles + tile_count; ++tile) {
-    const Index height = tile->down.count;
+struct Flux {
+  Tasks tasks;
+  Weights weights;
+  Images images;
+  const Tile* tiles;
+};
+
+// The scratch memory starts as zeros, with the planes that `flux.py` counts.
+EXPORT void steered_flux(Index thread, Index, Flux* job) {
+  const Weights& w = job->weights;
+  const Index lag = w.dilation, widest = w.responses + w.features + 4 * w.channels;
+  float* const scratch = job->tasks.memory(thread);
+  for (Index task; job->tasks.take(task);) {
+    const Tile& tile = job->tiles[task];
+    const Index height = tile.down.count;
     float* free = scratch + widest * PITCH;
     auto ring = [&](Index planes, Index count, Index rows) {
       free += planes * count * PITCH;
       return Ring{free - planes * count * PITCH, scratch, planes, count, rows};
     };
-    const Pipeline pipeline{w, *images, *tile, tile->across.count,
+    const Pipeline pipeline{w, job->images, tile, tile.across.count,
                             ring(4 * w.channels, TAPS, height + TAPS - 1),
-                            ring(w.stencils, lag + 1, height),
-                            ring(w.stencils, lag + 1, height),
+                            ring(w.responses, lag + 1, height),
+                            ring(w.responses, lag + 1, height),
                             ring(w.features, lag + 1, height),
                             ring(w.features, 2 * lag + 1, height),
-                            ring(w.stencils, TAPS, height),
+                            ring(w.responses, TAPS, height),
                             ring(widest, 1, 1)[0]};
-    const Index end = Pipeline::kept_end(tile->down, images->cells_down);
+    const Index end = Pipeline::kept_end(tile.down, job->images.cells_down);
     for (Index y = 1 - TAPS; y - lag < end; ++y) {
       if (y < height) pipeline.read(y + TAPS - 1);
       if (0 <= y && y < height) pipeline.respond(y);
       if (0 <= y - lag && y - lag < height) pipeline.steer(y - lag);
-      if (tile->down.keep_from <= y - lag) pipeline.write(y - lag);
+      if (tile.down.keep_from <= y - lag) pipeline.write(y - lag);
     }
   }
 }
