@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchpde._numerics.stencil_bank import extended, folded, phases, responses, transposed
 from torchpde._numerics.stencils import exact_convolution
-from torchpde._util.tensors import is_transformed
+from torchpde._util.tensors import is_ordinary, is_transformed
 
 SURE_EDGE = 400
 """From this z on, a response is no noise, whatever was learned. It bounds the flux."""
@@ -50,7 +50,7 @@ def steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[T
 
 def conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
     """Return ``g ⊙ response``, and the next edge field."""
-    convolve = F.conv2d if e.ndim == 4 else F.conv3d
+    convolve = F.conv2d if e.ndim == 4 else _conv3d
     stop = w.stop.view(-1, *[1] * (e.ndim - 2))
     z = response * response / variance
     contrast = torch.log(1 + z)
@@ -59,6 +59,19 @@ def conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tup
     odds = convolve(F.relu(e), w.steer, w.steer_bias) - stop * contrast
     g = torch.sigmoid(odds) / (1 + z / SURE_EDGE)
     return g * response, e
+
+
+def _conv3d(
+    x: Tensor, weight: Tensor, bias: Tensor | None = None,
+    stride: int = 1, padding: int = 0, dilation: int = 1,
+) -> Tensor:  # fmt: skip
+    """For one small volume, torch would pass over oneDNN for a route that is ten times as slow."""
+    is_plain = x.is_cpu and x.dtype == torch.float32 and is_ordinary(x) and len(x) == 1
+    mkldnn = torch.backends.mkldnn
+    if is_plain and not torch.is_grad_enabled() and mkldnn.is_available() and mkldnn.enabled:
+        settings = ([n] * 3 for n in (padding, stride, dilation))
+        return torch.ops.aten.mkldnn_convolution(x, weight, bias, *settings, 1)
+    return F.conv3d(x, weight, bias, stride, padding, dilation)
 
 
 def _box_by_box(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
@@ -72,7 +85,7 @@ def _box_by_box(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Te
         planes = slice(first, first + together), slice(None)
         core, near, inner = zip(*(_around(*span, w.dilation) for span in spans), strict=True)
         read, written = ([slice(s.start, s.stop + extra) for s in box] for box in (near, core))
-        response = exact_convolution(blocks[*planes, *read], taps)
+        response = (_conv3d if u.is_cpu else exact_convolution)(blocks[*planes, *read], taps)
         flux, edges = conducted(response, e[*planes, *near], variance[*planes, *near], w)
         total[*planes, *written] += F.conv_transpose3d(flux[:, :, *inner], taps)
         next_e[*planes, *core] = edges[:, :, *inner]
