@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
-from torchpde._engine.backends.steered import flux
+from torchpde._engine.backends.steered import flux, volume
 from torchpde._numerics.nonlocal_flux import nonlocal_flux
 
 
@@ -23,6 +23,7 @@ def threads():
 def only_the_kernel(monkeypatch):
     """Fail if the plain operator stands in for the kernel, which would make a comparison empty."""
     monkeypatch.setattr(flux, "steered_flux", None)
+    monkeypatch.setattr(volume, "steered_flux", None)
     plain = nonlocal_flux.plain
 
     def unless_replaced(*arguments):
@@ -103,3 +104,30 @@ def test_training_and_float64_take_the_plain_route():
     assert "learned steps" not in model.explain_route(x)
     with torch.no_grad():
         assert "learned steps" not in model.explain_route(x.double())
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1, 1, 1), (2, 2, 5, 3, 9), (1, 1, 31, 9, 30), (1, 1, 2, 3, 300)]
+)
+def test_volumes_agree_with_convolutions(shape, only_the_kernel, monkeypatch):
+    monkeypatch.setattr(volume, "_TURN", 1)  # so that the fields' stretches take turns
+    x = picture(*shape)
+    for sigma in (0.1, 0.02 + 0.2 * x):
+        results = on_both_routes(torchpde.pretrained("learned-diffusion-3d"), x, sigma=sigma)
+        assert_close(*results, rtol=0, atol=1e-3 / 255)
+
+
+@pytest.mark.parametrize(("stencils", "features"), [(4, 8), (7, 4), (8, 5)])
+def test_any_size_of_model_agrees_on_a_volume_with_any_threads(stencils, features, threads):
+    model, x = LearnedDiffusion(2, 0.05, stencils, features, spatial_dims=3), picture(9, 20, 21)
+    threads(2)
+    assert_close(*on_both_routes(model, x, sigma=0.1), rtol=0, atol=1e-3 / 255)
+
+
+@pytest.mark.parametrize("value", [1e6, torch.nan])
+def test_an_extreme_voxel_has_the_same_effect_and_stays_in_its_volume(value, only_the_kernel):
+    model, x = LearnedDiffusion(2, stencils=8, features=4, spatial_dims=3), picture(2, 1, 4, 6, 40)
+    x[0, 0, -1, -1, -1] = value
+    results = on_both_routes(model, x, sigma=0.1)
+    assert_close(*results, rtol=1e-5, atol=1e-4, equal_nan=True)
+    assert results[0][1].abs().max() < 2

@@ -3,7 +3,7 @@
     python -m training.volumes DATA
 
 It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core with
-bfloat16 arithmetic it takes about twenty minutes.
+bfloat16 arithmetic it takes about twelve minutes.
 """
 
 import random
@@ -21,15 +21,15 @@ from training.volumes import examples, scenes
 from training.volumes.quick_flux import quick_flux
 
 SIZE = {"steps": 5, "stencils": 80, "features": 32}
-VOLUMES, ITERATIONS, LEARNING_RATE = 1000, 8000, 2e-3
+VOLUMES, ITERATIONS, LEARNING_RATE = 1000, 4400, 2e-3
 # Small cubes teach quickly, and larger ones then show what lies far from a border.
-EARLY, LATE, LATE_FROM = (3, (24, 24, 24)), (2, (32, 32, 32)), 6500
+EARLY, LATE, LATE_FROM = (3, (24, 24, 24)), (2, (32, 32, 32)), 4100
 THIN_EVERY, REPORT_EVERY = 12, 100
 WEIGHTS = Path(torchpde.__file__).with_name("weights") / "learned-diffusion-3d.safetensors"
 
 
 def learning_rate(iteration: int) -> float:
-    return LEARNING_RATE * min(iteration / 150, 1, (1 - iteration / ITERATIONS) / 0.7)
+    return LEARNING_RATE * min(iteration / 150, 1, (1 - iteration / ITERATIONS) / 0.55)
 
 
 def synthesised(photos: Path, cache: Path) -> Tensor:

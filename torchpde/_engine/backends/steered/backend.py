@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpde._engine.backend import Backend, Declined, Stepper
 from torchpde._engine.backends.cpu import compiler
 from torchpde._engine.backends.eager import EagerStepper
-from torchpde._engine.backends.steered import flux, library, matching
+from torchpde._engine.backends.steered import flux, library, matching, volume
 from torchpde._engine.problem import Problem, State
 from torchpde._numerics.nonlocal_flux import nonlocal_flux
 from torchpde._numerics.steered import computed_by
@@ -28,8 +28,9 @@ class SteeredStepper(EagerStepper):
         self._kernels = kernels
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
+        run = volume.run if self.problem.dims == 3 else flux.run
         with (
-            computed_by(partial(flux.run, self._kernels)),
+            computed_by(partial(run, self._kernels)),
             nonlocal_flux.computed_by(partial(matching.run, self._kernels)),
         ):
             return super().advance(state, f, steps, spend=spend)
@@ -46,8 +47,6 @@ class Steered(Backend):
         x = problem.x
         if not problem.has_stencil_bank:
             raise Declined("the model has no learned stencils")
-        if problem.dims != 2:
-            raise Declined("the kernel for learned steps is for images")
         if problem.needs_gradients or may_be_recomputed() or not is_ordinary(x):
             raise Declined("the kernel for learned steps is for inference")
         if x.dtype != torch.float32:

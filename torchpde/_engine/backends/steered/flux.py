@@ -47,7 +47,7 @@ def fits(u: Tensor, e: Tensor, variance: Tensor, weights: Steering, responses: i
         *((responses, features, 1, 1), (responses,), (responses,)),
     ]
     tensors = zip(weights[:-1], shapes, strict=True)
-    return weights.dilation <= 2 and library.fits(u, e, variance, tensors)
+    return u.ndim == 4 and weights.dilation <= 2 and library.fits(u, e, variance, tensors)
 
 
 def launch(

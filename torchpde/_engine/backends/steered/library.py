@@ -38,7 +38,7 @@ class Inputs(ctypes.Structure):
 
 
 def source() -> str:
-    files = ("planes.hpp", "flux.cpp", "matching.cpp")
+    files = ("planes.hpp", "flux.cpp", "matching.cpp", "volume.cpp")
     return "".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in files)
 
 
@@ -62,9 +62,8 @@ def fits(
         all(t.is_cpu and t.dtype == torch.float32 and type(t) in _PLAIN for t, _ in shapes)
         and not (torch.is_grad_enabled() and any(t.requires_grad for t, _ in shapes))
         and all(t.shape == shape for t, shape in shapes)
-        and variance.shape[1:] in ((1, 1, 1), (1, *places))
+        and variance.shape[1:] in ((1,) * (u.ndim - 1), (1, *places))
         and e.shape[1] % GROUP == 0
-        and u.ndim == 4
         and u.numel() > 0
     )
 
