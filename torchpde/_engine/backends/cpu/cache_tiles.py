@@ -78,9 +78,10 @@ def choose(
             in_use = layer * min(length, _MOST_ROWS) if is_wave else cells
             copying = work.images * _MEMORY_ACCESS
             if depth == 1 and memory.streamed:
-                # The images come and go while it computes.
-                ring = memory._replace(per_cell=0, per_cell_of_layer=memory.streamed)
-                per_cell = steps * max(_step_cost(work, ring, cells, layer), copying)
+                # The images come and go while it computes, which hides about half of that.
+                per_cell = steps * (
+                    max(_streaming_cost(work, memory, layer), copying) + copying / 2
+                )
             else:
                 per_cell = busy * steps * _step_cost(work, memory, in_use, layer) + count * copying
             per_cell += (count > 1) * _FRESH_MEMORY
@@ -112,6 +113,13 @@ def _step_cost(work: Work, memory: Memory, cells: int, layer: int) -> float:
         return work.operations + work.accesses * whole
     traffic = work.accesses * _access_cost(ring) + 2 * work.images * whole
     return work.operations + traffic + work.instructions * _CALL / layer
+
+
+def _streaming_cost(work: Work, memory: Memory, layer: int) -> float:
+    # All of the ring is used in every turn, so leaving the near cache costs it twice over.
+    access = max(_access_cost(layer * memory.streamed), _NEAR_ACCESS) ** 2
+    traffic = (work.accesses + 2 * work.images) * access
+    return work.operations + traffic + work.instructions * _CALL / 2 / layer
 
 
 def _access_cost(footprint: int) -> float:

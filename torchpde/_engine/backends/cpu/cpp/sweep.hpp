@@ -7,10 +7,6 @@
 // A single step in 2D *streams*. Its inputs and results are then in the ring too, and are read and
 // written as the sweep passes, so it needs no whole buffers.
 
-INLINE void prefetch(const T* row, Index n) {
-  for (Index x = 0; x < n; x += 64 / sizeof(T)) __builtin_prefetch(row + x, 0, 2);
-}
-
 class Sweep {
   struct Ghost {
     Index to, from;
@@ -89,30 +85,46 @@ class Sweep {
     }
   }
 
-  // A turn that streams has a share for each of its rows in each input, and then in each result.
-  // This reads or writes that row, or with `early` only asks the memory for it.
-  __attribute__((noinline)) void move_row(Index front, Index share, bool early) const {
-    const Index i = share / job.pace, r = i - job.inputs, x = tile.own[2], n = tile.own_size[2];
-    const Index y = front + share % job.pace - (r < 0 ? 0 : job.result_lags[r]);
-    if (r < 0 ? !job.sources[i] || y >= layers : y < tile.own[1] || y >= tile.own[1] + tile.own_size[1]) return;
-    for (Index c = 0; c < job.group; ++c) {
-      const Index pixel = tile.pixel_at(c, 0, y, 0);
-      if (early) prefetch((r < 0 ? job.sources[i] : job.out[r]) + pixel, tile.size[2]);
-      else if (r < 0) tile.read_row(i, c, layer_of(i, y, c), pixel, tile.size[2]);
-      else tile.write_row(r, c, layer_of(job.result_slots[r], y, c) + x, pixel + x, n);
-    }
+  // A turn in 2D goes through some rows of each input, and if it streams of each result.
+  struct Row {
+    Index image, result, channel, y;  // `result` is negative for an input
+    bool exists;
+  };
+  Row row_of_turn(Index front, Index number) const {
+    const Index image = number / job.pace / job.group, c = number / job.pace % job.group;
+    const Index r = image - job.inputs, y = front + number % job.pace - (r < 0 ? 0 : job.result_lags[r]);
+    const bool is_own = y >= tile.own[1] && y < tile.own[1] + tile.own_size[1];
+    return {image, r, c, y, r < 0 ? job.sources[image] && y < layers : is_own};
   }
 
-  void streaming_turn(Index front) const {
-    const Index reads = job.inputs * job.pace, shares = reads + tile.results() * job.pace;
-    const Index count = cursors_end - cursors;
-    for (Index share = 0; share < reads; ++share) move_row(front, share, false);
-    // Meanwhile the rows of the next turn arrive one at a time, so nothing waits for them.
-    for (Index share = 0; share < shares; ++share) {
-      move_row(front + job.pace, share, true);
-      take(front, cursors + share * count / shares, cursors + (share + 1) * count / shares);
+  // GCC would drop a call that only prefetches, as having no effect.
+  __attribute__((always_inline)) void prefetch(const Row& row) const {
+    const auto [i, r, c, y, exists] = row;
+    if (!exists) return;
+    const Index pixel = tile.pixel_at(c, 0, y, 0), width = tile.size[2];
+    const T* const from = job.buffers ? layer_of(i, y, c) : (r < 0 ? job.sources[i] : job.out[r]) + pixel;
+    for (Index x = 0; x < width; x += 64 / sizeof(T)) __builtin_prefetch(from + x, 0, 2);
+  }
+
+  void read_or_write(const Row& row) const {
+    const auto [i, r, c, y, exists] = row;
+    const Index pixel = tile.pixel_at(c, 0, y, 0), x = tile.own[2];
+    if (!exists) return;
+    if (r < 0) tile.read_row(i, c, layer_of(i, y, c), pixel, tile.size[2]);
+    else tile.write_row(r, c, layer_of(job.result_slots[r], y, c) + x, pixel + x, tile.own_size[2]);
+  }
+
+  void turn_in_2d(Index front) const {
+    const bool streams = !job.buffers;
+    const Index per_image = job.group * job.pace, count = cursors_end - cursors;
+    const Index reads = job.inputs * per_image, rows = reads + streams * tile.results() * per_image;
+    for (Index n = 0; streams && n < reads; ++n) read_or_write(row_of_turn(front, n));
+    // Meanwhile the rows of the next turn arrive one at a time, so that nothing waits for them.
+    for (Index n = 0; n < rows; ++n) {
+      prefetch(row_of_turn(front + job.pace, n));
+      take(front, cursors + n * count / rows, cursors + (n + 1) * count / rows);
     }
-    for (Index share = reads; share < shares; ++share) move_row(front, share, false);
+    for (Index n = reads; n < rows; ++n) read_or_write(row_of_turn(front, n));
   }
 
   void add_tap(T* tap, Index c) {
@@ -162,8 +174,8 @@ class Sweep {
 
   void run() const {
     for (Index front = 0; front < layers + settled; front += job.pace) {
-      if (job.buffers) take(front, cursors, cursors_end);
-      else streaming_turn(front);
+      if (job.outer == 1) turn_in_2d(front);
+      else take(front, cursors, cursors_end);
       advance();
     }
   }
