@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import torchpde
+from tests.model.test_export import run_onnx
 from torchpde import LearnedDiffusion
+from torchpde._cli import main
 from torchpde._model.copies import adapted
 from torchpde._numerics import steered
 from torchpde._numerics.stencil_bank import StencilBank
@@ -82,3 +84,13 @@ def test_the_recipes_quick_flux_is_the_equation():
     gradients = [torch.autograd.grad(result.square().sum(), weight)[0] for result in (exact, quick)]
     assert 0 < (quick - exact).norm() < 0.01 * (x - exact).norm()
     assert (gradients[1] - gradients[0]).norm() < 0.03 * gradients[0].norm()
+
+
+@pytest.mark.slow
+def test_it_exports_for_volumes_of_any_size(tmp_path):
+    model, saved, exported = small(1), tmp_path / "a.safetensors", tmp_path / "a.onnx"
+    model.save(saved)
+    assert main(["export", "--model", saved, "--out", exported]) == 0
+    for shape in [(1, 1, 3, 8, 11), (2, 1, 9, 5, 4)]:
+        x, sigma = torch.rand(shape), torch.full(shape[:1], 0.2)
+        assert_close(run_onnx(exported, x=x, sigma=sigma), model(x, sigma), atol=1e-5, rtol=0)

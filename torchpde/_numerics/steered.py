@@ -81,7 +81,8 @@ def _box_by_box(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Te
     total, next_e = torch.zeros_like(blocks), torch.empty_like(e)
     variance, extra = variance.expand(len(u), 1, *size), taps.shape[-1] - 1
     together = max(math.prod(_BOX) // max(math.prod(size), 1), 1)
-    for first, *spans in itertools.product(range(0, len(u), together), *map(_spans, size, _BOX)):
+    boxes = itertools.product(*map(_spans, size, _BOX))
+    for first, spans in itertools.product(range(0, len(u), together), boxes):
         planes = slice(first, first + together), slice(None)
         core, near, inner = zip(*(_around(*span, w.dilation) for span in spans), strict=True)
         read, written = ([slice(s.start, s.stop + extra) for s in box] for box in (near, core))
