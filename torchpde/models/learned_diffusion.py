@@ -168,7 +168,7 @@ class LearnedDiffusion(Diffusion):
 
     def _empty_field(self, f: Tensor, features: int, size: Iterable[int]) -> Tensor:
         planes = features * (1 if self._is_rgb(f) else f.shape[1])
-        return f.new_zeros(len(f), *size, planes).movedim(-1, 1)
+        return f.new_zeros(f.shape[0], *size, planes).movedim(-1, 1)
 
     def step(
         self, state: State, f: Tensor, *,
