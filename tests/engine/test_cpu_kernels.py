@@ -182,6 +182,7 @@ def test_a_wave_takes_a_tile_much_taller_than_its_window(model, tile, depth, mon
 
 
 @pytest.mark.parametrize("kind", [PeronaMalik, torchpde.DLHPDE])
+@pytest.mark.filterwarnings("ignore:.*a hook has to see")
 def test_a_repeated_call_sees_what_has_changed(kind):
     model, x = kind(backend="fused"), picture(2, 1, 9, 11)
 
@@ -195,6 +196,10 @@ def test_a_repeated_call_sees_what_has_changed(kind):
         setattr(model, name, value)
         check(x)
     model.tol = None
+    check(x)
+    hook = model.diffusivity.register_forward_hook(lambda _, z, g: g / 2)
+    check(x)
+    hook.remove()
     for other in (x.double(), x[0, 0], x.mT, x.view(1, 2, 9, 11)):
         check(other)
         check(other, 0.2)

@@ -20,7 +20,8 @@ def decided(rule: Callable[..., Decision], value: Tensor, *settings: Hashable) -
     This is how a step may branch on a coefficient. The rule must depend on nothing else.
     """
     if has_torch_function_unary(value):
-        return handle_torch_function(decided, (value,), rule, value, *settings)
+        this: Any = decided
+        return handle_torch_function(this, (value,), rule, value, *settings)
     return rule(float(value.detach().max()), *settings)
 
 

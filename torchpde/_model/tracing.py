@@ -1,5 +1,6 @@
 """When one trace of a model's step may stand for all steps, and when for later calls too."""
 
+import operator
 import pickle
 import random
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -38,6 +39,23 @@ def program_key(model: Settings, tables: Mapping[str, Tensor]) -> Hashable | Non
         forms += [part.expected_largest() for part in parts if isinstance(part, Coefficient)]
     settings = _key_of_settings(model)
     return settings and (settings, *forms)
+
+
+def ingredients(model: Settings) -> list[Any]:
+    """The objects that a frozen built-in model consists of. While they stay, so does its key."""
+    kind = type(model)
+    found = [kind, kind.adjust_tables, *_own_values(model)]
+    found += [getattr(kind, method, None) for method in LEADING_ARGUMENTS]
+    for part in model._modules.values():
+        if part is not None:
+            found += type(part), _has_hooks(part), *_own_values(part)
+    return found
+
+
+def is_made_of(model: Settings, known: list[Any]) -> bool:
+    """Whether these are still its `ingredients`, which is quicker to ask than its key."""
+    now = ingredients(model)
+    return len(now) == len(known) and all(map(operator.is_, now, known))
 
 
 def _key_of_settings(model: Settings) -> tuple[Any, ...] | None:
@@ -102,9 +120,11 @@ def only_computing(model: Settings) -> Iterator[None]:
 def _is_built_in(module: nn.Module) -> bool:
     """Whether all of its code is torchpde's, with no method replaced on the instance."""
     is_ours = type(module).__module__.startswith("torchpde.")
-    return is_ours and _are_simple(
-        v for name, v in vars(module).items() if name not in _BOOKKEEPING
-    )
+    return is_ours and _are_simple(_own_values(module))
+
+
+def _own_values(module: nn.Module) -> list[Any]:
+    return [value for name, value in vars(module).items() if name not in _BOOKKEEPING]
 
 
 def _are_simple(values: Iterable[Any]) -> bool:
@@ -129,7 +149,7 @@ def _in_steps(module: nn.Module) -> Iterator[nn.Module]:
 
 
 def _holders(module: nn.Module) -> list[Any]:
-    own = [value for name, value in vars(module).items() if name not in _BOOKKEEPING]
+    own = _own_values(module)
     return [vars(module), module._buffers, *(v for v in own if isinstance(v, list | dict))]
 
 

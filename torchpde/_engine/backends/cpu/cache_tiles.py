@@ -18,6 +18,7 @@ _ROW = 24
 _CALL = 300
 """What it costs to start an instruction on a layer of a sweep."""
 _SHORTEST_LAYER = 200
+_SHORTEST_SIDES = 8, 8, 2 * _ROW
 _DEEPEST_WAVE = 30
 _FEWEST_ROWS, _MOST_ROWS = 16, 48
 """Of a wave's turn."""
@@ -67,7 +68,7 @@ def choose(
     for count in passes:
         depth = math.ceil(steps / count)
         halo = [depth * reach for reach in work.reach]
-        for tile in itertools.product(*map(_lengths, size, halo)):
+        for tile in itertools.product(*map(_lengths, size, halo, _SHORTEST_SIDES)):
             splits = [math.ceil(n / t) for n, t in zip(size, tile, strict=True)]
             z, y, x = (t + h * min(s - 1, 2) for t, h, s in zip(tile, halo, splits, strict=True))
             cells = z * (y + 2 * (size[0] > 1)) * (x + _ROW)
@@ -128,7 +129,7 @@ def _access_cost(footprint: int) -> float:
     return _FAR_ACCESS if footprint < _FAR_CACHE else _MEMORY_ACCESS * footprint / _FAR_CACHE
 
 
-def _lengths(size: int, halo: int) -> set[int]:
+def _lengths(size: int, halo: int, shortest: int) -> set[int]:
     """Even splits of an axis. A tile is at least two halos long, so only neighbours overlap."""
     splits = [2**power * odd for power in range(12) for odd in (1, 3)]
-    return {size} | {length for n in splits if (length := -(-size // n)) >= max(2 * halo, 8)}
+    return {size} | {length for n in splits if (length := -(-size // n)) >= max(2 * halo, shortest)}

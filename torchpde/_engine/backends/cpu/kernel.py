@@ -165,9 +165,9 @@ class CpuKernel(Kernel):
         else:
             template = self._by_stages
         cell = group * self.dtype.itemsize
-        layers = template.buffers, template.ring, stream.ring if stream else 0
+        streamed = stream.ring * cell if stream else 0
         memory = cache_tiles.Memory(
-            *(count * cell for count in layers), is_wave=bool(template.loop)
+            template.buffers * cell, template.ring * cell, streamed, bool(template.loop)
         )
         tile, depth = cache_tiles.choose(work, memory, size, planes, steps, workers, backward)
         made = Job.from_buffer_copy(stream if stream and depth == 1 else template)
