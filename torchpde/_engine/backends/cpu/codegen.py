@@ -31,8 +31,8 @@ def runtime_source(dtype: torch.dtype, *, waves: bool, stages: bool, backward: b
     parts = {"tile.hpp": True, "wave.hpp": waves, "stages.hpp": stages, "sweep.hpp": stages}
     head = _defines(WAVES=waves, STAGES=stages, PULLS_BACK=backward) + prelude(dtype)
     text = read_source(*(name for name, is_needed in parts.items() if is_needed), "runtime.cpp")
-    # Its few hot loops are written in vectors, and the rest would take twice as long to optimise.
-    return Source(head + job.DECLARATIONS + text, flags=("-O1",))
+    # The code for stages is long. This halves the wait for it, and slows a step by a few percent.
+    return Source(head + job.DECLARATIONS + text, flags=("-O1",) if stages else ())
 
 
 def stages_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:
