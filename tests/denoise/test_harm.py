@@ -164,7 +164,7 @@ def test_removing_picture_gets_a_warning(image, options):
 
 def test_a_grain_that_is_left_gets_a_warning_with_the_sigma_that_removes_it():
     clean = 0.4 + 0.1 * np.linspace(0, 1, 192) * np.ones((192, 1))
-    grain = ndimage.gaussian_filter(noisy(0 * clean, 1), (2.5, 0.8))
+    grain = ndimage.gaussian_filter(noisy(0 * clean, 1), (3, 0.6))
     image = clean + 0.06 * grain / grain.std()
     found = estimate_noise(image)
     assert found.unsure and "unsure of a grain" in str(found)

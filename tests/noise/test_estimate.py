@@ -88,6 +88,17 @@ def test_correlated_noise_is_removed_where_the_wavelet_estimate_fails(clean):
     assert psnr(denoise(image, FAST), clean) > psnr(denoise(image, FAST, sigma=wavelet), clean) + 2
 
 
+@pytest.mark.parametrize(
+    ("widths", "floor", "skew"), [(1, 0.3, 0), (0.8, 0.5, 0), ((1.2, 0.85), 0, 0), (1.3, 0.1, 0.08)]
+)
+def test_strong_coarse_noise_on_a_flat_scene_is_not_taken_for_texture(widths, floor, skew):
+    clean, draws = 0.25 + 0.1 * RAMP, np.random.default_rng(0).normal(size=(2, *RAMP.shape))
+    grain = ndimage.gaussian_filter(draws[0], widths)
+    grain = grain / grain.std() + floor * draws[1]
+    image = as_uint8(clean + 0.06 * (grain + skew * (grain**2 - 1))) / 255
+    assert psnr(denoise(image, FAST), clean) > psnr(image, clean) + 6
+
+
 def test_clipping_matches_the_censored_normal_distribution():
     means = np.array([0.0, 0.1, 0.5, 0.97])
     draws = stats.norm.ppf(np.arange(0.5, 10**5)[:, None] / 10**5, means, 0.2)

@@ -5,37 +5,31 @@ examples and checkpoints go into the folder WORK, from which a run that was stop
 """
 
 import argparse
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from safetensors.torch import load_file, save
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from tqdm import trange
 
-from torchpde._noise.reader import MANY, WEIGHTS, Ballot, Reader
+from torchpde._noise.reader import MANY, WEIGHTS, Ballot, Reader, Reading
 from torchpde._util.atomic import atomic_path
-from training.noise_reader.examples import (
-    DIM_LIGHT,
-    PICTURES,
-    SCANS,
-    Example,
-    Mix,
-    example,
-    read_photos,
-)
+from training.noise_reader.examples import MIXES, Example, Mix, example, read_photos
 from training.noise_reader.noises import NOISES
 from training.noise_reader.scenes import SCENES, Photos
 from training.soap import Soap
 
 SHARD = 1000
-#: For so many shards of pictures, there is one of each other mix.
-PICTURES_PER_OTHER = 10
 #: Examples are padded to the first of these numbers of patches that holds them.
 LENGTHS = (25, MANY)
-BATCH = 64
+BATCH = 128
+#: For this share of the steps, an example shows only so many of its patches, at half the cost.
+EARLY, FEW = 0.7, 56
 RATE = 3e-3
 # In grey levels. Less makes no visible difference, and the photographs have as much themselves.
 NEGLIGIBLE = 1.2
@@ -44,6 +38,8 @@ OVERESTIMATE = 1.5
 # Beyond this error in the logarithm, the result gets worse than the input, and that costs more yet.
 # Small crops are where it happens.
 HARM, HARM_COST, HARM_COST_IN_CROPS = 0.3, 1, 4
+
+_BY_PATCH = Ballot._fields[:3]
 
 Sets = list[Example]
 
@@ -68,17 +64,31 @@ def by_length(shards: list[Example]) -> Sets:
         for rows in shards:
             counts = rows["mass"].sum(1).round()
             values = rows[key][torch.bucketize(counts, torch.tensor(LENGTHS)) == number]
-            yield values[:, : LENGTHS[number]] if key in Ballot._fields[:3] else values
+            if key in _BY_PATCH:  # Negative padding cuts.
+                later_axes = [0, 0] * (values.ndim - 2)
+                values = F.pad(values, [*later_axes, 0, LENGTHS[number] - values.shape[1]])
+            yield values
 
     return [
         {key: torch.cat(list(pieces(n, key))) for key in shards[0]} for n in range(len(LENGTHS))
     ]
 
 
+def thinned(rows: Example) -> Example:
+    """Keep a random `FEW` of each example's patches, and padding only where it has fewer."""
+    present = rows["shares"].sum(-1)
+    kept = (present + torch.rand_like(present)).topk(min(FEW, present.shape[1])).indices
+    examples = torch.arange(len(kept))[:, None]
+    return rows | {key: rows[key][examples, kept] for key in _BY_PATCH}
+
+
 def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
     """Return each example's loss, and its error in the logarithm of the level."""
     ballot = Ballot(*(rows[key] for key in Ballot._fields))
-    reading = reader(ballot._replace(statistics=ballot.statistics.float()))
+    # Training is quicker in bfloat16. The report is in float32, as the network is used.
+    with torch.autocast("cpu", enabled=torch.is_grad_enabled()):
+        reading = reader(ballot._replace(statistics=ballot.statistics.float()))
+    reading = Reading(*(values.float() for values in reading))
     # The noisier parts of an image hold more of what there is to gain.
     weights = rows["mass"] * (rows["variances"] + NEGLIGIBLE**2).sqrt()
     weights = weights / weights.sum(1, keepdim=True)
@@ -94,7 +104,7 @@ def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
         # The absolute value makes clear cases exact, and the square hedges in unclear ones.
         size = torch.hypot(error, torch.tensor(0.03)) - 0.03 + 0.5 * error.clamp(-3, 3) ** 2
         harmful = (error > 0) & (rows["grain"][:, None] < 0.3)
-        steepness = HARM_COST_IN_CROPS if ballot.contrast.shape[1] < MANY else HARM_COST
+        steepness = HARM_COST_IN_CROPS if ballot.contrast.shape[1] == LENGTHS[0] else HARM_COST
         harm = OVERESTIMATE * size + steepness * (error - HARM).clamp(min=0)
         return (weights * torch.where(harmful, harm, size)).sum(1)
 
@@ -107,7 +117,7 @@ def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
 def train(sets: Sets, held_out: Sets, steps: int, checkpoint: Path) -> Reader:
     torch.manual_seed(0)
     reader, first = Reader(), 0
-    optimiser = Soap(reader.parameters(), RATE)
+    optimiser = Soap(reader.parameters(), RATE, longest=1)
     if checkpoint.exists():
         first, weights, moments = torch.load(checkpoint)
         reader.load_state_dict(weights)
@@ -119,7 +129,8 @@ def train(sets: Sets, held_out: Sets, steps: int, checkpoint: Path) -> Reader:
         optimiser.zero_grad()
         for rows, size in zip(sets, sizes, strict=True):
             chosen = torch.randint(size, (round(BATCH * size / sum(sizes)),))
-            losses, _ = errors(reader, {key: values[chosen] for key, values in rows.items()})
+            batch = {key: values.index_select(0, chosen) for key, values in rows.items()}
+            losses, _ = errors(reader, thinned(batch) if step < EARLY * steps else batch)
             (losses.sum() / BATCH).backward()
         torch.nn.utils.clip_grad_norm_(reader.parameters(), 1)
         for group in optimiser.param_groups:
@@ -151,8 +162,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
     parser.add_argument("photos", type=Path, nargs="+")
-    parser.add_argument("--shards", type=int, default=110, help=f"of {SHARD} examples")
-    parser.add_argument("--steps", type=int, default=12000)
+    parser.add_argument("--shards", type=int, default=36, help=f"of {SHARD} examples")
+    parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--out", type=Path, default=WEIGHTS)
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
@@ -160,13 +171,11 @@ def main() -> None:
     unseen, seen = photos[::10], [photo for n, photo in enumerate(photos) if n % 10]
 
     def shards(photos: Photos, first: int, count: int) -> Sets:
-        others = -(-count // PICTURES_PER_OTHER)
-        mixes = [(PICTURES, count), (SCANS, others), (DIM_LIGHT, others)]
         return by_length(
             [
                 shard(photos, mix, seed, args.work / f"examples-{seed}")
-                for n, (mix, many) in enumerate(mixes)
-                for seed in range(1000 * n + first, 1000 * n + first + many)
+                for n, mix in enumerate(MIXES)
+                for seed in range(1000 * n + first, 1000 * n + first + math.ceil(count * mix.share))
             ]
         )
 

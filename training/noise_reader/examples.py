@@ -1,6 +1,7 @@
 """Noisy scenes as the network sees them, each with its true noise."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,37 +22,58 @@ _ANYTHING = {
 }  # fmt: skip
 _FILMED = {"photograph": 25, "magnified": 62, "phantom": 5, "stars": 3, "leaves": 2, "screen": 3}
 _SCANNED = {"anatomy": 75, "magnified": 20, "phantom": 5}
+_HAZY = {"magnified": 55, "anatomy": 20, "leaves": 7, "stars": 8, "phantom": 10}
+_PRINTED = {"text": 40, "line_art": 30, "screen": 15, "foliage": 15}
+_OUTDOORS = {"photograph": 70, "foliage": 30}
+#: The share of each side of picture.
+_SMALL, _LARGE = {24: 2, 32: 26, 48: 6}, {64: 8, 112: 35, 160: 17, 224: 6}
 
-#: For each noise: its share, the share of colour pictures, and the scenes.
-Mix = dict[str, tuple[int, float, dict[str, int]]]
-PICTURES: Mix = {
-    "clean": (19, 0.4, _ANYTHING),
-    "white": (32, 0.3, _ANYTHING),
-    "growing": (3, 0.3, _ANYTHING),
-    "photons": (5, 0.2, _ANYTHING),
-    "magnitude": (3, 0, _FILMED),
-    "speckle": (6, 0.1, _FILMED),
-    "blurred": (3, 0.3, _FILMED),
-    "compressed": (3, 0.6, _FILMED),
-    "microscope": (8, 0.1, _FILMED),
-    "camera": (18, 0.8, _FILMED),
-}
-SCANS: Mix = {
-    "scanner": (60, 0, _SCANNED),
-    "magnitude": (8, 0, _SCANNED),
-    "blurred": (14, 0, _SCANNED),
-    "white": (8, 0, _SCANNED),
-    "clean": (10, 0, _SCANNED),
-}
-DIM_LIGHT: Mix = {
-    "widefield": (
-        75,
-        0,
-        {"magnified": 45, "anatomy": 20, "leaves": 15, "stars": 10, "phantom": 10},
-    ),
-    "photons": (25, 0.1, {"text": 40, "line_art": 30, "screen": 15, "foliage": 15}),
-}
-_SIZES = {24: 2, 32: 26, 48: 6, 64: 8, 112: 31, 160: 18, 224: 9}
+
+class Mix(NamedTuple):
+    """What the examples of a shard are drawn from."""
+
+    #: Its shards, for each one of `PICTURES`.
+    share: float
+    sizes: dict[int, int]
+    #: For each noise: its share, the share of colour pictures, and the scenes.
+    noises: dict[str, tuple[int, float, dict[str, int]]]
+
+
+PICTURES = Mix(
+    1,
+    _SMALL | _LARGE,
+    {
+        "clean": (19, 0.4, _ANYTHING),
+        "white": (32, 0.3, _ANYTHING),
+        "growing": (3, 0.3, _ANYTHING),
+        "photons": (5, 0.2, _ANYTHING),
+        "magnitude": (3, 0, _FILMED),
+        "speckle": (6, 0.1, _FILMED),
+        "blurred": (3, 0.3, _FILMED),
+        "compressed": (3, 0.6, _FILMED),
+        "microscope": (8, 0.1, _FILMED),
+        "camera": (18, 0.8, _FILMED),
+    },
+)
+SCANS = Mix(
+    0.125,
+    _SMALL | _LARGE,
+    {
+        "scanner": (60, 0, _SCANNED),
+        "magnitude": (8, 0, _SCANNED),
+        "blurred": (14, 0, _SCANNED),
+        "white": (8, 0, _SCANNED),
+        "clean": (10, 0, _SCANNED),
+    },
+)
+# In a small crop, strong coarse noise is as good as foliage, so this has none.
+DIM_LIGHT = Mix(0.25, _LARGE, {"widefield": (80, 0, _HAZY), "photons": (20, 0.1, _PRINTED)})
+# They cost little, and the rare crop whose texture looks like noise takes many to learn.
+CROPS = Mix(0.22, _SMALL, {"white": (80, 0.15, _OUTDOORS), "clean": (20, 0.15, _OUTDOORS)})
+# These show as many kinds of scene and noise, at half the cost.
+THUMBNAILS = PICTURES._replace(share=0.5, sizes={48: 1, 64: 4})
+MIXES = PICTURES, SCANS, DIM_LIGHT, CROPS, THUMBNAILS
+
 _SPECTRUM = (1.2, 3.1, 4.6, 6.5, 9.5, 14, 22)
 
 Example = dict[str, Tensor]
@@ -65,10 +87,10 @@ def read_photos(folders: list[Path]) -> list[Image.Image]:
 
 def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
     """Draw a scene and a noise. A blank picture gives nothing."""
-    noise = _drawn({name: share for name, (share, *_) in mix.items()}, rng)
-    _, coloured, scenes = mix[noise]
+    noise = _drawn({name: share for name, (share, *_) in mix.noises.items()}, rng)
+    _, coloured, scenes = mix.noises[noise]
     scene = _drawn(scenes, rng)
-    noisy = _noisy(photos, scene, noise, coloured, rng)
+    noisy = _noisy(photos, scene, noise, _drawn(mix.sizes, rng), rng.random() >= coloured, rng)
     seen, truth = (
         patches.cut(torch.tensor(array, dtype=torch.float32).permute(2, 0, 1)[None], MANY)
         for array in (noisy.image, noisy.noise)
@@ -90,8 +112,7 @@ def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
     }
 
 
-def _noisy(photos: Photos, scene: str, noise: str, coloured: float, rng: Generator) -> Noisy:
-    size, grey = _drawn(_SIZES, rng), rng.random() >= coloured
+def _noisy(photos: Photos, scene: str, noise: str, size: int, grey: bool, rng: Generator) -> Noisy:
     # The margin shifts the blocks of JPEG against the patches.
     margin = int(rng.integers(8))
     if not grey or noise == "camera":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from PIL import Image
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from training.noise_reader.chance import between, blur, normal
 
@@ -159,25 +159,35 @@ def scanner(image: np.ndarray, rng: Generator) -> Noisy:
 
 
 def widefield(image: np.ndarray, rng: Generator) -> Noisy:
-    """A hazy specimen under a colour camera, in one channel or as grey: strong, coarse noise."""
-    glow = blur(image, between(0.7, 3, rng)) + rng.uniform(0, 1.5) * blur(image, 12)
+    """A hazy specimen under strong, coarse noise, of which little is sure but that it is even.
+
+    Each step that a camera or its software may take is drawn by itself. From a narrow family, the
+    network learns the family's own marks, and takes all other coarse noise for texture.
+    """
+
+    def sometimes(chance: float, amount: float) -> float:
+        return float(amount) * (rng.random() < chance)
+
+    size = len(image)
+    haze = ndimage.uniform_filter(ndimage.uniform_filter(image, (29, 29, 1)), (29, 29, 1))
+    glow = blur(image, between(0.6, 3, rng)) + rng.uniform(0, 1.5) * haze
     glow = (glow - glow.min()) / (np.ptp(glow) + 1e-6)
-    glow = glow ** rng.uniform(1, 3) * between(15, 220, rng) + between(5, 60, rng)
-    bayer = _bayer(len(image))
-    raw = normal(image.shape[:2], rng) * (bayer @ rng.uniform(0.6, 1.6, 3))
-    if (lot := rng.random()) < 0.4:
-        colours = _demosaiced(raw, bayer, rng.choice([0, 1]))
-    elif lot < 0.75:
-        colours = _bilinear(raw, bayer)
-    else:
-        colours = blur(raw[..., None] * bayer, rng.uniform(0.6, 1.3))
-    channel = np.roll([1, *rng.uniform(-0.3, 0.3, 2) * (rng.random() < 0.5)], rng.integers(3))
-    mixture = [channel, LUMA, rng.dirichlet([1, 1, 1])][rng.integers(3)]
-    noise = colours @ mixture[:, None]
-    noise = noise + rng.uniform(-0.4, 1) * (rng.random() < 0.5) * (noise - blur(noise, 1))
-    noise = noise + between(0.3, 4, rng) * (rng.random() < 0.4) * blur(noise, between(1, 3, rng))
-    noise = noise / noise.std() * (glow / glow.mean()) ** rng.uniform(0, 0.5)
-    noisy = _stored(glow + between(3, 24, rng) * noise)
+    glow = glow ** rng.uniform(1, 3) * between(10, 220, rng) + between(5, 90, rng)
+
+    noise = (_of_a_mosaic if rng.random() < 0.45 else _of_any_spectrum)(size, rng)
+    noise = noise + sometimes(0.4, rng.uniform(-0.5, 1.5)) * (noise - blur(noise, 1))
+    noise /= noise.std()
+    blotches = blur(normal(noise.shape, rng), between(1.2, 3, rng))
+    noise += sometimes(0.35, rng.uniform(0, 0.7)) * blotches / blotches.std()
+    noise += sometimes(0.6, rng.uniform(0, 0.6)) * normal(noise.shape, rng)
+    noise += sometimes(0.15, rng.uniform(0, 0.3)) * normal((size, 1, 1), rng)
+    noise /= noise.std()
+    # Few photons skew it upwards, and a tone curve downwards.
+    noise += sometimes(0.6, rng.uniform(-0.06, 0.11)) * (noise**2 - 1)
+    noise *= between(3, 24, rng) * (glow / glow.mean()) ** rng.uniform(-0.1, 0.5)
+    noisy = _stored(glow + noise)
+    if rng.random() < 0.15:
+        noisy = _jpeg(noisy, rng.uniform(75, 98), rng)
     return Noisy(noisy, noisy - glow.clip(0, 255))
 
 
@@ -202,6 +212,31 @@ def _draws(shape: tuple[int, ...], others: float, rng: Generator) -> np.ndarray:
         return normal(shape, rng)
     draws = rng.uniform(-1.73, 1.73, shape) if rng.random() < 0.8 else rng.laplace(0, 0.707, shape)
     return draws.astype(np.float32)
+
+
+def _of_a_mosaic(size: int, rng: Generator) -> np.ndarray:
+    """The noise of a colour camera, in one channel or as grey."""
+    bayer = _bayer(size)
+    raw = normal((size, size), rng) * (bayer @ rng.uniform(0.6, 1.6, 3).astype(np.float32))
+    if (lot := rng.random()) < 0.35:
+        colours = _demosaiced(raw, bayer, rng.choice([0, 1]))
+    elif lot < 0.7:
+        colours = _bilinear(raw, bayer)
+    else:
+        colours = blur(raw[..., None] * bayer, rng.uniform(0.6, 1.3))
+    channel = np.roll([1, *rng.uniform(-0.3, 0.3, 2) * (rng.random() < 0.5)], rng.integers(3))
+    mixture = [channel, LUMA, rng.dirichlet([1, 1, 1])][rng.integers(3)]
+    return (colours @ mixture[:, None]).astype(np.float32)
+
+
+def _of_any_spectrum(size: int, rng: Generator) -> np.ndarray:
+    """Gaussian noise whose spectrum falls off, gently or sharply, as after any filter."""
+    stretch = between(0.75, 1.33, rng) if rng.random() < 0.4 else 1
+    frequency = np.hypot(fft.fftfreq(size)[:, None] * stretch, fft.rfftfreq(size) / stretch)
+    fall = (frequency / between(0.11, 0.35, rng)) ** rng.uniform(1.5, 4)
+    amplitude = np.exp(-0.7 * fall) if rng.random() < 0.5 else 1 / (1 + fall)
+    spectrum = fft.rfft2(normal((size, size), rng)) * amplitude.astype(np.float32)
+    return fft.irfft2(spectrum, (size, size))[..., None]
 
 
 def _bayer(size: int) -> np.ndarray:

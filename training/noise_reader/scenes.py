@@ -76,7 +76,11 @@ def leaves(photos: Photos, size: int, rng: Generator) -> np.ndarray:
 
 
 def surface(photos: Photos, size: int, rng: Generator) -> np.ndarray:
-    """Random relief, ridges or cells, maybe woven, like leather, bark, sand or cloth."""
+    """Random relief, ridges or cells, maybe woven, like leather, bark, sand or cloth.
+
+    Its contrast changes from place to place, as that of every real surface does. Without that it
+    would be a Gaussian field, and calling one clean would teach the network to leave coarse noise.
+    """
     width, stretch = between(0.6, 4, rng), between(0.4, 2.5, rng) if rng.random() < 0.4 else 1
     field = np.zeros((size, size), np.float32)
     for octave in range(3):
@@ -93,7 +97,10 @@ def surface(photos: Photos, size: int, rng: Generator) -> np.ndarray:
         )
     if rng.random() < 0.3:
         field = field + rng.uniform(0, 4) * np.gradient(field, axis=int(rng.integers(2)))
-    return _scanned(rng.choice([-1, 1]) * field[..., None] * rng.uniform(0.6, 1, 3), rng)
+    tint = rng.choice([-1, 1]) * rng.uniform(0.6, 1, 3).astype(np.float32)
+    roughness = blur(normal((size, size, 1), rng), between(1, 4, rng))
+    roughness = np.exp(rng.uniform(0.28, 0.65) * roughness / roughness.std())
+    return _scanned(field[..., None] * tint, rng, roughness / np.sqrt(np.mean(roughness**2)))
 
 
 def text(photos: Photos, size: int, rng: Generator) -> np.ndarray:
@@ -226,7 +233,7 @@ SCENES: dict[str, Callable[[Photos, int, Generator], np.ndarray]] = {
 }  # fmt: skip
 
 
-def _scanned(texture: np.ndarray, rng: Generator) -> np.ndarray:
+def _scanned(texture: np.ndarray, rng: Generator, roughness: np.ndarray | float = 1) -> np.ndarray:
     """Give a texture the contrast of a print, and a little grain that belongs to the picture."""
     standard = (texture - texture.mean((0, 1))) / (texture.std() + 1e-6)
     standard = blur(standard, rng.choice([0, rng.uniform(0.3, 1.2)]))
@@ -234,7 +241,7 @@ def _scanned(texture: np.ndarray, rng: Generator) -> np.ndarray:
     if rng.random() < 0.7:
         grain = blur(normal((*texture.shape[:2], 1), rng), rng.uniform(0.2, 0.8))
         standard += between(0.03, 0.3, rng) * grain / grain.std()
-    contrast = between(14, 70, rng)
+    contrast = between(14, 70, rng) * roughness
     if rng.random() < 0.5:
         return 127.5 + 127.5 * np.tanh((standard + rng.uniform(-1, 1)) * contrast / 110)
     return (rng.uniform(70, 190) + contrast * standard).clip(0, 255)
