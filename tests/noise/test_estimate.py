@@ -27,7 +27,7 @@ def test_white_noise_is_measured_to_a_few_percent(clean, clip):
     sigmas = np.array([10, 25, 50]) / 255
     images = [as_uint8(noisy(clean, s)) / 255 if clip else noisy(clean, s) for s in sigmas]
     found = [estimate_noise(image) for image in images]
-    assert_allclose([each.sigma for each in found], sigmas, rtol=0.08 if clip else 0.06)
+    assert_allclose([each.sigma for each in found], sigmas, rtol=0.06)
     assert {(each.kind, each.unsure) for each in found} == {("gaussian", False)}
 
 
@@ -144,8 +144,7 @@ def test_highlights_print_and_clipped_noise_are_not_salt_and_pepper(image):
 )
 def test_a_clean_photograph_comes_back_nearly_untouched(name):
     image = getattr(skimage.data, name)()[:256, :320] / 255
-    # The coins have a grain of their own.
-    assert psnr(denoise(image, FAST), image) > (36 if name == "coins" else 40)
+    assert psnr(denoise(image, FAST), image) > 40
 
 
 @pytest.mark.parametrize("name", ["checkerboard", "shepp_logan_phantom", "horse"])
