@@ -93,4 +93,4 @@ def test_it_exports_for_volumes_of_any_size(tmp_path):
     assert main(["export", "--model", saved, "--out", exported]) == 0
     for shape in [(1, 1, 3, 8, 11), (2, 1, 9, 5, 4)]:
         x, sigma = torch.rand(shape), torch.full(shape[:1], 0.2)
-        assert_close(run_onnx(exported, x=x, sigma=sigma), model(x, sigma), atol=1e-5, rtol=0)
+        assert_close(run_onnx(exported, image=x, sigma=sigma), model(x, sigma), atol=1e-5, rtol=0)
