@@ -74,32 +74,35 @@ def ours(scan: Scan, model: str, **options: Any) -> Callable[[np.ndarray], np.nd
     return lambda noisy: torchpde.denoise(noisy, model, spacing=scan.spacing, **options)
 
 
-def our_scores(scan: Scan, sigma: float) -> list[list[float]]:
+def our_scores(scan: Scan, sigma: float, flat: str) -> list[list[float]]:
     """By slices, in 3D, and in 3D without being told the level."""
-    runs = (DEFAULT_MODEL, sigma), (VOLUME_MODEL, sigma), (VOLUME_MODEL, None)
+    runs = (flat, sigma), (VOLUME_MODEL, sigma), (VOLUME_MODEL, None)
     return [scored(scan, sigma, ours(scan, model, sigma=level)) for model, level in runs]
 
 
-def against_bm4d(scans: list[Scan], cache: Path) -> None:
+def against_bm4d(scans: list[Scan], flat: str, cache: Path) -> None:
     print_header("scan", "part", "σ", "BM4D", "by slices", "3D", "3D, blind", "BM4D, s", "3D, s")
     for scan in scans:
         for sigma in SIGMAS:
-            rival, (sliced, whole, blind) = by_bm4d(scan, sigma, cache), our_scores(scan, sigma)
+            rival = by_bm4d(scan, sigma, cache)
+            sliced, whole, blind = our_scores(scan, sigma, flat)
             scores = [psnr for psnr, _ in (rival, sliced, whole, blind)]
             print_row(scan.name, _sides(scan), sigma, *scores, rival[1], whole[1])
 
 
-def whole_scans(scans: list[Scan]) -> None:
+def whole_scans(scans: list[Scan], flat: str) -> None:
     print_header("scan", "size", "σ", "by slices", "3D", "3D, blind")
     for scan in scans:
         for sigma in SIGMAS:
-            print_row(scan.name, _sides(scan), sigma, *(p for p, _ in our_scores(scan, sigma)))
+            print_row(
+                scan.name, _sides(scan), sigma, *(p for p, _ in our_scores(scan, sigma, flat))
+            )
 
 
-def hard_cases(scan: Scan) -> None:
+def hard_cases(scan: Scan, flat: str) -> None:
     print_header("case", "noisy", "by slices", "3D")
     for name, case, noisy, options in _cases(scan):
-        results = [ours(case, model, **options)(noisy) for model in (DEFAULT_MODEL, VOLUME_MODEL)]
+        results = [ours(case, model, **options)(noisy) for model in (flat, VOLUME_MODEL)]
         print_row(name, *map(case.psnr, [noisy, *results]))
 
 
@@ -107,12 +110,15 @@ def _cases(whole: Scan) -> Iterator[tuple[str, Scan, np.ndarray, dict[str, Any]]
     """Few or distant slices, and other noise than white, of a scan with cubic voxels."""
     scan, rng = whole.middle(64**3), np.random.default_rng(1)
     clean, white = scan.clean, rng.standard_normal(scan.clean.shape, np.float32)
-    for count in (2, 3, 4, 8):
+    for count in (2, 3, 8):
         thin = scan._replace(clean=whole.middle(128**3).clean[..., 60 : 60 + count])
         yield f"{count} slices, σ 20", thin, thin.noisy(20), {"sigma": 20}
-    for gap in (3, 5, 8, 12):
-        sparse = whole._replace(clean=whole.clean[50:146, 80:176, ::gap], spacing=(1, 1, gap))
-        yield f"one slice in {gap}, σ 20", sparse, sparse.noisy(20), {"sigma": 20}
+    column = whole.middle(180**3).clean[58:122, 58:122]
+    for gap in (2, 3, 4, 6):
+        thick = Scan(scan.name, column.reshape(64, 64, -1, gap).mean(-1), (1, 1, gap))
+        yield f"slices {gap} pixels thick, σ 20", thick, thick.noisy(20), {"sigma": 20}
+    sparse = Scan(scan.name, column[..., ::3], (1, 1, 3))
+    yield "thin slices 3 pixels apart, σ 20", sparse, sparse.noisy(20), {"sigma": 20}
     for sigma in (5, 80):
         yield f"σ {sigma}", scan, scan.noisy(sigma), {"sigma": sigma}
     rician = np.hypot(scan.noisy(20), 20 * white)
@@ -138,18 +144,20 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("table", choices=("bm4d", "whole", "hard"))
     arguments.add_argument("--scans", nargs="+", default=SCANS)
+    arguments.add_argument("--flat", default=DEFAULT_MODEL, help="the model that takes slices")
     arguments.add_argument("--voxels", type=int, default=800_000, help="of the part for BM4D")
     arguments.add_argument("--cache", type=Path, default=Path("bm4d.json"), help="BM4D's scores")
     args = arguments.parse_args()
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", ".*slice by slice")
     scans = [Scan.read(args.data / "volumes", name) for name in args.scans]
+    our_scores(scans[0].middle(2**18 + 2**16), SIGMAS[0], args.flat)  # compiles the kernels
     if args.table == "bm4d":
-        against_bm4d([scan.middle(args.voxels) for scan in scans], args.cache)
+        against_bm4d([scan.middle(args.voxels) for scan in scans], args.flat, args.cache)
     elif args.table == "whole":
-        whole_scans(scans)
+        whole_scans(scans, args.flat)
     else:
-        hard_cases(scans[0])
+        hard_cases(scans[0], args.flat)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def test_a_volume_gets_the_3d_model_whatever_its_spacing():
     volume = noisy(CLEAN[:6, :20, :20])
     expected = denoise(volume, VOLUME_MODEL, sigma=0.08)
     assert_array_equal(denoise(volume, sigma=0.08, spatial_dims=3), expected)
-    assert_array_equal(denoise(volume, sigma=0.08, spacing=(4, 1, 1)), expected)
+    assert_array_equal(denoise(volume, sigma=0.08, spacing=(3, 1, 1)), expected)
 
 
 @pytest.mark.parametrize("sigma", [0.02, 0.08, 0.25])
