@@ -7,7 +7,7 @@ steps so long that they ripple in flat regions and overshoot on line art.
 import torch
 from torch import Tensor
 
-from torchpde import Curve, Diffusion, Fusion
+from torchpde import Curve, Diffusion
 
 
 def tame(model: Diffusion, inputs: tuple[Tensor, Tensor]) -> None:
@@ -15,22 +15,14 @@ def tame(model: Diffusion, inputs: tuple[Tensor, Tensor]) -> None:
     if not model.training:
         return
     noisy, sigma = inputs
-    # The strict penalty costs Fusion half of its gain, and does not make it calmer.
-    side, excesses = (32, _mild) if isinstance(model, Fusion) else (24, _strict)
-    photos = (noisy / sigma.view(-1, 1, 1, 1))[:3, :, :side, :side]
-    found = excesses(model, photos - photos.mean((2, 3), keepdim=True))
+    photos = (noisy / sigma.view(-1, 1, 1, 1))[:3, :, :24, :24]
+    found = _excesses(model, photos - photos.mean((2, 3), keepdim=True))
     curves = [part.raw for part in model.modules() if isinstance(part, Curve)]
     roughness = sum(raw.diff().square().mean() for raw in curves)
     (0.02 * sum(excess.square().log1p().mean() for excess in found) + 3e-4 * roughness).backward()
 
 
-def _mild(model: Diffusion, photos: Tensor) -> list[Tensor]:
-    line_art = 100 * (torch.rand_like(photos[:1]) - 0.5).sign()
-    growth, drawn = _responses(model, photos, _nudged(photos), line_art)
-    return [growth, (drawn.abs() - 100).relu()]
-
-
-def _strict(model: Diffusion, photos: Tensor) -> list[Tensor]:
+def _excesses(model: Diffusion, photos: Tensor) -> list[Tensor]:
     ripple, contrast = torch.tensor([[0.01, 0.05, 0.2], [3, 15, 100]]).view(2, 3, 1, 1, 1)
     nudged = _nudged(photos)
     flat, line_art = ripple * torch.randn_like(photos), contrast * torch.randn_like(photos).sign()

@@ -1,46 +1,49 @@
-"""Diffusion in 3D against slice by slice, on scans with added Gaussian noise.
+"""The shipped classics and hybrids in 3D against slice by slice, on scans with Gaussian noise.
 
-Each form is tuned on one half of a scan, and scored on the other.
+Each cell is the PSNR in 3D and its lead on slices, at σ = 20 and at σ = 40.
 """
 
 from functools import partial
+from pathlib import Path
 
 import torch
+from torch import Tensor
 
 import torchpde
-from torchpde import Learn, PeronaMalik
 from torchpde import _files as files
-from torchpde._model.copies import adapted
 from torchpde.noise import Gaussian
+from training.core_weights import STARTS
 from training.pictures import mean_psnr, parser, print_header, print_row, with_noise
 
-SCANS = ("chris_PD.nii.gz", "CT_pitch.nii.gz")
-SIGMA = 25 / 255
+SCANS = ("chris_PD", "CT_pitch", "chris_t1", "Iguana")
+SIGMAS = (20 / 255, 40 / 255)
+
+
+def read_scan(path: Path) -> tuple[Tensor, list[float]]:
+    """A volume in 0..1 as (z, y, x), and its spacing."""
+    picture = files.read(path)
+    volume = torch.from_numpy(picture.stack(volume=True)[0, 0].copy()).float()
+    return volume / volume.max(), [picture.steps[axis] for axis in "ZYX"]
+
+
+def scores(name: str, clean: Tensor, spacing: list[float], sigma: float) -> tuple[float, float]:
+    """The PSNR of the whole volume: in 3D, and by slices."""
+    pairs = with_noise([clean], Gaussian(sigma))
+    flat, solid = (torchpde.pretrained(name, spacing=grid) for grid in (None, spacing))
+    by_slices = mean_psnr(lambda noisy: flat(noisy[:, None], sigma)[:, 0], pairs)
+    return mean_psnr(partial(solid, sigma=sigma), pairs), by_slices
 
 
 def main() -> None:
-    folder = parser(__doc__).parse_args().data / "volumes"
-    print_header("scan", "spacing", "tuned, slices", "tuned, 3D", "shipped, slices", "shipped, 3D")
-    for name in SCANS:
-        picture = files.read(folder / name)
-        volume = torch.from_numpy(picture.stack(volume=True)[0, 0].copy()).float()
-        axes = [axis for axis in picture.axes if axis in "ZYX"]
-        # The thickest axis goes first: it is the one to cut slices across.
-        order = sorted(range(3), key=lambda axis: -picture.steps[axes[axis]])
-        spacing = [picture.steps[axes[axis]] for axis in order]
-        volume = (volume / volume.max()).permute(order)
-        training, test = with_noise(volume.chunk(2, dim=1), Gaussian(SIGMA))
-
-        scores = []
-        for dims in (2, 3):
-            grid = {"spatial_dims": 3, "spacing": spacing} if dims == 3 else {}
-            model = PeronaMalik(dt=Learn(0.12), k=Learn(20.0), lam=Learn(0.05), **grid)
-            images = [half[:, None] if dims == 2 else half for half in training]
-            torchpde.fit(model, *images, sigma=SIGMA, iterations=150, batch_size=4)
-            shipped = partial(adapted(torchpde.pretrained("perona-malik"), **grid), sigma=SIGMA)
-            scores.append([mean_psnr(model, [test]), mean_psnr(shipped, [test])])
-        shown = " × ".join(f"{step:.2f}" for step in spacing)
-        print_row(name, shown, *(score for column in zip(*scores, strict=True) for score in column))
+    arguments = parser(__doc__)
+    arguments.add_argument("names", nargs="*", default=STARTS, help="only these rows")
+    args = arguments.parse_args()
+    scans = [read_scan(args.data / "volumes" / f"{scan}.nii.gz") for scan in SCANS]
+    print_header("model", *SCANS)
+    for name in args.names:
+        rows = [[scores(name, *scan, sigma) for sigma in SIGMAS] for scan in scans]
+        cells = [" / ".join(f"{a:.2f} ({a - b:+.2f})" for a, b in row) for row in rows]
+        print_row(f"`{name}`", *cells)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from torchpde._model.coefficients import Frozen, Given, Learned, Predicted
 from torchpde._model.curve import Curve
 from torchpde._model.diffusion import Diffusion
 from torchpde._model.sources import Learn
+from torchpde._model.volume_values import take_volume_values
 from torchpde._model.weight_functions import Classic
 
 Model = TypeVar("Model", bound=Diffusion)
@@ -29,7 +30,8 @@ def learnable(model: Model, *, per_step: bool = False, curves: bool = False) -> 
 def adapted(model: Model, **settings: Any) -> Model:
     """A copy with the same weights and other settings; those that are None stay.
 
-    A grid with more neighbours has a lower stable limit, and the time step shrinks with it.
+    A grid with more neighbours has a lower stable limit, and the time step shrinks with it. Shipped
+    weights that go from 2D to 3D become those for volumes, if there are such.
     """
     settings = {name: value for name, value in settings.items() if value is not None}
     dims = settings.pop("spatial_dims", model.spatial_dims)
@@ -41,6 +43,8 @@ def adapted(model: Model, **settings: Any) -> Model:
     for name, value in settings.items():
         setattr(other, name, value)
     other._set_grid(dims, spacing)
+    if (model.spatial_dims, dims) == (2, 3):
+        take_volume_values(other)
     if other.grid.spacing != model.grid.spacing and not model._timed:
         factor = min(1.0, model.grid.stiffness / other.grid.stiffness)
         if model.stable_dt() < math.inf:

@@ -28,8 +28,8 @@ class Curve(nn.Module):
     per_step : bool
         Learn a curve for each step, not one for all.
     start : str, optional
-        The classic function: "rational", "exponential", "charbonnier", "sine" or "weickert". By
-        default, the one of the model's paper.
+        The classic function: "rational", "leaky", "exponential", "charbonnier", "sine" or
+        "weickert". By default, the one of the model's paper.
 
     Examples
     --------

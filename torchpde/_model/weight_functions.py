@@ -23,6 +23,15 @@ class Rational(Classic):
         return torch.reciprocal(1 + z)
 
 
+class Leaky(Classic):
+    """1/(1.001 + z). A `Curve` cannot move a weight of exactly 1, but can lower this one at 0."""
+
+    name, span = "leaky", Rational.span
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.reciprocal(1.001 + z)
+
+
 class Exponential(Classic):
     """exp(−z)."""
 
@@ -62,7 +71,7 @@ class Weickert(Classic):
 
 
 CLASSICS: dict[str, type[Classic]] = {
-    kind.name: kind for kind in (Rational, Exponential, Charbonnier, SineRamp, Weickert)
+    kind.name: kind for kind in (Rational, Leaky, Exponential, Charbonnier, SineRamp, Weickert)
 }
 
 

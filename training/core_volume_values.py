@@ -1,0 +1,84 @@
+"""Learn values for volumes from the shipped 2D weights, into torchpde/weights/volumes.
+
+The volumes are synthetic, with slices from one to six times as thick as a pixel is wide.
+"""
+
+import argparse
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import torchpde
+from torchpde import Diffusion
+from torchpde._model.copies import adapted
+from torchpde._model.volume_values import VOLUME_WEIGHTS
+from training.core_weights import GUARDED, bound
+from training.drawings import drawings, random_field
+from training.guarded import Lesson, train_guarded
+
+ITERATIONS = {
+    "isotropic-tv": 240,
+    "fusion": 240,
+    "adaptive-threshold": 240,
+    "dlhpde": 320,
+    "coupled-pde": 80,
+}
+THICKNESSES = (1, 2, 3, 6)
+
+_SHAPE = (8, 20, 20)
+_POOL = 128
+
+
+def _uniform(low: float, high: float) -> float:
+    return low + (high - low) * float(torch.rand(()))
+
+
+def phantom(thickness: int) -> Tensor:
+    """Bodies and sheets with soft outlines, shading and grain, in noise deviations."""
+    shape = (thickness * _SHAPE[0], *_SHAPE[1:])
+    volume = 0.3 * random_field(shape, 16)
+    for _ in range(3):
+        scale = int(_uniform(5, 24))
+        field = random_field(shape, scale) + 0.25 * random_field(shape, scale // 2)
+        depth = field - _uniform(0, 1) if _uniform(0, 1) < 0.7 else 0.2 - field.abs()
+        inside = torch.sigmoid(depth * scale * _uniform(1, 4))
+        grain = _uniform(0, 0.3) * random_field(shape, int(_uniform(2, 5)))
+        volume = volume.lerp(_uniform(-2, 2) + grain, inside)
+    # A slice is the mean of its slab, or of a part of it if the scanner leaves gaps.
+    measured = int(_uniform(thickness / 2 + 1, thickness + 1))
+    slices = volume.unflatten(0, (-1, thickness))[:, :measured].mean(1)
+    return (slices - slices.mean())[None] * 0.7 * 6 ** _uniform(0, 1)
+
+
+def _lessons(model: Diffusion) -> Iterator[Lesson]:
+    drawn, courses = drawings(2 * _POOL, _SHAPE), []
+    for thickness in THICKNESSES:
+        on_grid = adapted(model, spatial_dims=3, spacing=(thickness, 1, 1), backend="fused")
+        on_grid.load_state_dict(dict(model.named_parameters()), strict=False, assign=True)
+        courses.append((on_grid, torch.stack([phantom(thickness) for _ in range(_POOL)])))
+    for on_grid, clean in itertools.cycle(courses):
+        yield on_grid, clean[torch.randint(_POOL, [5])], drawn[torch.randint(len(drawn), [2])]
+
+
+def main() -> None:
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("names", nargs="*", default=ITERATIONS, help="the models (default: all)")
+    torch.set_flush_denormal(True)
+    for name in arguments.parse_args().names:
+        torch.manual_seed(0)
+        model = torchpde.pretrained(name)
+        if name == "adaptive-threshold":
+            model.ex.raw.requires_grad_(False)
+        # A volume has more of the patterns that a step beyond the stable limit enlarges.
+        longest = 1 / 3 if name == "isotropic-tv" else 1 / 4
+        bounds = [partial(bound, longest_step=longest)] if name in GUARDED else []
+        train_guarded(model, _lessons(model), ITERATIONS[name], *bounds, caution=0.4, rate=0.1)
+        model.save(VOLUME_WEIGHTS / f"{name}.safetensors")
+        print(name, model, flush=True)
+
+
+if __name__ == "__main__":
+    main()
