@@ -43,6 +43,12 @@ def test_it_beats_slices_at_every_level(sigma):
     assert gain_over_slices(noisy(CLEAN, sigma), CLEAN, sigma=sigma) > 1
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_it_beats_slices_that_are_thick_along_any_axis(axis):
+    clean = np.moveaxis(0.5 + 0.25 * FOLDS.reshape(24, 2, 40, 40).mean(1), 0, axis)
+    assert gain_over_slices(noisy(clean), clean, sigma=0.08, spacing=np.roll((2, 1, 1), axis)) > 1
+
+
 def test_it_beats_slices_when_there_are_few():
     assert gain_over_slices(noisy(CLEAN[:3]), CLEAN[:3], sigma=0.08) > 0.3
 
