@@ -1,6 +1,6 @@
 """PSNR on the standard test sets, and PSNR against time beside other denoisers.
 
-python -m benchmarks.quality sets --bsd68 DIR --set12 DIR --cbsd68 DIR
+python -m benchmarks.quality sets DIR... [--models NAME...]
 python -m benchmarks.quality time --set12 DIR --train DIR --bm3d PYTHON [--plot FILE.png]
 
 PYTHON is the interpreter of the environment that benchmarks/fast_bm3d.py describes.
@@ -24,7 +24,7 @@ from benchmarks.timing import print_table
 
 Denoiser = Callable[[np.ndarray, float], np.ndarray]
 Pair = tuple[np.ndarray, np.ndarray]
-LEARNED = ("learned-diffusion", "learned-diffusion-fast")
+LEARNED = ("nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast")
 #: Passes, the step between blocks, and the search range.
 BM3D_SETTINGS = [(2, 2, 9), (2, 4, 9), (2, 4, 4), (2, 6, 9), (2, 6, 4), (2, 8, 4), (1, 4, 4)]
 
@@ -76,9 +76,8 @@ def by_set(args: argparse.Namespace) -> None:
         sigmas = [level / 255 for level in (15, 25, 50)]
         return " / ".join(f"{measure(ours(name), pairs(folder, s), s)[0]:.2f}" for s in sigmas)
 
-    folders = (args.bsd68, args.set12, args.cbsd68)
-    rows = [[f"`{name}`", *(scores(name, folder) for folder in folders)] for name in LEARNED]
-    print_table("PSNR at sigma 15 / 25 / 50", ["", "BSD68", "Set12", "CBSD68"], rows)
+    rows = [[f"`{name}`", *(scores(name, each) for each in args.folders)] for name in args.models]
+    print_table("PSNR at sigma 15 / 25 / 50", ["", *(each.name for each in args.folders)], rows)
 
 
 def by_time(args: argparse.Namespace) -> None:
@@ -131,14 +130,14 @@ def plot(results: dict[str, tuple[float, float]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
-    for name, run, folders in (
-        ("sets", by_set, ("bsd68", "set12", "cbsd68")),
-        ("time", by_time, ("set12", "train")),
-    ):
-        command = commands.add_parser(name)
-        command.set_defaults(run=run)
-        for folder in folders:
-            command.add_argument(f"--{folder}", type=Path, required=True)
+    command = commands.add_parser("sets")
+    command.set_defaults(run=by_set)
+    command.add_argument("folders", type=Path, nargs="+")
+    command.add_argument("--models", nargs="+", default=LEARNED)
+    command = commands.add_parser("time")
+    command.set_defaults(run=by_time)
+    command.add_argument("--set12", type=Path, required=True)
+    command.add_argument("--train", type=Path, required=True)
     command.add_argument("--bm3d", type=Path, required=True, metavar="PYTHON")
     command.add_argument("--plot", type=Path)
     args = parser.parse_args()

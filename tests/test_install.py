@@ -42,7 +42,7 @@ def test_the_wheel(tmp_path):
     files = {item.filename: item.file_size for item in zipfile.ZipFile(wheel).infolist()}
     assert "torchpde/py.typed" in files
     assert all(name.startswith("torchpde") for name in files)
-    assert 0 < sum(size for name, size in files.items() if name.endswith(".safetensors")) < 3e6
+    assert 0 < sum(size for name, size in files.items() if name.endswith(".safetensors")) < 8e6
     assert_denoises_once_installed(wheel, tmp_path)
 
 

@@ -14,7 +14,7 @@ from torchpde.models._names import MODELS
 from torchpde.models.learned_diffusion import LearnedDiffusion
 from torchpde.noise import SaltAndPepper
 
-WITHOUT_CURVES = ("heat", "learned-diffusion", "rof", "tgv")
+WITHOUT_CURVES = ("heat", "learned-diffusion", "nonlocal-diffusion", "rof", "tgv")
 RAMP = np.arange(24.0).reshape(4, 6)
 
 

@@ -15,7 +15,7 @@ import numba
 import SimpleITK
 import torch
 
-from benchmarks.speed import filters, models, processes, release
+from benchmarks.speed import filters, learned, models, processes, release
 
 PARTS = {
     "filters": filters.by_size,
@@ -24,6 +24,7 @@ PARTS = {
     "models": models.inference,
     "training": models.training,
     "release": release.speed_ups,
+    "learned": learned.speed_ups,
     "memory": processes.memory,
     "cold": processes.cold_start,
 }

@@ -47,7 +47,7 @@ def checkouts(args: argparse.Namespace) -> dict[str, Path]:
     return ours | ({"the release": args.release} if args.release else {})
 
 
-def _run(script: str, folder: Path | None = None, **environment: str) -> float:
+def printed_by(script: str, folder: Path | None = None, **environment: str) -> float:
     command = [sys.executable, "-c", script]
     return float(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
 
@@ -58,7 +58,7 @@ def memory(args: argparse.Namespace) -> None:
         for steps in (25, 400):
             model = f"{name}({steps}, torchpde.Learn(0.02), backend='fused')"
             runs.append((model, (4, 1, 256, 256)))
-        peaks = [_run(PEAK.format(model=model, shape=shape)) for model, shape in runs]
+        peaks = [printed_by(PEAK.format(model=model, shape=shape)) for model, shape in runs]
         return [f"`{name}`", *(f"{images:.1f}" for images in peaks)]
 
     header = ["", f"inference at {LARGE}²", "training, 25 steps", "training, 400 steps"]
@@ -74,7 +74,7 @@ def cold_start(args: argparse.Namespace) -> None:
     def seconds(model: str, folder: Path) -> float:
         with tempfile.TemporaryDirectory() as empty:
             script = COLD.format(model=model, bytecode=bytecode)
-            return _run(script, folder, TORCHPDE_CACHE=empty)
+            return printed_by(script, folder, TORCHPDE_CACHE=empty)
 
     def row(label: str, model: str) -> list[str]:
         turns = [[seconds(model, folder) for folder in folders.values()] for _ in range(3)]

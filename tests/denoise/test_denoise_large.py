@@ -52,7 +52,7 @@ def smallest_limit(image, model, **options):
     return re.search(r'"(\d+MB)"', str(error.value))[1]
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "learned-diffusion"])
+@pytest.mark.parametrize("name", [name for name in MODELS if MODELS[name].fusable])
 def test_tiles_of_every_model_leave_no_seam(name, batches):
     model, image = MODELS[name](steps=2), noisy(np.tile(GREY[:24], 4))
     tiled = denoise(image, model, memory_limit=smallest_limit(image, model))
@@ -74,6 +74,15 @@ def test_repairs_and_noise_maps_leave_no_seam(model, clean, batches):
     assert_allclose(tiled, whole, rtol=0, atol=1e-5)
     chunked = da.from_array(image, (101, 135, 1)[: image.ndim])
     assert_allclose(denoise(chunked, model, nan="mask"), whole, rtol=0, atol=1e-5)
+
+
+def test_tiles_of_the_nonlocal_model_leave_no_seam(batches):
+    image, model = noisy(np.tile(GREY[:12], 9)[:, :1403]), "nonlocal-diffusion"
+    limit = 1.5 * parse_bytes(smallest_limit(image, model, sigma=0.08))
+    tiled = denoise(image, model, sigma=0.08, memory_limit=limit)
+    assert len(batches) > 1
+    for whole in (image, da.from_array(image, (12, 701))):
+        assert_allclose(tiled, denoise(whole, model, sigma=0.08), rtol=0, atol=1e-5)
 
 
 @pytest.fixture

@@ -78,7 +78,7 @@ def test_blocks_take_their_part_of_a_map(name, monkeypatch):
     model = PeronaMalik(k=300 * sigma) if name == "perona-malik" else pretrained(name)
     whole = model(x, sigma)
     monkeypatch.setattr(EagerStepper, "block_pixels", 100)
-    monkeypatch.setattr(blocks, "_HALOS_PER_BLOCK", 1)
+    monkeypatch.setattr(blocks, "_counts", lambda *_: [3, 2])
     assert_close(model(x, sigma), whole, atol=2e-6, rtol=0)
 
 

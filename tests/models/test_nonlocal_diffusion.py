@@ -70,6 +70,17 @@ def test_repeated_patterns_gain_on_the_local_model():
     assert psnr(ours, clean) > psnr(local, clean) + 1
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("filling", [0.0, 0.5])
+@torch.no_grad()
+def test_noise_is_removed_beside_an_area_without_any(channels, filling):
+    torch.manual_seed(0)
+    noisy = 0.5 + 0.1 * torch.randn(channels, 64, 96)
+    noisy[..., 48:] = filling
+    rim = torchpde.pretrained("nonlocal-diffusion")(noisy, 0.1)[..., 38:46]
+    assert rim.std() < 0.015
+
+
 @pytest.mark.skipif(not shutil.which("g++"), reason="the recipe compiles with g++")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_recipe_trains_the_equation_of_the_model(channels):

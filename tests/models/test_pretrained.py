@@ -41,8 +41,11 @@ def test_the_weights_keep_up_with_the_classic_form_at_every_noise_level(name, si
 
 
 @pytest.mark.parametrize("name", CORE)
-def test_the_weights_do_not_amplify_rounding_errors(name):
+@pytest.mark.parametrize("backend", ["slices", "fused"])
+@torch.no_grad()
+def test_the_weights_do_not_amplify_rounding_errors(name, backend):
     model, noisy = torchpde.pretrained(name), CLEAN + 0.1 * torch.randn_like(CLEAN)
+    model.backend = backend
     assert (model(noisy, 0.1) - model(noisy.double(), 0.1)).abs().max() < 0.02 / 255
 
 

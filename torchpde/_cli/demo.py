@@ -16,7 +16,7 @@ from torchpde._cli.outputs import check_output
 from torchpde._cli.scoring import Trial
 from torchpde._cli.table import as_text, printable
 from torchpde.models._names import MODELS
-from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, resolve
+from torchpde.models._pretrained import VOLUME_MODEL, is_network, resolve
 from torchpde.noise import Gaussian
 
 _SIZE = 256
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         name: resolve(name, classic=args.classic)
         for name in every_name()
         if name != VOLUME_MODEL
-        if not args.classic or (name in MODELS and name != DEFAULT_MODEL)
+        if not args.classic or (name in MODELS and not is_network(name))
     }
     tiles = {"clean": clean}
     rows: list[dict[str, str | float]] = []

@@ -5,7 +5,13 @@ import inspect
 
 from torchpde._cli.table import as_text
 from torchpde.models._names import MODELS
-from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, resolve, shipped_names
+from torchpde.models._pretrained import (
+    DEFAULT_MODEL,
+    VOLUME_MODEL,
+    is_network,
+    resolve,
+    shipped_names,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def every_name() -> list[str]:
     """What `--model` takes: the default and its kin first."""
     names = dict.fromkeys([*MODELS, *shipped_names()])
-    return sorted(names, key=lambda name: not name.startswith(DEFAULT_MODEL))
+    return sorted(names, key=lambda name: not is_network(name))
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,6 +1,5 @@
 """Which model an image gets if its user names none."""
 
-import math
 from functools import cache
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
 
 _FEWEST_SLICES = 3
 # Slices that are this many pixels apart have too little in common.
-_WIDEST_GAP = 8
+_WIDEST_GAP = 3
 # Tiles whose overlaps multiply the work by more would seem to hang.
 _MOST_WORK = 16
 
@@ -36,7 +35,7 @@ def _obstacle(layout: Layout, memory_limit: int | None) -> str | None:
         return f"there are fewer than {_FEWEST_SLICES} slices"
     *_, fine, coarse = sorted(layout.spacing or (1, 1))
     if coarse > _WIDEST_GAP * fine:
-        return f"the slices are {math.floor(coarse / fine)} pixels apart"
+        return f"the slices are {coarse / fine:.3g} pixels apart"
     if memory_limit and work_within(memory_limit, _volume_model(), layout) > _MOST_WORK:
         return "the memory limit is too tight for overlapping tiles in 3D"
     return None

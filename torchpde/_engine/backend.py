@@ -23,6 +23,8 @@ class Stepper(ABC):
 
     block_pixels: int | None = None
     """Without gradients, a larger image on the CPU goes by blocks of about this size."""
+    halos_per_block: int = 12
+    """A block is larger if it would have fewer halos along a side."""
     recomputes: bool = False
     """Whether `advance` itself follows the problem's wish to store few states."""
 

@@ -14,7 +14,6 @@ from torchpde._engine.problem import Problem
 from torchpde._engine.traced import traced
 from torchpde._graph.node import Unfusable
 
-_HALOS_PER_BLOCK = 12
 _PLANES = (slice(None), slice(None))
 
 
@@ -41,7 +40,9 @@ def halos(problem: Problem) -> list[int]:
     return exact if stated is None else [min(reach, stated) for reach in exact]
 
 
-def in_blocks(solve: Callable[[Problem], Tensor], problem: Problem, pixels: int) -> Tensor:
+def in_blocks(
+    solve: Callable[[Problem], Tensor], problem: Problem, pixels: int, least_halos: int
+) -> Tensor:
     """``solve(problem)``, by blocks of about so many `pixels` if it is large and that is exact."""
     size = problem.x.shape[2:]
     if math.prod(size) <= 2 * pixels or problem.periodic:
@@ -50,7 +51,7 @@ def in_blocks(solve: Callable[[Problem], Tensor], problem: Problem, pixels: int)
         overlaps = halos(problem)
     except Untileable:
         return solve(problem)
-    counts = _counts(size, overlaps, pixels)
+    counts = _counts(size, overlaps, pixels, least_halos)
     if math.prod(counts) == 1:
         return solve(problem)
     result = empty_image(problem.x)
@@ -61,7 +62,9 @@ def in_blocks(solve: Callable[[Problem], Tensor], problem: Problem, pixels: int)
     return result
 
 
-def _counts(size: Sequence[int], overlaps: Sequence[int], pixels: int) -> list[int]:
+def _counts(
+    size: Sequence[int], overlaps: Sequence[int], pixels: int, least_halos: int
+) -> list[int]:
     side = round(pixels ** (1 / len(size)))
-    longest = [max(side, _HALOS_PER_BLOCK * halo) for halo in overlaps]
+    longest = [max(side, least_halos * halo) for halo in overlaps]
     return [math.ceil(n / length) for n, length in zip(size, longest, strict=True)]

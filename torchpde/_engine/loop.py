@@ -45,7 +45,7 @@ class Run:
             if needs_steps or not (is_ordinary(problem.x) and is_ordinary(problem.unit)):
                 return _image(self.final_state())
             if pixels and problem.x.is_cpu:
-                return in_blocks(self._inferred, problem, pixels)
+                return in_blocks(self._inferred, problem, pixels, self.stepper.halos_per_block)
             return self._inferred(problem)
 
     def final_state(self) -> State:

@@ -1,5 +1,6 @@
 """A weight function that is learned."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -84,8 +85,10 @@ def _interpolate(values: Sequence[Tensor], position: Tensor) -> Tensor:
     last = len(values) - 1
     if isinstance(position, Field):
         # Vector units add ramps faster than they look values up.
-        ramps = [(values[i + 1] - values[i]) * _ramp(position - i) for i in range(last)]
-        return values[0] + total(ramps)
+        # Adding up the rises between knots would lose a small value that follows large ones.
+        ramps = [_ramp(position - i) for i in range(last)]
+        shares = [1 - ramps[0], *(a - b for a, b in itertools.pairwise(ramps)), ramps[-1]]
+        return total([share * value for share, value in zip(shares, values, strict=True)])
     table = torch.stack(list(values)).flatten()
     position = position.clamp(max=last)
     knot = position.detach().long().clamp(0, last - 1)

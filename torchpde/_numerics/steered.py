@@ -2,15 +2,14 @@
 
 import itertools
 import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpde._numerics.replaceable import Replaceable
 from torchpde._numerics.stencil_bank import extended, folded, phases, responses, transposed
 from torchpde._numerics.stencils import exact_convolution
 from torchpde._util.tensors import is_ordinary, is_transformed
@@ -36,8 +35,6 @@ class Steering(NamedTuple):
 
 
 Operator = Callable[[Tensor, Tensor, Tensor, Steering], tuple[Tensor, Tensor]]
-
-_chosen = threading.local()
 
 
 def steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
@@ -104,15 +101,6 @@ def _around(start: int, stop: int, margin: int) -> tuple[slice, slice, slice]:
     return slice(start, stop), slice(low, stop + margin), slice(start - low, stop - low)
 
 
-def operator() -> Operator:
-    """Return `steered_flux`, or the kernel that a back end has put in its place."""
-    return steered_flux if is_transformed() else getattr(_chosen, "operator", steered_flux)
-
-
-@contextmanager
-def computed_by(kernel: Operator) -> Iterator[None]:
-    before, _chosen.operator = operator(), kernel
-    try:
-        yield
-    finally:
-        _chosen.operator = before
+operator = Replaceable(steered_flux)
+"""What a model calls: `steered_flux`, or the kernel that a back end has put in its place."""
+computed_by = operator.computed_by

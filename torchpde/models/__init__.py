@@ -27,8 +27,8 @@ from torchpde.models.zhang_wang_jiao import ZhangWangJiao
 
 # The registry. `torchpde models` lists them in this order.
 __all__ = [  # noqa: RUF022
-    "NonlocalDiffusion",
     "LearnedDiffusion",
+    "NonlocalDiffusion",
     "Heat",
     "PeronaMalik",
     "TotalVariation",

@@ -20,6 +20,11 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in _WEIGHTS.glob("*.safetensors"))
 
 
+def is_network(name: str) -> bool:
+    """Whether the name is that of a model that is learned throughout."""
+    return name.startswith(("learned-diffusion", "nonlocal-diffusion"))
+
+
 def pretrained(
     name: str, *, spatial_dims: int | None = None, spacing: Sequence[float] | None = None
 ) -> Diffusion:
@@ -86,7 +91,7 @@ def resolve(
         )
     shipped = shipped_names()
     if isinstance(model, str) and model in {*MODELS, *shipped}:
-        if classic and model.startswith("learned-diffusion"):
+        if classic and is_network(model):
             raise ValueError(f"{model} has no classic form: name a model such as perona-malik")
         return pretrained(model) if model in shipped and not classic else MODELS[model]()
     path = Path(model)

@@ -58,7 +58,7 @@ class LearnedStep(nn.Module):
 
     def forward(self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The rate of u, and the next edge field."""
-        flux, e = steered.operator()(u, e, variance, self.steering(u))
+        flux, e = steered.operator(u, e, variance, self.steering(u))
         return -flux - self.lam.to(u) * (u - f), e
 
     def steering(self, like: Tensor) -> steered.Steering:

@@ -60,9 +60,7 @@ class CoarseStep(LearnedStep):
             variance = levels.coarsened(variance)
         coarse = levels.gathered(e, coarse, down, down_bias)
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
-        flux, coarse = steered.operator()(
-            levels.coarsened(u), coarse, variance / 4, self.steering(u)
-        )
+        flux, coarse = steered.operator(levels.coarsened(u), coarse, variance / 4, self.steering(u))
         rate = -flux - self.lam.to(u) * levels.coarsened(u - f, "constant")
         return levels.refined(rate / 4, u), levels.scattered(coarse, e, up, up_bias), coarse
 
@@ -113,7 +111,8 @@ class NonlocalDiffusion(LearnedDiffusion):
     of its repetitions, in which the noise cancels. The edge field steers h as it steers g.
 
     A new instance is untrained: ``pretrained("nonlocal-diffusion")`` gives the trained one. It is
-    2D only and takes pixels as square. Channels and `sigma` are as in `LearnedDiffusion`.
+    2D only and takes pixels as square. Channels and `sigma` are as in `LearnedDiffusion`. The
+    shipped weights leave much of coarse speckle, and of the noise of under one photon a pixel.
 
     Parameters
     ----------

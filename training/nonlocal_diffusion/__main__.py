@@ -7,6 +7,7 @@ half as fast again: set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,8 +22,20 @@ from training.nonlocal_diffusion.examples import Examples
 from training.pictures import centres, parser
 from training.soap import Soap
 
-ITERATIONS = {"grey": 32_000, "colour": 6_000}
-LEARNING_RATES = {"grey": 4e-3, "colour": 2e-3}
+
+class Stage(NamedTuple):
+    network: str
+    iterations: int
+    learning_rate: float
+    #: Whether some patches have an area without noise.
+    blanks: bool
+
+
+STAGES = {
+    "grey": Stage("grey", 32_000, 4e-3, blanks=False),
+    "blanks": Stage("grey", 3_000, 6e-4, blanks=True),
+    "colour": Stage("colour", 5_000, 2e-3, blanks=True),
+}
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
 BATCHES = [(8, 64, 64)] * 5 + [(3, 96, 96)] * 2 + [(6, 69, 42)]
 REPORT_EVERY = 1000
@@ -58,28 +71,31 @@ def validate(model: NonlocalDiffusion, images: list[Tensor]) -> str:
     return f"{torchpde.metrics.psnr(model(noisy, sigma), clean).mean():.3f} dB at sigma 25"
 
 
-def train(model: NonlocalDiffusion, kind: str, data: Path, checkpoint: Path) -> None:
-    network = getattr(model, kind)
+def train(model: NonlocalDiffusion, name: str, data: Path, runs: Path) -> None:
+    kind, iterations, learning_rate, blanks = STAGES[name]
+    network, checkpoint = getattr(model, kind), runs / f"{name}.pt"
     torch.manual_seed(0)
-    optimiser, done = Soap(network.parameters(), LEARNING_RATES[kind], longest=1), 0
+    optimiser, done = Soap(network.parameters(), learning_rate, longest=1), 0
     if checkpoint.exists():
         done, weights, moments, random_state = torch.load(checkpoint)
         network.load_state_dict(weights)
         optimiser.load_state_dict(moments)
         torch.set_rng_state(random_state)
-    if done == ITERATIONS[kind]:
+    if done == iterations:
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
-    for iteration in range(done + 1, ITERATIONS[kind] + 1):
+    for iteration in range(done + 1, iterations + 1):
         count, *size = BATCHES[iteration % len(BATCHES)]
-        clean, noise, sigma = examples.batch(count if kind == "grey" else (count + 1) // 2, *size)
+        clean, noise, sigma = examples.batch(
+            count if kind == "grey" else (count + 1) // 2, *size, blanks
+        )
         optimiser.zero_grad()
         loss_of(denoised(model, clean + noise, sigma), clean, sigma).backward()
         for group in optimiser.param_groups:
-            group["lr"] = LEARNING_RATES[kind] * schedule(iteration / ITERATIONS[kind])
+            group["lr"] = learning_rate * schedule(iteration / iterations)
         optimiser.step()
         if iteration % REPORT_EVERY == 0:
-            print(f"{kind} {iteration}: {validate(model, examples.validation)}", flush=True)
+            print(f"{name} {iteration}: {validate(model, examples.validation)}", flush=True)
             state = iteration, network.state_dict(), optimiser.state_dict(), torch.get_rng_state()
             with atomic_path(checkpoint) as draft:
                 torch.save(state, draft)
@@ -95,9 +111,10 @@ def main() -> None:
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     model = NonlocalDiffusion()
-    train(model, "grey", args.data, args.runs / "grey.pt")
+    train(model, "grey", args.data, args.runs)
     start_from(model.grey, model.colour)
-    train(model, "colour", args.data, args.runs / "colour.pt")
+    train(model, "colour", args.data, args.runs)
+    train(model, "blanks", args.data, args.runs)
     model.save(WEIGHTS / "nonlocal-diffusion.safetensors")
 
 

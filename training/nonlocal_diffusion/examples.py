@@ -17,6 +17,7 @@ HELD_OUT, _SIDE = 20, 128
 #: The shares of the patches, with the number of scenes that are drawn beforehand.
 _PHOTOS = {"train400": 0.37, "colour-train": 0.36, "cc0-train": 0.09}
 _FACADES, _DRAWINGS = (0.09, 1500), (0.09, 1500)
+_BLANKS = 0.2
 _DRAWN = (
     scenes.text, scenes.screen, scenes.screen, scenes.line_art, scenes.pattern, scenes.stars,
     scenes.leaves, scenes.phantom, scenes.anatomy,
@@ -41,12 +42,18 @@ class Examples:
         self._sets = [[_tensor(p, mode) for p in each] for each in (*photos.values(), *drawn)]
         self._shares = torch.tensor([*_PHOTOS.values(), _FACADES[0], _DRAWINGS[0]])
 
-    def batch(self, count: int, height: int, width: int) -> tuple[Tensor, Tensor, Tensor]:
+    def batch(
+        self, count: int, height: int, width: int, blanks: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Clean patches in 0..1, their noise, and its stated level."""
         chosen = torch.multinomial(self._shares, count, replacement=True).tolist()
         clean = torch.stack([_patch(self._sets[n], height, width) for n in chosen]) / 255
         sigma = _levels(clean)
-        return clean, sigma * torch.stack([_unit_noise(clean.shape[1:]) for _ in clean]), sigma
+        noise = sigma * torch.stack([_unit_noise(clean.shape[1:]) for _ in clean])
+        for patch, its_noise in zip(clean, noise, strict=True):
+            if blanks and torch.rand(()) < _BLANKS:
+                _blank_out(patch, its_noise)
+        return clean, noise, sigma
 
 
 def facade(photos: Sequence[Image.Image], size: int, rng: Generator) -> np.ndarray:
@@ -108,6 +115,28 @@ def _levels(clean: Tensor) -> Tensor:
     brightness = F.avg_pool2d(clean.mean(1, keepdim=True), 5, 1, 2, count_include_pad=False)
     variation = (0.3 * smooth).exp() * (0.1 + 2 * brightness) ** (0.5 * torch.rand_like(sigma))
     return sigma * torch.where(torch.rand_like(sigma) < 1 / 8, variation, 1)
+
+
+def _blank_out(patch: Tensor, noise: Tensor) -> None:
+    """Give a patch an area without noise: padding, a mask, a filled hole or a burnt highlight.
+
+    A model that has seen none takes it for a sign of little noise, and leaves the noise around it.
+    """
+    (height, width), lot = patch.shape[1:], torch.rand(())
+    smooth = F.avg_pool2d(patch[None], 7, 1, 3, count_include_pad=False)[0]
+    if lot < 0.4:
+        area = torch.zeros(height, width, dtype=torch.bool)
+        top, left = (int(torch.randint(-n // 2, n - 4, ())) for n in (height, width))
+        down, across = (int(torch.randint(6, n + n // 2, ())) for n in (height, width))
+        area[max(top, 0) : max(top + down, 4), max(left, 0) : max(left + across, 4)] = True
+    else:
+        blobs = F.interpolate(torch.randn(1, 1, 4, 4), (height, width), mode="bicubic")[0, 0]
+        field = blobs if lot < 0.7 else smooth.mean(0) * torch.randn(()).sign()
+        area = field > field.quantile(0.25 + 0.7 * torch.rand(()))
+    inside = patch[:, area].mean(1).nan_to_num()[:, None, None]
+    fillings = [torch.rand(()).round(), torch.rand(()), inside, inside, smooth]
+    patch.copy_(torch.where(area, fillings[int(torch.randint(len(fillings), ()))], patch))
+    noise.masked_fill_(area, 0)
 
 
 def _unit_noise(shape: torch.Size) -> Tensor:

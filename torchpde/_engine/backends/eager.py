@@ -12,6 +12,11 @@ class EagerStepper(Stepper):
     # A step passes over its data many times, so a block should stay in the cache.
     block_pixels = 1 << 18
 
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        if problem.has_stencil_bank and problem.dims == 2:  # which takes hundreds of bytes a pixel
+            self.halos_per_block = 5
+
     def start(self, f: Tensor) -> State:
         start = self.problem.start
         return _apart(start(f, self.problem.values(0)) if start else f)

@@ -1,5 +1,5 @@
-"""A kernel for the CPU that takes the place of `_numerics.steered.steered_flux`.
+"""Kernels for the CPU that take the place of `steered_flux` and `nonlocal_flux`.
 
-That operator is five small matrix products with pointwise work between them, which a trace cannot
+The first is five small matrix products with pointwise work between them, which a trace cannot
 hold. `flux.cpp` runs it row by row, so that nothing but the edge field leaves the cache.
 """

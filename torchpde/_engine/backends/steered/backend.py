@@ -25,7 +25,7 @@ class SteeredStepper(EagerStepper):
 
     def __init__(self, problem: Problem, kernels: ctypes.CDLL):
         super().__init__(problem)
-        self._kernels = kernels
+        self._kernels, self.halos_per_block = kernels, Stepper.halos_per_block
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         run = volume.run if self.problem.dims == 3 else flux.run
