@@ -12,7 +12,7 @@ SIZE, STRIDE = 8, 2
 MARGIN = (SIZE - STRIDE) // 2
 WIDTHS = {2: SIZE, 3: 6}
 """Of a stencil, by the number of its axes."""
-_OPPONENT_COLOURS = [[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]
+OPPONENT_COLOURS = [[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]
 
 
 class StencilBank(nn.Module):
@@ -53,6 +53,11 @@ def transposed(flux: Tensor, taps: Tensor, like: Tensor) -> Tensor:
 def folded(blocks: Tensor, like: Tensor, width: int) -> Tensor:
     """The transpose of ``phases(extended(u, width))``."""
     u = F.pixel_shuffle(blocks, STRIDE) if blocks.ndim == 4 else _voxels(blocks)
+    return folded_back(u, like, width)
+
+
+def folded_back(u: Tensor, like: Tensor, width: int) -> Tensor:
+    """The transpose of `extended`."""
     for dim in range(2, u.ndim):
         shape = [*u.shape[:dim], like.shape[dim], *u.shape[dim + 1 :]]
         u = u.new_zeros(shape).index_add(dim, extended_indices(shape[dim], u.device, width), u)
@@ -96,7 +101,7 @@ def _cosines(size: int, channels: int, dims: int) -> Tensor:
     """The DCT basis without its constant, from low to high frequency, centred in a stencil."""
     x = torch.arange(size)
     waves = F.normalize(torch.cos(math.pi * x[:, None] * (x + 0.5) / size))
-    colours = F.normalize(torch.tensor(_OPPONENT_COLOURS)) if channels == 3 else torch.ones(1, 1)
+    colours = F.normalize(torch.tensor(OPPONENT_COLOURS)) if channels == 3 else torch.ones(1, 1)
     product = "iy,jx,kc->ijkcyx" if dims == 2 else "hz,iy,jx,kc->hijkczyx"
     basis = torch.einsum(product, *[waves] * dims, colours).flatten(0, dims - 1)
     by_frequency = torch.cartesian_prod(*[x**2] * dims).sum(1).argsort(stable=True)[1:]

@@ -8,16 +8,16 @@ from pathlib import Path
 from torchpde._model.copies import adapted
 from torchpde._model.diffusion import Diffusion
 from torchpde._model.loading import load
+from torchpde._model.volume_values import WEIGHTS
 from torchpde.models._names import MODELS
 
 DEFAULT_MODEL = "learned-diffusion"
 VOLUME_MODEL = "learned-diffusion-3d"
-_WEIGHTS = Path(__file__).parents[1] / "weights"
 
 
 def shipped_names() -> list[str]:
     """Return the names that have weights in the package."""
-    return sorted(path.stem for path in _WEIGHTS.glob("*.safetensors"))
+    return sorted(path.stem for path in WEIGHTS.glob("*.safetensors"))
 
 
 def is_network(name: str) -> bool:
@@ -59,7 +59,7 @@ def pretrained(
         raise TypeError(f"name must be text such as 'dlhpde', not {type(name).__name__}")
     shipped = shipped_names()
     if name in shipped:
-        model = load(_WEIGHTS / f"{name}.safetensors")
+        model = load(WEIGHTS / f"{name}.safetensors")
         if spatial_dims is None and isinstance(spacing, Sized):
             spatial_dims = len(spacing)
         if spatial_dims is None and spacing is None:

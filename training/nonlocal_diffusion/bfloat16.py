@@ -20,7 +20,7 @@ from torchpde._numerics import steered
 from torchpde._numerics.nonlocal_flux import Matching, matched, nonlocal_flux
 from torchpde._numerics.similar import WINDOW, similarities
 from torchpde._numerics.steered import SURE_EDGE, Steering
-from torchpde._numerics.stencil_bank import SIZE, STRIDE, extended_indices
+from torchpde._numerics.stencil_bank import SIZE, STRIDE, extended, folded_back
 
 _HALF = torch.bfloat16
 
@@ -70,22 +70,11 @@ def _conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tu
 
 
 def _windows(u: Tensor) -> Tensor:
-    for dim in (2, 3):
-        u = u.index_select(dim, _extended(u.shape[dim]))
-    return _Cut.apply(u)
+    return _Cut.apply(extended(u, SIZE))
 
 
 def _overlapped(windows: Tensor, like: Tensor) -> Tensor:
-    u = _Paste.apply(windows)
-    for dim in (2, 3):
-        shape = [*u.shape[:dim], like.shape[dim], *u.shape[dim + 1 :]]
-        u = u.new_zeros(shape).index_add(dim, _extended(shape[dim]), u)
-    return u
-
-
-@functools.cache
-def _extended(size: int) -> Tensor:
-    return extended_indices(size, torch.device("cpu"))
+    return folded_back(_Paste.apply(windows), like, SIZE)
 
 
 class _Cut(torch.autograd.Function):

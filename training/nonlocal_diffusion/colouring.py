@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpde._numerics.stencil_bank import StencilBank
+from torchpde._numerics.stencil_bank import OPPONENT_COLOURS, StencilBank
 
-_LUMINANCE, *_CHROMA = F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]))
+_LUMINANCE, *_CHROMA = F.normalize(torch.tensor(OPPONENT_COLOURS))
 
 
 @torch.no_grad()
