@@ -84,7 +84,7 @@ def test_noise_is_removed_beside_an_area_without_any(channels, filling):
 @pytest.mark.skipif(not shutil.which("g++"), reason="the recipe compiles with g++")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_recipe_trains_the_equation_of_the_model(channels):
-    from training.nonlocal_diffusion.__main__ import denoised
+    from training.nonlocal_diffusion.__main__ import states
 
     torch.manual_seed(0)
     model = NonlocalDiffusion(7)
@@ -94,7 +94,7 @@ def test_the_recipe_trains_the_equation_of_the_model(channels):
         torch.full((2, 1, 21, 38), 0.1),
     )
     noisy = clean + sigma * torch.randn(clean.shape)
-    results = model(noisy, sigma), denoised(model, noisy, sigma)
+    results = model(noisy, sigma), states(model, noisy, sigma)[-1].u
     assert_close(*results, atol=1 / 255, rtol=0)
     gradients = (torch.autograd.grad((u - clean).square().sum(), weights) for u in results)
     for exact, quick in zip(*gradients, strict=True):

@@ -106,7 +106,7 @@ def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
         "statistics": ballot.statistics.half(),
         "mass": mass,
         "variances": power @ ballot.shares / (mass + 1e-9),
-        "grain": torch.zeros(()) if noisy.white else _grain(truth[kept]),
+        "grain": torch.zeros(()) if noisy.white else grain_of(truth[kept]),
         "noise": torch.tensor(list(NOISES).index(noise)),
         "scene": torch.tensor(list(SCENES).index(scene)),
     }
@@ -139,7 +139,7 @@ def _mask(size: int, rng: Generator) -> np.ndarray:
     return field < np.quantile(field, rng.uniform(0.1, 0.6))
 
 
-def _grain(noise: Tensor) -> Tensor:
+def grain_of(noise: Tensor) -> Tensor:
     """Return the logarithm of the peak of the noise's spectrum, over its deviation.
 
     A denoiser for white noise does best at about the level that just covers the spectrum. The

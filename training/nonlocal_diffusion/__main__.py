@@ -2,66 +2,76 @@
 
     python -m training.nonlocal_diffusion DATA
 
-The grey network is trained first, and the colour one starts from it. On Linux, huge pages make it
-half as fast again: set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
+The colour network starts from the grey one as it is halfway through its training, so from then on
+`--only colour` can run beside `--only grey`. On Linux, huge pages make both half as fast again:
+set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import torchpde
 from torchpde import NonlocalDiffusion
-from torchpde._util.atomic import atomic_path
-from training.learned_diffusion import WEIGHTS
+from torchpde.models.nonlocal_diffusion import State
+from training import checkpoints
 from training.nonlocal_diffusion.bfloat16 import in_bfloat16
 from training.nonlocal_diffusion.colouring import start_from
 from training.nonlocal_diffusion.examples import Examples
+from training.nonlocal_diffusion.noises import Example
 from training.pictures import centres, parser
 from training.soap import Soap
 
 
 class Stage(NamedTuple):
-    network: str
     iterations: int
     learning_rate: float
-    #: Whether some patches have an area without noise.
-    blanks: bool
 
 
-STAGES = {
-    "grey": Stage("grey", 32_000, 4e-3, blanks=False),
-    "blanks": Stage("grey", 3_000, 6e-4, blanks=True),
-    "colour": Stage("colour", 5_000, 2e-3, blanks=True),
-}
+STAGES = {"grey": Stage(36_000, 4.5e-3), "colour": Stage(12_000, 3.5e-3)}
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
-BATCHES = [(8, 64, 64)] * 5 + [(3, 96, 96)] * 2 + [(6, 69, 42)]
+BATCHES = [(8, 64, 64), (3, 96, 96)] * 3 + [(8, 64, 64), (6, 69, 42)]
+WEIGHT_DECAY, WAKING = 0.04, 1e-3
 REPORT_EVERY = 1000
 
 
-def denoised(model: NonlocalDiffusion, f: Tensor, sigma: Tensor) -> Tensor:
-    """The model's steps in bfloat16. Calling the model itself would switch that off."""
-    _, *fields = state = model.initial(f)
-    state, dt = (
-        state._make([f, *(field.bfloat16() for field in fields)]),
-        torch.tensor(float(model.dt)),
-    )
+def states(model: NonlocalDiffusion, f: Tensor, sigma: Tensor) -> list[State]:
+    """The state after each step, in bfloat16. Calling the model itself would switch that off."""
+    _, *fields = model.initial(f)
+    found, dt = [State(f, *(field.bfloat16() for field in fields))], torch.tensor(float(model.dt))
     with in_bfloat16():
         for grey, colour in zip(model.grey, model.colour, strict=True):
-            state = model.step(state, f, dt=dt, sigma=sigma, grey=grey, colour=colour)
-    return state.u
+            found.append(model.step(found[-1], f, dt=dt, sigma=sigma, grey=grey, colour=colour))
+    return found[1:]
+
+
+def dormancy(field: Tensor) -> Tensor:
+    """How far the planes of an edge field lie below zero.
+
+    The steps read its positive part alone, so a plane that sinks gets no gradient and stays down.
+    Without this penalty and the weight decay, a long run loses half of them.
+    """
+    spread = field.detach()[:, :, ::3, ::3].float().std((0, 2, 3)) + 1e-3
+    return F.relu(-field.mean((0, 2, 3)) / spread - 0.6).square().mean()
 
 
 def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
     """Each patch's rms error, which is closer to mean PSNR than its square. All levels count."""
-    error = (((result - clean) / sigma) ** 2).mean((1, 2, 3))
-    return (10 * sigma.mean((1, 2, 3)) * (error + 0.02)).sqrt().mean()
+    error, level = (result - clean).square().mean((1, 2, 3)), sigma.mean((1, 2, 3))
+    return (10 * (error / level + 0.02 * level)).sqrt().mean()
 
 
 def schedule(progress: float) -> float:
     return min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
+
+
+def pace(weight: Tensor) -> float:
+    """A layer with more inputs takes shorter steps, so that all outputs change alike."""
+    return (64 / weight[0].numel()) ** 0.5 if weight.ndim > 1 else 1
 
 
 @torch.no_grad()
@@ -71,34 +81,47 @@ def validate(model: NonlocalDiffusion, images: list[Tensor]) -> str:
     return f"{torchpde.metrics.psnr(model(noisy, sigma), clean).mean():.3f} dB at sigma 25"
 
 
-def train(model: NonlocalDiffusion, name: str, data: Path, runs: Path) -> None:
-    kind, iterations, learning_rate, blanks = STAGES[name]
-    network, checkpoint = getattr(model, kind), runs / f"{name}.pt"
-    torch.manual_seed(0)
-    optimiser, done = Soap(network.parameters(), learning_rate, longest=1), 0
-    if checkpoint.exists():
-        done, weights, moments, random_state = torch.load(checkpoint)
-        network.load_state_dict(weights)
-        optimiser.load_state_dict(moments)
-        torch.set_rng_state(random_state)
+def objective(model: NonlocalDiffusion, batch: Example) -> Tensor:
+    found = states(model, batch.noisy, batch.sigma)
+    fields = [state.edges for state in found] + [state.coarse_edges for state in found[1::3]]
+    return loss_of(found[-1].u, batch.clean, batch.sigma) + WAKING * sum(map(dormancy, fields))
+
+
+def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
+    (iterations, learning_rate), network = STAGES[kind], getattr(model, kind)
+    optimiser = Soap(network.parameters(), learning_rate, longest=1)
+    done = checkpoints.resume(runs / f"{kind}.pt", network, optimiser)
     if done == iterations:
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
+    matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
     for iteration in range(done + 1, iterations + 1):
-        count, *size = BATCHES[iteration % len(BATCHES)]
-        clean, noise, sigma = examples.batch(
-            count if kind == "grey" else (count + 1) // 2, *size, blanks
-        )
+        count, height, width = BATCHES[iteration % len(BATCHES)]
+        count = count if kind == "grey" else (count + 1) // 2
+        batch = examples.batch(count, height, width, np.random.default_rng(iteration))
         optimiser.zero_grad()
-        loss_of(denoised(model, clean + noise, sigma), clean, sigma).backward()
+        objective(model, batch).backward()
+        rate = learning_rate * schedule(iteration / iterations)
         for group in optimiser.param_groups:
-            group["lr"] = learning_rate * schedule(iteration / iterations)
+            group["lr"] = rate * pace(group["params"][0])
         optimiser.step()
+        with torch.no_grad():
+            torch._foreach_mul_(matrices, 1 - rate * WEIGHT_DECAY)
+        if iteration == iterations // 2:
+            checkpoints.save(runs / f"{kind}-halfway.pt", iteration, network, optimiser)
         if iteration % REPORT_EVERY == 0:
-            print(f"{name} {iteration}: {validate(model, examples.validation)}", flush=True)
-            state = iteration, network.state_dict(), optimiser.state_dict(), torch.get_rng_state()
-            with atomic_path(checkpoint) as draft:
-                torch.save(state, draft)
+            print(f"{kind} {iteration}: {validate(model, examples.validation)}", flush=True)
+            checkpoints.save(runs / f"{kind}.pt", iteration, network, optimiser)
+
+
+def untrained(kind: str, runs: Path) -> NonlocalDiffusion:
+    torch.manual_seed(0)
+    model = NonlocalDiffusion()
+    if kind == "colour":
+        if not checkpoints.resume(runs / "grey-halfway.pt", model.grey):
+            raise SystemExit("the grey network is not yet halfway through its training")
+        start_from(model.grey, model.colour)
+    return model
 
 
 def main() -> None:
@@ -106,16 +129,17 @@ def main() -> None:
     arguments.add_argument(
         "--runs", type=Path, default=Path("runs/nonlocal"), help="for checkpoints"
     )
+    arguments.add_argument("--only", choices=STAGES, help="train one network, and ship nothing")
     args = arguments.parse_args()
     args.runs.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
-    torch.manual_seed(0)
-    model = NonlocalDiffusion()
-    train(model, "grey", args.data, args.runs)
-    start_from(model.grey, model.colour)
-    train(model, "colour", args.data, args.runs)
-    train(model, "blanks", args.data, args.runs)
-    model.save(WEIGHTS / "nonlocal-diffusion.safetensors")
+    shipped = NonlocalDiffusion()
+    for kind in [args.only] if args.only else STAGES:
+        model = untrained(kind, args.runs)
+        train(model, kind, args.data, args.runs)
+        setattr(shipped, kind, getattr(model, kind))
+    if not args.only:
+        shipped.save(checkpoints.WEIGHTS / "nonlocal-diffusion.safetensors")
 
 
 if __name__ == "__main__":

@@ -5,19 +5,22 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.random import Generator
 from PIL import Image, ImageDraw
 from torch import Tensor
 
 from training.noise_reader import scenes
 from training.noise_reader.chance import between, blur
+from training.nonlocal_diffusion.noises import Example, correlated, photons, white
 
 HELD_OUT, _SIDE = 20, 128
 #: The shares of the patches, with the number of scenes that are drawn beforehand.
-_PHOTOS = {"train400": 0.37, "colour-train": 0.36, "cc0-train": 0.09}
-_FACADES, _DRAWINGS = (0.09, 1500), (0.09, 1500)
-_BLANKS = 0.2
+_PHOTOS = {"train400": 0.41, "colour-train": 0.37, "cc0-train": 0.08}
+_FACADES, _DRAWINGS = (0.08, 1500), (0.06, 1500)
+_NOISES = {
+    "L": {white: 0.91, correlated: 0.06, photons: 0.03},
+    "RGB": {white: 0.86, correlated: 0.12, photons: 0.02},
+}
 _DRAWN = (
     scenes.text, scenes.screen, scenes.screen, scenes.line_art, scenes.pattern, scenes.stars,
     scenes.leaves, scenes.phantom, scenes.anatomy,
@@ -40,20 +43,17 @@ class Examples:
             photos["train400"] = photos["colour-train"]
         drawn = [[_picture(scene) for scene in kind] for kind in (facades, drawings)]
         self._sets = [[_tensor(p, mode) for p in each] for each in (*photos.values(), *drawn)]
-        self._shares = torch.tensor([*_PHOTOS.values(), _FACADES[0], _DRAWINGS[0]])
+        self._shares, self._noises = [*_PHOTOS.values(), _FACADES[0], _DRAWINGS[0]], _NOISES[mode]
 
-    def batch(
-        self, count: int, height: int, width: int, blanks: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Clean patches in 0..1, their noise, and its stated level."""
-        chosen = torch.multinomial(self._shares, count, replacement=True).tolist()
-        clean = torch.stack([_patch(self._sets[n], height, width) for n in chosen]) / 255
-        sigma = _levels(clean)
-        noise = sigma * torch.stack([_unit_noise(clean.shape[1:]) for _ in clean])
-        for patch, its_noise in zip(clean, noise, strict=True):
-            if blanks and torch.rand(()) < _BLANKS:
-                _blank_out(patch, its_noise)
-        return clean, noise, sigma
+    def batch(self, count: int, height: int, width: int, rng: Generator) -> Example:
+        examples = [self._example(height, width, rng) for _ in range(count)]
+        return Example._make(map(torch.stack, zip(*examples, strict=True)))
+
+    def _example(self, height: int, width: int, rng: Generator) -> Example:
+        images = self._sets[rng.choice(len(self._sets), p=self._shares)]
+        clean = _square(images[rng.integers(len(images))], max(height, width), rng) / 255
+        noise = list(self._noises)[rng.choice(len(self._noises), p=list(self._noises.values()))]
+        return Example._make(part[:, :height, :width] for part in noise(clean, rng))
 
 
 def facade(photos: Sequence[Image.Image], size: int, rng: Generator) -> np.ndarray:
@@ -95,63 +95,7 @@ def _tensor(picture: Image.Image, mode: str) -> Tensor:
     return torch.from_numpy(np.atleast_3d(np.array(picture.convert(mode)))).permute(2, 0, 1)
 
 
-def _patch(images: list[Tensor], height: int, width: int) -> Tensor:
-    image = images[int(torch.randint(len(images), ()))]
-    image = image.mT if torch.rand(()) < 0.5 else image
-    top, left = (
-        int(torch.randint(n - m + 1, ()))
-        for n, m in zip(image.shape[1:], (height, width), strict=True)
-    )
-    patch = image[:, top : top + height, left : left + width]
-    return patch.flip([dim for dim in (1, 2) if torch.rand(()) < 0.5])
-
-
-def _levels(clean: Tensor) -> Tensor:
-    """From 1 to 78 grey levels, most often 12 to 45. One in eight follows place and brightness."""
-    root = torch.rand(len(clean), 1, 1, 1)
-    usual = torch.rand_like(root) < 0.45
-    sigma = torch.where(usual, 12 * (45 / 12) ** root, (1 + (78**0.5 - 1) * root) ** 2) / 255
-    smooth = F.interpolate(torch.randn(len(clean), 1, 3, 3), clean.shape[2:], mode="bilinear")
-    brightness = F.avg_pool2d(clean.mean(1, keepdim=True), 5, 1, 2, count_include_pad=False)
-    variation = (0.3 * smooth).exp() * (0.1 + 2 * brightness) ** (0.5 * torch.rand_like(sigma))
-    return sigma * torch.where(torch.rand_like(sigma) < 1 / 8, variation, 1)
-
-
-def _blank_out(patch: Tensor, noise: Tensor) -> None:
-    """Give a patch an area without noise: padding, a mask, a filled hole or a burnt highlight.
-
-    A model that has seen none takes it for a sign of little noise, and leaves the noise around it.
-    """
-    (height, width), lot = patch.shape[1:], torch.rand(())
-    smooth = F.avg_pool2d(patch[None], 7, 1, 3, count_include_pad=False)[0]
-    if lot < 0.4:
-        area = torch.zeros(height, width, dtype=torch.bool)
-        top, left = (int(torch.randint(-n // 2, n - 4, ())) for n in (height, width))
-        down, across = (int(torch.randint(6, n + n // 2, ())) for n in (height, width))
-        area[max(top, 0) : max(top + down, 4), max(left, 0) : max(left + across, 4)] = True
-    else:
-        blobs = F.interpolate(torch.randn(1, 1, 4, 4), (height, width), mode="bicubic")[0, 0]
-        field = blobs if lot < 0.7 else smooth.mean(0) * torch.randn(()).sign()
-        area = field > field.quantile(0.25 + 0.7 * torch.rand(()))
-    inside = patch[:, area].mean(1).nan_to_num()[:, None, None]
-    fillings = [torch.rand(()).round(), torch.rand(()), inside, inside, smooth]
-    patch.copy_(torch.where(area, fillings[int(torch.randint(len(fillings), ()))], patch))
-    noise.masked_fill_(area, 0)
-
-
-def _unit_noise(shape: torch.Size) -> Tensor:
-    """White noise, or one time in twelve, noise that is correlated between pixels and colours.
-
-    Its spectrum is then nowhere above 1: `denoise` states the white noise that covers the spectrum.
-    """
-    noise = torch.randn(shape)
-    if torch.rand(()) > 1 / 12:
-        return noise
-    squares = torch.fft.fftfreq(shape[1])[:, None] ** 2 + torch.fft.rfftfreq(shape[2]) ** 2
-    grey = noise.mean(0, keepdim=True)
-    parts = []
-    for part, widest in ((grey, 1.1), (noise - grey, 2.5)):
-        width, floor = 0.3 + (widest - 0.3) * torch.rand(()), 0.5 * torch.rand(()) ** 2
-        gain = floor + (1 - floor) * torch.exp(-2 * (torch.pi * width) ** 2 * squares)
-        parts.append(torch.fft.irfft2(gain * torch.fft.rfft2(part), shape[1:]))
-    return parts[0] + torch.rand(()).sqrt() * parts[1]
+def _square(image: Tensor, side: int, rng: Generator) -> Tensor:
+    top, left = (rng.integers(length - side + 1) for length in image.shape[1:])
+    patch = image[:, top : top + side, left : left + side].rot90(int(rng.integers(4)), (1, 2))
+    return (patch.flip(2) if rng.random() < 0.5 else patch).contiguous()

@@ -1,0 +1,30 @@
+"""Where the recipes put their results, and how a killed run goes on."""
+
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+import torchpde
+from torchpde._util.atomic import atomic_path
+
+WEIGHTS = Path(torchpde.__file__).with_name("weights")
+
+
+def save(path: Path, iteration: int, network: nn.Module, optimiser: Optimizer) -> None:
+    state = iteration, network.state_dict(), optimiser.state_dict(), torch.get_rng_state()
+    with atomic_path(path) as draft:
+        torch.save(state, draft)
+
+
+def resume(path: Path, network: nn.Module, optimiser: Optimizer | None = None) -> int:
+    """Restore what `save` wrote, if anything, and return the number of iterations done."""
+    if not path.exists():
+        return 0
+    iteration, weights, moments, random_state = torch.load(path)
+    network.load_state_dict(weights)
+    if optimiser is not None:
+        optimiser.load_state_dict(moments)
+        torch.set_rng_state(random_state)
+    return iteration
