@@ -1,10 +1,11 @@
 """Image denoising by diffusion PDEs, as differentiable PyTorch layers."""
 
-from torchpde import _moved, metrics, models, noise, plot
+import importlib
+import typing
+
+from torchpde import _moved, metrics, models, noise
 from torchpde._denoise.denoise import denoise
 from torchpde._denoise.estimate import NoiseEstimate, estimate_noise
-from torchpde._fit.fit import fit
-from torchpde._inpaint.inpaint import inpaint
 from torchpde._model.contract import PerStep, Rule
 from torchpde._model.curve import Curve
 from torchpde._model.diffusion import Diffusion
@@ -14,6 +15,11 @@ from torchpde._numerics.grid import Grid
 from torchpde._numerics.schemes import Stiffness
 from torchpde.models import *  # noqa: F403
 from torchpde.models._pretrained import pretrained
+
+if typing.TYPE_CHECKING:
+    from torchpde import plot
+    from torchpde._fit.fit import fit
+    from torchpde._inpaint.inpaint import inpaint
 
 __version__ = "0.1.0"
 
@@ -40,3 +46,17 @@ __all__ = [
 __all__ += models.__all__
 
 _moved.keep_old_paths()
+
+# A script that only denoises starts sooner without these.
+_ON_FIRST_USE = {"fit": "_fit.fit", "inpaint": "_inpaint.inpaint", "plot": "plot"}
+
+if not typing.TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}")
+        return globals().setdefault(name, getattr(module, name, module))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_ON_FIRST_USE})

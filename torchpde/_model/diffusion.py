@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpde._engine.loop import Run
-from torchpde._model import compiling, saving
+from torchpde._model import saving
 from torchpde._model.call import call_of
 from torchpde._model.equation import problem_of
 from torchpde._model.repeats import repeated
@@ -120,6 +120,8 @@ class Diffusion(Settings):
             return _like(x, u)
         call = call_of(self, x, sigma, {"guide": guide, "fixed": fixed, **coefficients})
         if torch.compiler.is_compiling() and not is_exporting():
+            from torchpde._model import compiling  # Registering its operators takes a while.
+
             return _like(x, compiling.result(self, call))
         return _like(x, Run(problem_of(self, call)).result())
 

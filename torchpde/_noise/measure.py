@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from statistics import mode
 
 import torch
 from torch import Tensor
@@ -38,7 +37,8 @@ class Measurement:
 
     @property
     def kind(self) -> str:
-        return "impulse" if self.impulses else mode(law.kind for law in self.best_laws)
+        kinds = [law.kind for law in self.best_laws]
+        return "impulse" if self.impulses else max(kinds, key=kinds.count)
 
     @property
     def sigma(self) -> float:

@@ -22,7 +22,8 @@ def evenly_spread(length: int, size: int, count: int) -> np.ndarray:
     """Return the starts of about `count` intervals of `size`, symmetric about the middle."""
     last = length - size
     starts = np.rint(np.linspace(0, last, count)[: (count + 1) // 2]).astype(np.int64)
-    return np.union1d(starts, last - starts)
+    # np.union1d would import numpy.ma, which takes as long as a small image does.
+    return np.array(sorted({*starts, *(last - starts)}), np.int64)
 
 
 class Sample:
