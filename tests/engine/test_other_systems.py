@@ -89,9 +89,11 @@ def test_kernels_build_for(target, monkeypatch, tmp_path):
     kernel = recorded(
         Pointwise(many_operations, backend="fused"), torch.float32, monkeypatch
     ).kernel
-    sources = [*kernel.sources(backward=True), compiler.Source(steered.source(), contracts=True)]
+    learned = {"flux": b"steered_flux", "matching": b"matched", "levels": b"gathered"}
+    learned["volume"] = b"volume_flux"
+    sources = [*kernel.sources(backward=True), *map(steered.source, learned)]
     magic = {"win32": b"MZ", "darwin": b"\xcf\xfa\xed\xfe", "linux": b"\x7fELF"}[SYSTEMS[target][0]]
-    names = [b"scratch_bytes", b"loop0", b"adjoint0", b"steered_flux"]
+    names = [b"scratch_bytes", b"loop0", b"adjoint0", *learned.values()]
     for library, name in zip(cross_build(sources, target, tmp_path), names, strict=True):
         content = library.read_bytes()
         assert content.startswith(magic) and name in content

@@ -1,6 +1,7 @@
 """The kernel for learned steps, against the same steps as convolutions."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -8,7 +9,8 @@ from torch.testing import assert_close
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
-from torchpde._engine.backends.steered import flux, volume
+from torchpde._engine.backends.steered import flux, pool, volume
+from torchpde._numerics import levels
 from torchpde._numerics.nonlocal_flux import nonlocal_flux
 
 
@@ -24,13 +26,19 @@ def only_the_kernel(monkeypatch):
     """Fail if the plain operator stands in for the kernel, which would make a comparison empty."""
     monkeypatch.setattr(flux, "steered_flux", None)
     monkeypatch.setattr(volume, "steered_flux", None)
-    plain = nonlocal_flux.plain
 
-    def unless_replaced(*arguments):
-        assert getattr(nonlocal_flux._chosen, "kernel", unless_replaced) is unless_replaced
-        return plain(*arguments)
+    def forbid(operator):
+        plain = operator.plain
 
-    monkeypatch.setattr(nonlocal_flux, "plain", unless_replaced)
+        def unless_replaced(*arguments):
+            kernel = getattr(operator._chosen, "kernel", plain)
+            assert not kernel.__module__.startswith("torchpde._engine")
+            return plain(*arguments)
+
+        monkeypatch.setattr(operator, "plain", unless_replaced)
+
+    for operator in (nonlocal_flux, levels.gathered, levels.scattered):
+        forbid(operator)
 
 
 def picture(*shape):
@@ -96,6 +104,26 @@ def test_an_extreme_pixel_has_the_same_effect(name, rounding, value, only_the_ke
     x[..., 50, 50] = value
     results = on_both_routes(torchpde.pretrained(name), x, sigma=0.1)
     assert_close(*results, rtol=1e-5, atol=rounding, equal_nan=True)
+
+
+def test_memory_is_handed_on_only_once_nothing_views_it():
+    with pool.using(free := []):
+        part = pool.floats(2**21)[5:9]
+        address, other = part.data_ptr() - 20, pool.floats(2**21)
+        assert other.data_ptr() != address
+        del part
+        assert pool.floats(2**20).data_ptr() == address
+        assert len(pool.floats(2**22)) == 2**22
+        assert [len(array) for array in free] == [2**22]
+
+
+@pytest.mark.parametrize("name", ["nonlocal-diffusion", "learned-diffusion-3d"])
+def test_memory_that_was_used_before_leaves_no_trace(name, monkeypatch, only_the_kernel):
+    model, x = torchpde.pretrained(name), picture(*[7] * ("3d" in name), 37, 51)
+    fresh, _ = on_both_routes(model, x, sigma=0.1)
+    monkeypatch.setattr(pool, "_FEWEST_FLOATS", 0)
+    monkeypatch.setattr(pool.np, "empty", lambda count, dtype: pool.np.full(count, math.nan, dtype))
+    assert torch.equal(on_both_routes(model, x, sigma=0.1)[0], fresh)
 
 
 def test_training_and_float64_take_the_plain_route():

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpde._numerics.replaceable import Replaceable
+
 
 def evened(x: Tensor, mode: str = "replicate") -> Tensor:
     """Add a row or a column where their number is odd."""
@@ -29,11 +31,13 @@ def refined(flux: Tensor, like: Tensor) -> Tensor:
     return flux
 
 
+@Replaceable
 def gathered(fine: Tensor, coarse: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """The coarse edge field, with what it takes from each 2×2 block of the fine one."""
     return coarse + F.conv2d(evened(F.relu(fine)), weight, bias, 2)
 
 
+@Replaceable
 def scattered(coarse: Tensor, fine: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """The fine edge field, with what it takes from the coarse one.
 

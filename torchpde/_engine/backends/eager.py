@@ -12,28 +12,31 @@ class EagerStepper(Stepper):
     # A step passes over its data many times, so a block should stay in the cache.
     block_pixels = 1 << 18
 
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
-        if problem.has_stencil_bank and problem.dims == 2:  # which takes hundreds of bytes a pixel
-            self.halos_per_block = 5
+    @property
+    def halos_per_block(self) -> int:  # type: ignore[override]
+        # A bank of stencils takes hundreds of bytes a pixel.
+        is_hungry = self.problem.has_stencil_bank and self.problem.dims == 2
+        return 5 if is_hungry else Stepper.halos_per_block
 
     def start(self, f: Tensor) -> State:
         start = self.problem.start
-        return _apart(start(f, self.problem.values(0)) if start else f)
+        return self._apart(start(f, self.problem.values(0)) if start else f)
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         problem, version = self.problem, _version(f)
-        state = state if spend else _apart(state)
+        state = state if spend else self._apart(state)
         for row in steps:
             state = problem.step(state, f, problem.values(row), row)
         if _version(f) != version:
             raise ValueError(f"{problem.name} changes f in place, which all of its steps share")
         return state
 
+    def _apart(self, state: State) -> State:
+        """A state whose fields share no memory with anything, so that a step may change them."""
+        return tree_map_only(Tensor, self._own, state)
 
-def _apart(state: State) -> State:
-    """A state whose fields share no memory with anything, so that a step may change them."""
-    return tree_map_only(Tensor, Tensor.clone, state)
+    def _own(self, field: Tensor) -> Tensor:
+        return field.clone()
 
 
 def _version(tensor: Tensor) -> int | None:

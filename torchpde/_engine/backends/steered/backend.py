@@ -1,38 +1,58 @@
 """Running a model's own step, with kernels in place of its fluxes."""
 
-import ctypes
-from functools import cached_property, partial
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Backend, Declined, Stepper
 from torchpde._engine.backends.cpu import compiler
 from torchpde._engine.backends.eager import EagerStepper
-from torchpde._engine.backends.steered import flux, library, matching, volume
+from torchpde._engine.backends.steered import flux, levels, library, matching, pool, volume
 from torchpde._engine.problem import Problem, State
+from torchpde._numerics.levels import gathered, scattered
 from torchpde._numerics.nonlocal_flux import nonlocal_flux
-from torchpde._numerics.steered import computed_by
+from torchpde._numerics.replaceable import Replaceable
+from torchpde._numerics.steered import operator
 from torchpde._util.tensors import is_ordinary, may_be_recomputed
 
 # From this many values on, the first call saves about as much time as compiling takes.
 _WORTH_COMPILING = 2**18
+# For images and for volumes: each library, with the operators that it replaces.
+_KERNELS: dict[int, dict[str, list[tuple[Replaceable, Callable]]]] = {
+    2: {
+        "flux": [(operator, flux.run)],
+        "matching": [(nonlocal_flux, matching.run)],
+        "levels": [(gathered, levels.gathered), (scattered, levels.scattered)],
+    },
+    3: {"volume": [(operator, volume.run)]},
+}
 
 
 class SteeredStepper(EagerStepper):
     # The kernel keeps to the cache by itself. Blocks only bound the memory of the edge field.
     block_pixels = 1 << 21
+    halos_per_block = Stepper.halos_per_block
 
-    def __init__(self, problem: Problem, kernels: ctypes.CDLL):
+    def __init__(self, problem: Problem):
         super().__init__(problem)
-        self._kernels, self.halos_per_block = kernels, Stepper.halos_per_block
+        self._free: list[np.ndarray] = []
+
+    def _own(self, field: Tensor) -> Tensor:
+        """Laid out as the kernels read it, which saves them another copy."""
+        if field.dtype != torch.float32 or not field.is_cpu:
+            return field.clone()
+        with pool.using(self._free):
+            return library.empty_with_slack(*field.shape).copy_(field)
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
-        run = volume.run if self.problem.dims == 3 else flux.run
-        with (
-            computed_by(partial(run, self._kernels)),
-            nonlocal_flux.computed_by(partial(matching.run, self._kernels)),
-        ):
+        with pool.using(self._free), ExitStack() as stack:
+            for replacements in _KERNELS[self.problem.dims].values():
+                for replaced, kernel in replacements:
+                    stack.enter_context(replaced.computed_by(kernel))
             return super().advance(state, f, steps, spend=spend)
 
 
@@ -51,18 +71,18 @@ class Steered(Backend):
             raise Declined("the kernel for learned steps is for inference")
         if x.dtype != torch.float32:
             raise Declined("the kernel for learned steps is for float32")
-        if not (self._was_cached or x.numel() >= _WORTH_COMPILING or problem.backend == "fused"):
+        sources = tuple(map(library.source, _KERNELS[problem.dims]))
+        is_wanted = x.numel() >= _WORTH_COMPILING or problem.backend == "fused"
+        if not (_were_cached(sources) or is_wanted):
             raise Declined("compiling does not pay yet")
         try:
-            return SteeredStepper(problem, compiler.library(self._source))
+            compiler.libraries(sources)
         except compiler.CannotCompile as reason:
             raise Declined(str(reason), reason.warning) from None
+        return SteeredStepper(problem)
 
-    @cached_property
-    def _source(self) -> compiler.Source:
-        return compiler.Source(library.source(), contracts=True)
 
-    @cached_property
-    def _was_cached(self) -> bool:
-        """Asked once, so that equal calls in one process take one route, and agree bit for bit."""
-        return compiler.is_cached(self._source)
+@cache
+def _were_cached(sources: tuple[compiler.Source, ...]) -> bool:
+    """Asked once, so that equal calls in one process take one route, and agree bit for bit."""
+    return all(map(compiler.is_cached, sources))

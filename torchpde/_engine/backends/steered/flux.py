@@ -30,13 +30,11 @@ class _Flux(ctypes.Structure):
     )
 
 
-def run(
-    kernels: ctypes.CDLL, u: Tensor, e: Tensor, variance: Tensor, weights: Steering
-) -> tuple[Tensor, Tensor]:
+def run(u: Tensor, e: Tensor, variance: Tensor, weights: Steering) -> tuple[Tensor, Tensor]:
     """Compute `steered_flux`. What the kernel is not made for goes to that function itself."""
     if not fits(u, e, variance, weights, len(weights.taps)):
         return steered_flux(u, e, variance, weights)
-    return launch(kernels, u, e, variance, weights)
+    return launch(u, e, variance, weights)
 
 
 def fits(u: Tensor, e: Tensor, variance: Tensor, weights: Steering, responses: int) -> bool:
@@ -51,7 +49,6 @@ def fits(u: Tensor, e: Tensor, variance: Tensor, weights: Steering, responses: i
 
 
 def launch(
-    kernels: ctypes.CDLL,
     u: Tensor,
     e: Tensor,
     variance: Tensor,
@@ -63,8 +60,8 @@ def launch(
     arrays, inputs, lag = _packed(weights), library.Inputs.of(u, e, variance), weights.dilation
     stencils, responses = GROUP * len(arrays[0]), len(arrays[-2])
     indices = inputs.tensors[:2]
-    flux = u.new_empty(batch, channels, *map(len, indices))
-    edges = library.empty_with_slack(e, *e.shape)
+    flux = library.empty_with_slack(batch, channels, *map(len, indices))
+    edges = library.empty_with_slack(*e.shape)
     workers = min(threads.available(), max(batch * down // _FEWEST_ROWS, 1))
     tiles = _tiles(batch, down, across, lag, workers)
     job = _Flux(
@@ -75,7 +72,7 @@ def launch(
         arrays=(None if means is None else means.data_ptr(), *addresses([flux, edges, tiles])),
     )
     rings = (4 + TAPS + 2 * lag) * responses + (4 + 3 * lag) * features + 4 * (TAPS + 2) * channels
-    library.launch(kernels.steered_flux, job, len(tiles), rings, workers)
+    library.launch(library.kernels("flux").steered_flux, job, len(tiles), rings, workers)
     return _folded(flux, indices, sizes), edges
 
 

@@ -1,14 +1,16 @@
 """The source of the kernels, and what `planes.hpp` takes: inputs, weights and tasks."""
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpde._engine.backends.cpu import threads
+from torchpde._engine.backends.cpu import compiler, threads
+from torchpde._engine.backends.steered import pool
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, cells, extended_indices
 
 # As in planes.hpp.
@@ -37,9 +39,16 @@ class Inputs(ctypes.Structure):
         return inputs
 
 
-def source() -> str:
-    files = ("planes.hpp", "flux.cpp", "matching.cpp", "volume.cpp")
-    return "".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in files)
+@cache
+def source(name: str) -> compiler.Source:
+    """Each kernel is a library of its own, so that several compile side by side."""
+    files = (Path(__file__).with_name(file) for file in ("planes.hpp", f"{name}.cpp"))
+    text = "".join(file.read_text(encoding="utf-8") for file in files)
+    return compiler.Source(text, contracts=True)
+
+
+def kernels(name: str) -> ctypes.CDLL:
+    return compiler.library(source(name))
 
 
 def launch(entry: Any, job: ctypes.Structure, tasks: int, planes: int, workers: int) -> None:
@@ -52,19 +61,26 @@ def launch(entry: Any, job: ctypes.Structure, tasks: int, planes: int, workers: 
 def fits(
     u: Tensor, e: Tensor, variance: Tensor, others: Iterable[tuple[Tensor, tuple[int, ...]]]
 ) -> bool:
+    """Whether the kernels can take the inputs of a step, and `others`."""
+    places = tuple(map(cells, u.shape[2:]))
+    shapes = [(u, u.shape), (e, (len(u), e.shape[1], *places)), (variance, variance.shape), *others]
+    return (
+        are_plain(shapes)
+        and variance.shape[1:] in ((1,) * (u.ndim - 1), (1, *places))
+        and e.shape[1] % GROUP == 0
+        and u.numel() > 0
+    )
+
+
+def are_plain(shapes: Sequence[tuple[Tensor, tuple[int, ...]]]) -> bool:
     """Whether all tensors are plain, and of their shapes.
 
     The kernels trust their sizes, so a step whose parts were exchanged must not reach them.
     """
-    places = tuple(map(cells, u.shape[2:]))
-    shapes = [(u, u.shape), (e, (len(u), e.shape[1], *places)), (variance, variance.shape), *others]
     return (
         all(t.is_cpu and t.dtype == torch.float32 and type(t) in _PLAIN for t, _ in shapes)
         and not (torch.is_grad_enabled() and any(t.requires_grad for t, _ in shapes))
         and all(t.shape == shape for t, shape in shapes)
-        and variance.shape[1:] in ((1,) * (u.ndim - 1), (1, *places))
-        and e.shape[1] % GROUP == 0
-        and u.numel() > 0
     )
 
 
@@ -73,10 +89,10 @@ def grouped(kernel: Tensor) -> Tensor:
     return kernel.detach().unflatten(0, (-1, GROUP)).movedim((1, 2), (-1, -2)).contiguous()
 
 
-def empty_with_slack(like: Tensor, *shape: int) -> Tensor:
+def empty_with_slack(*shape: int) -> Tensor:
     """The kernels read whole vectors, and so a little beyond the last cell."""
     count = torch.Size(shape).numel()
-    memory = like.new_empty(count + _SLACK)
+    memory = pool.floats(count + _SLACK)
     memory[count:] = 0
     return memory[:count].view(shape)
 
@@ -85,7 +101,7 @@ def with_slack(tensor: Tensor) -> Tensor:
     room = tensor.untyped_storage().nbytes() // tensor.itemsize - tensor.storage_offset()
     if tensor.is_contiguous() and room >= tensor.numel() + _SLACK:
         return tensor
-    return empty_with_slack(tensor, *tensor.shape).copy_(tensor)
+    return empty_with_slack(*tensor.shape).copy_(tensor)
 
 
 def addresses(tensors: Iterable[Tensor]) -> Any:

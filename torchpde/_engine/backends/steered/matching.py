@@ -25,7 +25,6 @@ class _Matching(ctypes.Structure):
 
 
 def run(
-    kernels: ctypes.CDLL,
     u: Tensor,
     e: Tensor,
     f: Tensor,
@@ -38,8 +37,8 @@ def run(
         return nonlocal_flux.plain(u, e, f, variance, w, match)
     (batch, features, down, across), channels = e.shape, u.shape[1]
     stencils, keys, inputs = len(w.taps), len(match.taps), library.Inputs.of(u, e, variance)
-    means = library.empty_with_slack(e, batch, stencils, down, across)
-    edges = library.empty_with_slack(e, *e.shape)
+    means = library.empty_with_slack(batch, stencils, down, across)
+    edges = library.empty_with_slack(*e.shape)
     arrays = [
         *(grouped(F.pixel_unshuffle(taps, STRIDE)) for taps in (w.taps, match.taps)),
         *(grouped(match.attend), match.attend_bias.contiguous(), grouped(match.share)),
@@ -49,8 +48,9 @@ def run(
     job = _Matching(inputs=inputs, sizes=sizes, arrays=addresses(arrays), longest_key=LONGEST_KEY)
     rows = batch * -(-(down + match.shift) // WINDOW)
     planes = 4 * TAPS * channels + 3 * (keys + stencils + features + GROUP) + WINDOW**2 + 2
-    library.launch(kernels.matched, job, rows, planes, min(threads.available(), rows))
-    return flux.launch(kernels, u, edges, variance, w, means)
+    workers = min(threads.available(), rows)
+    library.launch(library.kernels("matching").matched, job, rows, planes, workers)
+    return flux.launch(u, edges, variance, w, means)
 
 
 def _fits(u: Tensor, e: Tensor, f: Tensor, variance: Tensor, w: Steering, match: Matching) -> bool:

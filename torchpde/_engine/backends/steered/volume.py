@@ -33,9 +33,7 @@ class _Volumes(ctypes.Structure):
     )
 
 
-def run(
-    kernels: ctypes.CDLL, u: Tensor, e: Tensor, variance: Tensor, w: Steering
-) -> tuple[Tensor, Tensor]:
+def run(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
     """Compute `steered_flux`. What the kernel is not made for goes to that function itself."""
     if not _fits(u, e, variance, w):
         return steered_flux(u, e, variance, w)
@@ -46,12 +44,15 @@ def run(
     count, lag = -(-places // _STRETCH), ((size[1] + 3) * (size[2] + 2) + 1) // _STRETCH + 1
     kept = min(turn + 3 * lag, count)
     fields = [
-        library.empty_with_slack(u, *shape, _STRETCH)
+        library.empty_with_slack(*shape, _STRETCH)
         for shape in ((count, _PHASES), (kept, features), (kept, stencils), (count, _PHASES))
     ]
     in_a_row = F.pad(blocks.flatten(0, 3), (0, 0, 0, -places % _STRETCH))
     fields[0].copy_(in_a_row.view(count, _STRETCH, _PHASES).mT)
-    precision, next_e = variance.reciprocal().expand(batch, 1, *size), e.new_empty(e.shape)
+    precision, next_e = (
+        variance.reciprocal().expand(batch, 1, *size),
+        library.empty_with_slack(*e.shape),
+    )
     arrays = [*_packed(w), e.contiguous(), precision.contiguous(), next_e]
     job = _Volumes(
         sizes=(batch, *size),
@@ -65,7 +66,13 @@ def run(
             start = front - number * lag
             job.pass_number, job.first = number, max(start, 0)
             if (tasks := min(start + turn, count) - job.first) > 0:
-                library.launch(kernels.volume_flux, job, tasks, scratch_planes, min(workers, tasks))
+                library.launch(
+                    library.kernels("volume").volume_flux,
+                    job,
+                    tasks,
+                    scratch_planes,
+                    min(workers, tasks),
+                )
     total = fields[-1].mT.flatten(0, 1)[:places].view(blocks.shape)
     return folded(total.movedim(-1, 1), u, WIDTHS[3]), next_e
 
