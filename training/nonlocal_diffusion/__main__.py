@@ -55,8 +55,10 @@ def dormancy(field: Tensor) -> Tensor:
     The steps read its positive part alone, so a plane that sinks gets no gradient and stays down.
     Without this penalty and the weight decay, a long run loses half of them.
     """
-    spread = field.detach()[:, :, ::3, ::3].float().std((0, 2, 3)) + 1e-3
-    return F.relu(-field.mean((0, 2, 3)) / spread - 0.6).square().mean()
+    cells = field.movedim(1, 3)  # as they lie in memory
+    some = cells.detach()[:, ::3, ::3].flatten(0, 2).float()
+    spread = (some - some.mean(0)).square().mean(0).sqrt() + 1e-3
+    return F.relu(-cells.flatten(0, 2).mean(0) / spread - 0.6).square().mean()
 
 
 def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
