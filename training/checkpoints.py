@@ -6,10 +6,8 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-import torchpde
+from torchpde._model.volume_values import WEIGHTS as WEIGHTS
 from torchpde._util.atomic import atomic_path
-
-WEIGHTS = Path(torchpde.__file__).with_name("weights")
 
 
 def save(path: Path, iteration: int, network: nn.Module, optimiser: Optimizer) -> None:

@@ -15,12 +15,12 @@ from torch import Tensor
 import torchpde
 from torchpde import Curve, Diffusion, Learn
 from torchpde._model.copies import learnable
+from training.checkpoints import WEIGHTS
 from training.drawings import drawings
 from training.guarded import Lesson, train_guarded
 from training.pictures import parser, read_folder
 from training.taming import tame
 
-WEIGHTS = Path(__file__).parents[1] / "torchpde" / "weights"
 SIGMAS = (12, 18, 25, 25, 30, 35, 45, 60)
 
 _each = partial(Learn, per_step=True)

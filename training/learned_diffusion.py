@@ -17,8 +17,8 @@ from PIL import Image
 from torch import Tensor
 
 import torchpde
-from torchpde._util.atomic import atomic_path
 from torchpde.models.learned_diffusion import LearnedDiffusion
+from training import checkpoints
 from training.soap import Soap
 
 
@@ -35,7 +35,6 @@ RECIPES = {
 }
 BATCH, PATCH, LEARNING_RATE = 4, 64, 2.5e-3
 HELD_OUT, REPORT_EVERY = 20, 2000
-WEIGHTS = Path(torchpde.__file__).with_name("weights")
 
 
 def read_folder(folder: Path, mode: str) -> list[Tensor]:
@@ -75,7 +74,7 @@ def validate(model: torchpde.Diffusion, images: list[Tensor]) -> str:
 
 
 def export(name: str, kind: str, network: torch.nn.Module) -> None:
-    path = WEIGHTS / f"{name}.safetensors"
+    path = checkpoints.WEIGHTS / f"{name}.safetensors"
     model = torchpde.load(path) if path.exists() else LearnedDiffusion(**RECIPES[name].size)
     getattr(model, kind).load_state_dict(network.state_dict())
     model.save(path)
@@ -87,12 +86,8 @@ def train(name: str, kind: str, sets: list[list[Tensor]], checkpoint: Path) -> N
     sets = [[image for i, image in enumerate(images) if i % HELD_OUT] for images in sets]
     model = LearnedDiffusion(**RECIPES[name].size)
     network, iterations = getattr(model, kind), RECIPES[name].iterations[kind]
-    optimiser, done = Soap(network.parameters(), LEARNING_RATE), 0
-    if checkpoint.exists():
-        done, weights, moments, random_state = torch.load(checkpoint)
-        network.load_state_dict(weights)
-        optimiser.load_state_dict(moments)
-        torch.set_rng_state(random_state)
+    optimiser = Soap(network.parameters(), LEARNING_RATE)
+    done = checkpoints.resume(checkpoint, network, optimiser)
 
     for iteration in range(done + 1, iterations + 1):
         clean = torch.stack([random_patch(sets[i % len(sets)]) for i in range(BATCH)])
@@ -107,9 +102,7 @@ def train(name: str, kind: str, sets: list[list[Tensor]], checkpoint: Path) -> N
         optimiser.step()
         if iteration % REPORT_EVERY == 0:
             print(f"{name} {kind} {iteration}: {validate(model, validation)}", flush=True)
-            state = iteration, network.state_dict(), optimiser.state_dict(), torch.get_rng_state()
-            with atomic_path(checkpoint) as draft:
-                torch.save(state, draft)
+            checkpoints.save(checkpoint, iteration, network, optimiser)
     export(name, kind, network)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 import torchpde
 from torchpde._numerics.steered import Operator, computed_by, steered_flux
 from torchpde._util.atomic import atomic_path
+from training.checkpoints import WEIGHTS
 from training.pictures import parser, read_folder
 from training.soap import Soap
 from training.volumes import examples, scenes
@@ -25,7 +26,7 @@ VOLUMES, ITERATIONS, LEARNING_RATE = 1000, 4400, 2e-3
 # Small cubes teach quickly, and larger ones then show what lies far from a border.
 EARLY, LATE, LATE_FROM = (3, (24, 24, 24)), (2, (32, 32, 32)), 4100
 THIN_EVERY, REPORT_EVERY = 12, 100
-WEIGHTS = Path(torchpde.__file__).with_name("weights") / "learned-diffusion-3d.safetensors"
+SHIPPED = WEIGHTS / "learned-diffusion-3d.safetensors"
 
 
 def learning_rate(iteration: int) -> float:
@@ -101,7 +102,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     args.runs.mkdir(parents=True, exist_ok=True)
     volumes = synthesised(args.data / "cc0-train", args.runs / "volumes.pt")
-    train(volumes, args.runs / f"{WEIGHTS.stem}.pt").save(WEIGHTS)
+    train(volumes, args.runs / f"{WEIGHTS.stem}.pt").save(SHIPPED)
 
 
 if __name__ == "__main__":
