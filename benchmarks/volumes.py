@@ -1,7 +1,7 @@
 """The 3D model against BM4D and against the 2D default by slices, on scans with added noise.
 
-BM4D takes two minutes for a million voxels, so it gets the middle of each scan, and its scores are
-kept in a file. It is not a dependency: pip install bm4d.
+BM4D takes two minutes for a million voxels, so its scores are kept in a file, and it can be
+given just the middle of each scan. It is not a dependency: pip install bm4d.
 """
 
 import json

@@ -19,6 +19,7 @@ from torchpde._denoise.denoise import denoise as _denoise
 from torchpde._model.diffusion import Diffusion as _Diffusion
 from torchpde._model.units import WHITE as _WHITE
 from torchpde._util.tensors import with_metadata_of as _with_metadata_of
+from torchpde.models._pretrained import LIGHT_MODEL as _LIGHT_MODEL
 from torchpde.models._pretrained import resolve as _resolve
 from torchpde.models._variational import Variational as _Variational
 
@@ -32,6 +33,7 @@ class Denoise(v2.Transform):
     ----------
     model, **options
         As in `torchpde.denoise`. Without `sigma`, the noise of each image is measured.
+        With a `memory_limit`, the default model is ``"learned-diffusion"``.
 
     Examples
     --------
@@ -47,6 +49,8 @@ class Denoise(v2.Transform):
     def __init__(self, model: _Model = None, **options: Any):
         super().__init__()
         inspect.signature(_denoise).bind(None, None, **options)
+        if model is None and options.get("memory_limit"):
+            model = _LIGHT_MODEL  # One model has to fit the limit for images of any size.
         self.model, self.options = _resolve(model), options
 
     def transform(self, item: Any, params: dict[str, Any]) -> Any:

@@ -85,6 +85,26 @@ def test_tiles_of_the_nonlocal_model_leave_no_seam(batches):
         assert_allclose(tiled, denoise(whole, model, sigma=0.08), rtol=0, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*(salt and pepper|hard to tell)")
+def test_a_limit_too_tight_for_the_default_gets_the_light_model_and_a_warning():
+    image, options = troubled(np.tile(GREY[:12], 9)), {"nan": "mask"}
+    limit = 1.1 * parse_bytes(smallest_limit(image, "learned-diffusion", **options))
+    with pytest.warns(UserWarning, match="learned-diffusion takes its place"):
+        result = denoise(image, memory_limit=limit, **options)
+    assert_allclose(result, denoise(image, "learned-diffusion", **options), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(12, 1400), (500, 500), (900, 700)])
+@pytest.mark.filterwarnings("ignore")
+def test_the_default_is_never_picked_for_a_limit_that_it_would_refuse(shape, monkeypatch):
+    image, picked = np.random.default_rng(0).poisson(3, shape).astype(float), set()
+    monkeypatch.setattr(Job, "run", lambda job, parts: picked.add(type(job.model).__name__))
+    least = parse_bytes(smallest_limit(image, "learned-diffusion", nan="mask"))
+    for limit in np.geomspace(least, 2000 * image.size, 16):
+        denoise(image, memory_limit=int(limit), nan="mask")
+    assert picked == {"LearnedDiffusion", "NonlocalDiffusion"}
+
+
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Treat the tests' arrays as large ones, whose chunks are not joined."""

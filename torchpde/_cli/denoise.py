@@ -21,7 +21,7 @@ from torchpde._files import Picture
 from torchpde._files.formats import SUFFIXES
 from torchpde._noise.statement import Statement
 from torchpde._util.atomic import clear_leftovers
-from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, resolve
+from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, resolve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -129,7 +129,7 @@ def _denoiser(args: argparse.Namespace) -> Denoiser:
     noise = Statement() if args.noise is None else Statement.parse(args.noise)
     if args.sigma is not None and (noise.has_numbers or noise.kind == "speckle"):
         raise ValueError(f"--noise {args.noise} takes no --sigma: give its level as KIND:LEVEL")
-    names = [DEFAULT_MODEL, VOLUME_MODEL] if args.model is None else [args.model]
+    names = [DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL] if args.model is None else [args.model]
     return Denoiser(
         # A saved model goes by its file's name, since its folder says more than should be shared.
         {

@@ -7,11 +7,11 @@ from torchpde._cli import options
 from torchpde._cli.onnx_export import export_onnx
 from torchpde._util.checks import whole_number
 from torchpde._util.messages import say
-from torchpde.models._pretrained import resolve
+from torchpde.models._pretrained import LIGHT_MODEL, resolve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_model(parser)
+    options.add_model(parser, LIGHT_MODEL)
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the ONNX file")
     parser.add_argument("--channels", type=int, default=1, help="of the images (default: 1)")
     noise = parser.add_mutually_exclusive_group()
@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out.exists() and not args.overwrite:
         raise FileExistsError(f"{args.out} exists: pass --overwrite to replace it")
-    model = resolve(args.model, classic=args.classic)
+    model = resolve(args.model or LIGHT_MODEL, classic=args.classic)
     channels = whole_number("--channels", args.channels, minimum=1)
     sigma = "input" if args.sigma is None and not args.no_sigma else args.sigma
     export_onnx(model.to(args.device), args.out, channels, sigma, args.device)

@@ -9,12 +9,12 @@ from torchpde._util.checks import parse_bytes
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
+def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> None:
     """Add `--model` and `--classic`, for `resolve(args.model, classic=args.classic)`."""
     parser.add_argument(
         "--model",
         metavar="NAME|FILE",
-        help=f"a name from `torchpde models`, or a saved model (default: {DEFAULT_MODEL}, and "
+        help=f"a name from `torchpde models`, or a saved model (default: {default}, and "
         f"for volumes {VOLUME_MODEL})",
     )
     parser.add_argument(

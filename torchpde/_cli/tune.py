@@ -12,14 +12,14 @@ from torchpde._fit.fit import fit
 from torchpde._fit.objective import LOSSES
 from torchpde._fit.progress import History
 from torchpde._model.copies import adapted, learnable
-from torchpde.models._pretrained import VOLUME_MODEL, resolve
+from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL, resolve
 
 _FIT_OPTIONS = {
     "iterations": (int, "how many batches to train on"),
     "batch_size": (int, "patches in a batch, over all processes"),
     "patch_size": (int, "the side of a patch"),
     "learning_rate": (float, "for coefficients and curves"),
-    "network_learning_rate": (float, "for the weights of learned-diffusion"),
+    "network_learning_rate": (float, "for the weights of a learned diffusion"),
     "validation": (float, "share of the images to hold out (default: 0.1, from 40 images up)"),
     "seed": (int, "decides the split, the patches and the noise"),
 }
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Give --noisy and --clean, --clean and --noise, or --noisy alone. "
         "If a run is killed, the same command resumes it."
     )
-    add_model(parser)
+    add_model(parser, LIGHT_MODEL)
     parser.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images")
     parser.add_argument("--clean", type=Path, metavar="DIR", help="clean ones, of the same names")
     parser.add_argument(
@@ -63,7 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check(args)
-    name = VOLUME_MODEL if args.volumes and args.model is None else args.model
+    name = args.model or (VOLUME_MODEL if args.volumes else LIGHT_MODEL)
     model = learnable(
         resolve(name, classic=args.classic), per_step=args.per_step, curves=args.curves
     )

@@ -5,30 +5,45 @@ from typing import NamedTuple
 
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.memory import work_within
-from torchpde._model.diffusion import Diffusion
-from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
+from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, pretrained
 
 _FEWEST_SLICES = 3
 # Slices that are this many pixels apart have too little in common.
 _WIDEST_GAP = 3
-# Tiles whose overlaps multiply the work by more would seem to hang.
-_MOST_WORK = 16
+# Tiles whose overlaps multiply the work by more would seem to hang, in 2D and in 3D.
+_MOST_WORK = {2: 4, 3: 16}
 
 
 class Default(NamedTuple):
     name: str
-    #: Why a volume gets the model for images.
+    #: Why a volume gets a model for images.
     obstacle: str | None = None
+    #: What the user should know if the best model for images is passed over.
+    note: str | None = None
 
 
 def default_for(layout: Layout, memory_limit: int | None = None) -> Default:
-    if layout.spatial_dims == 2:
-        return Default(DEFAULT_MODEL)
-    obstacle = _obstacle(layout, memory_limit)
-    return Default(DEFAULT_MODEL if obstacle else VOLUME_MODEL, obstacle)
+    obstacle, plane = None, layout.space
+    if layout.spatial_dims == 3:
+        if not (obstacle := _obstacle(layout, memory_limit)):
+            return Default(VOLUME_MODEL)
+        plane = plane[: layout.slice_axis] + plane[layout.slice_axis + 1 :]
+    if not memory_limit or _suits(memory_limit, plane, layout.channels):
+        return Default(DEFAULT_MODEL, obstacle)
+    note = (
+        f"the memory limit is too tight for the wide overlaps of {DEFAULT_MODEL}, so "
+        f"{LIGHT_MODEL} takes its place: raise the limit, or name that model"
+    )
+    return Default(LIGHT_MODEL, obstacle, note)
 
 
-def _obstacle(layout: Layout, memory_limit: int | None) -> str | None:
+def _suits(limit: int, plane: tuple[int, ...], channels: int) -> bool:
+    """At worst, since a limit that the light model can keep must never be refused."""
+    work = work_within(limit, _shipped(DEFAULT_MODEL), plane, channels, at_worst=True)
+    return work <= _MOST_WORK[2]
+
+
+def _obstacle(layout: Layout, limit: int | None) -> str | None:
     if layout.channels == 3:
         return "only the default for images denoises three colours together"
     if min(layout.space) < _FEWEST_SLICES:
@@ -36,11 +51,13 @@ def _obstacle(layout: Layout, memory_limit: int | None) -> str | None:
     *_, fine, coarse = sorted(layout.spacing or (1, 1))
     if coarse > _WIDEST_GAP * fine:
         return f"the slices are {coarse / fine:.3g} pixels apart"
-    if memory_limit and work_within(memory_limit, _volume_model(), layout) > _MOST_WORK:
+    if (
+        limit
+        and work_within(limit, _shipped(VOLUME_MODEL), layout.space, layout.channels)
+        > _MOST_WORK[3]
+    ):
         return "the memory limit is too tight for overlapping tiles in 3D"
     return None
 
 
-@cache
-def _volume_model() -> Diffusion:
-    return pretrained(VOLUME_MODEL)
+_shipped = cache(pretrained)

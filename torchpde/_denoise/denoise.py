@@ -58,7 +58,7 @@ def denoise(
         spacing and missing values needs no options for them.
     model : str, path or Diffusion, optional
         A name such as ``"perona-malik"``, a saved file or an instance. The default is
-        ``"learned-diffusion"``, and for volumes ``"learned-diffusion-3d"``.
+        ``"nonlocal-diffusion"``, and for volumes ``"learned-diffusion-3d"``.
     sigma : float or array, optional
         The deviation of the noise, in the image's own units: a number, one for each image of a
         stack or else for each channel, or a map. By default the noise of each image is measured,
@@ -186,7 +186,9 @@ def denoise_many(
         )  # fmt: skip
         model, obstacle = named, None
         if model is None:
-            name, obstacle = default_for(layout, limit)
+            name, obstacle, note = default_for(layout, limit)
+            if note:
+                warn(note)
             model = shipped(name)
         known, levels = given.understood(*said, layout=layout, keep_map=model.takes_noise_maps)
         where = device_for(device, image, model)

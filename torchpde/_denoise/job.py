@@ -255,6 +255,12 @@ class Job:
             )
 
 
+def widest_halo(model: Diffusion) -> int:
+    """The overlap that is enough for any noise, and for missing values."""
+    treating = farthest_reach(model.spatial_dims, mapped=model.takes_noise_maps)
+    return halo(model) + _FILL_DEPTH + treating
+
+
 def model_for(
     model: Diffusion, layout: Layout, shared_edges: bool | None, obstacle: str | None = None
 ) -> Diffusion:

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchpde._denoise.job import Job, Part
-from torchpde._denoise.layout import Layout
+from torchpde._denoise.job import Job, Part, widest_halo
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
 from torchpde._model.diffusion import Diffusion
@@ -59,10 +58,16 @@ def denoise_parts(job: Job, parts: Sequence[Part], usual_values: int = _USUAL_VA
             )
 
 
-def work_within(limit: int, model: Diffusion, layout: Layout) -> float:
-    """By how much the model's overlaps multiply the work, in tiles that fit the limit."""
-    pixels, shape = limit / _bytes_per_pixel(model, layout.channels, 4), layout.space
-    whole, halos = tuple(slice(0, n) for n in shape), [halo(model)] * len(shape)
+def work_within(
+    limit: int, model: Diffusion, shape: tuple[int, ...], channels: int, *, at_worst: bool = False
+) -> float:
+    """By how much the overlaps multiply the work, in tiles that fit the limit.
+
+    It counts the model's overlap in float32, or `at_worst` that for any noise and any type.
+    """
+    itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model))
+    pixels = limit / _bytes_per_pixel(model, channels, itemsize)
+    whole, halos = tuple(slice(0, n) for n in shape), [overlap] * len(shape)
     plans = tiling.tilings(whole, halos, model.alignment, shape)
     return next((p.work for p in plans if p.pixels <= pixels), math.inf) / math.prod(shape)
 

@@ -11,7 +11,9 @@ from torchpde._model.loading import load
 from torchpde._model.volume_values import WEIGHTS
 from torchpde.models._names import MODELS
 
-DEFAULT_MODEL = "learned-diffusion"
+DEFAULT_MODEL = "nonlocal-diffusion"
+#: It has less reach and fewer steps, so it suits small tiles, and is quick to tune and to export.
+LIGHT_MODEL = "learned-diffusion"
 VOLUME_MODEL = "learned-diffusion-3d"
 
 

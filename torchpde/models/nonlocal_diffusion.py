@@ -111,8 +111,7 @@ class NonlocalDiffusion(LearnedDiffusion):
     of its repetitions, in which the noise cancels. The edge field steers h as it steers g.
 
     A new instance is untrained: ``pretrained("nonlocal-diffusion")`` gives the trained one. It is
-    2D only and takes pixels as square. Channels and `sigma` are as in `LearnedDiffusion`. The
-    shipped weights leave much of coarse speckle, and of the noise of under one photon a pixel.
+    2D only and takes pixels as square. Channels and `sigma` are as in `LearnedDiffusion`.
 
     Parameters
     ----------

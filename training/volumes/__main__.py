@@ -102,7 +102,7 @@ def main() -> None:
     torch.set_flush_denormal(True)
     args.runs.mkdir(parents=True, exist_ok=True)
     volumes = synthesised(args.data / "cc0-train", args.runs / "volumes.pt")
-    train(volumes, args.runs / f"{WEIGHTS.stem}.pt").save(SHIPPED)
+    train(volumes, args.runs / f"{SHIPPED.stem}.pt").save(SHIPPED)
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ class Denoiser:
         self, picture: Picture, ready: Prepared, choice: Default, output: Any,
         accounts: list[Account],
     ) -> Outcome:  # fmt: skip
-        notes = [*picture.notes, *self._notes(picture, choice)]
+        notes = [*picture.notes, *self._notes(picture, choice), *filter(None, [choice.note])]
         if is_lazy(output):
             crop = middle(ready.data, ready.call, _WITNESS[ready.call.spatial_dims])
             call = ready.call._replace(nan="mask")

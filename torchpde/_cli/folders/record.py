@@ -13,6 +13,10 @@ from torchpde._cli.folders.plan import Task
 from torchpde._cli.folders.recipe import weights_digest
 from torchpde._denoise.account import Account, summary
 from torchpde._util.atomic import atomic_path
+from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL
+
+# One folder may take several defaults.
+_OTHER_DEFAULTS = {LIGHT_MODEL: "light_model", VOLUME_MODEL: "volume_model"}
 
 
 def write(
@@ -23,7 +27,7 @@ def write(
 ) -> None:
     options = {key: value for key, value in vars(args).items() if key != "run"}
     everything = [account for accounts in done.values() for account in accounts]
-    models = [
+    first, *others = [
         {
             "name": args.model or name,
             "class": type(model).__name__,
@@ -35,8 +39,8 @@ def write(
     record = {
         "version": __version__,
         "torch": torch.__version__,
-        # A folder of images and volumes takes both defaults.
-        **dict(zip(("model", "volume_model"), models, strict=False)),
+        "model": first,
+        **{_OTHER_DEFAULTS[model["name"]]: model for model in others},
         "noise": summary(everything) if everything else None,
         "options": options,
         "files": [
