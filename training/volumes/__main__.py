@@ -3,11 +3,12 @@
     python -m training.volumes DATA
 
 It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core with
-bfloat16 arithmetic it takes about twelve minutes.
+bfloat16 arithmetic it takes about forty minutes.
 """
 
 import random
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,25 +22,37 @@ from training.soap import Soap
 from training.volumes import examples, scenes
 from training.volumes.quick_flux import quick_flux
 
+
+class Round(NamedTuple):
+    """The learning rate rises and falls in each round, and each has volumes of its own."""
+
+    volumes: int
+    iterations: range
+    learning_rate: float
+    #: Small cubes teach quickly. From here on, larger ones show what lies far from a border.
+    late_from: int
+
+
 SIZE = {"steps": 5, "stencils": 80, "features": 32}
-VOLUMES, ITERATIONS, LEARNING_RATE = 1000, 4400, 2e-3
-# Small cubes teach quickly, and larger ones then show what lies far from a border.
-EARLY, LATE, LATE_FROM = (3, (24, 24, 24)), (2, (32, 32, 32)), 4100
+ROUNDS = Round(1000, range(1, 4401), 2e-3, 4100), Round(1500, range(4401, 11_001), 1.5e-3, 9000)
+EARLY, LATE = (3, (24, 24, 24)), (2, (32, 32, 32))
 THIN_EVERY, REPORT_EVERY = 12, 100
 SHIPPED = WEIGHTS / "learned-diffusion-3d.safetensors"
 
 
-def learning_rate(iteration: int) -> float:
-    return LEARNING_RATE * min(iteration / 150, 1, (1 - iteration / ITERATIONS) / 0.55)
+def schedule(iteration: int, iterations: range) -> float:
+    done = iterations.index(iteration) + 1
+    return min(done / 150, 1, (1 - done / len(iterations)) / 0.55)
 
 
-def synthesised(photos: Path, cache: Path) -> Tensor:
-    if not cache.exists():
-        random.seed(0)
-        torch.manual_seed(0)
+def synthesised(photos: Path, runs: Path, number: int) -> Tensor:
+    if not (cache := runs / f"volumes-{number}.pt").exists():
+        random.seed(number)
+        torch.manual_seed(number)
         grey = [photo.mean(0) for photo in read_folder(photos)]
+        drawn = [scenes.volume(grey).half() for _ in range(ROUNDS[number].volumes)]
         with atomic_path(cache) as draft:
-            torch.save(torch.stack([scenes.volume(grey).half() for _ in range(VOLUMES)]), draft)
+            torch.save(torch.stack(drawn), draft)
     return torch.load(cache)
 
 
@@ -58,13 +71,13 @@ def as_matrix(weight: Tensor) -> Tensor:
     return weight.movedim(1, -1).reshape(3 * len(weight), -1)
 
 
-def train(volumes: Tensor, checkpoint: Path) -> torchpde.Diffusion:
+def train(sets: list[Tensor], checkpoint: Path) -> torchpde.Diffusion:
     random.seed(1)
     torch.manual_seed(1)
     model = torchpde.LearnedDiffusion(**SIZE, spatial_dims=3, recompute=False)
     weights = list(model.to(memory_format=torch.channels_last_3d).parameters())
     matrices = [as_matrix(weight.detach()) for weight in weights]
-    optimiser, done, total = Soap(matrices, LEARNING_RATE, longest=1), 0, 0.0
+    optimiser, done, total = Soap(matrices, 0, longest=1), 0, 0.0
     if checkpoint.exists():
         done, saved, moments, python_state, torch_state = torch.load(checkpoint)
         model.load_state_dict(saved)
@@ -72,9 +85,11 @@ def train(volumes: Tensor, checkpoint: Path) -> torchpde.Diffusion:
         random.setstate(python_state)
         torch.set_rng_state(torch_state)
 
-    for iteration in range(done + 1, ITERATIONS + 1):
+    for iteration in range(done + 1, ROUNDS[-1].iterations.stop):
+        number = next(n for n, each in enumerate(ROUNDS) if iteration in each.iterations)
+        (_, iterations, learning_rate, late_from), volumes = ROUNDS[number], sets[number]
         if iteration % THIN_EVERY:
-            count, shape = EARLY if iteration < LATE_FROM else LATE
+            count, shape = EARLY if iteration < late_from else LATE
             loss = loss_of(model, examples.batch(volumes, count, shape), quick_flux)
         else:
             # On thin volumes, torch's bfloat16 convolution gets the gradient of its weights wrong.
@@ -83,7 +98,7 @@ def train(volumes: Tensor, checkpoint: Path) -> torchpde.Diffusion:
         for matrix, gradient in zip(matrices, torch.autograd.grad(loss, weights), strict=True):
             matrix.grad = as_matrix(gradient)
         for group in optimiser.param_groups:
-            group["lr"] = learning_rate(iteration)
+            group["lr"] = learning_rate * schedule(iteration, iterations)
         optimiser.step()
         total += loss.item()
         if iteration % REPORT_EVERY == 0:
@@ -101,8 +116,8 @@ def main() -> None:
     args = arguments.parse_args()
     torch.set_flush_denormal(True)
     args.runs.mkdir(parents=True, exist_ok=True)
-    volumes = synthesised(args.data / "cc0-train", args.runs / "volumes.pt")
-    train(volumes, args.runs / f"{SHIPPED.stem}.pt").save(SHIPPED)
+    sets = [synthesised(args.data / "cc0-train", args.runs, n) for n in range(len(ROUNDS))]
+    train(sets, args.runs / f"{SHIPPED.stem}.pt").save(SHIPPED)
 
 
 if __name__ == "__main__":
