@@ -1,4 +1,4 @@
-"""Deblurring by deepinv's plug-and-play solver, with our default denoiser and with its TV.
+"""Deblurring by deepinv's plug-and-play solver, with learned-diffusion and with its TV.
 
     python -m benchmarks.deblurring
 
