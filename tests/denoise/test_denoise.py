@@ -222,7 +222,7 @@ def test_sigma_by_channel_and_by_pixel():
     assert_allclose(result[..., 2], denoise(image[..., 2], PM, sigma=0.05), atol=1e-6)
 
     levels = np.linspace(0.02, 0.15, 64) * np.ones((48, 1))
-    expected = torchpde.pretrained("learned-diffusion")(
+    expected = torchpde.pretrained("nonlocal-diffusion")(
         torch.from_numpy(SMALL), torch.from_numpy(levels)
     )
     assert_allclose(denoise(SMALL, sigma=levels), expected.detach(), atol=1e-5)

@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     learning_rate: float
 
 
-STAGES = {"grey": Stage(36_000, 4.5e-3), "colour": Stage(12_000, 3.5e-3)}
+STAGES = {"grey": Stage(36_000, 4.5e-3), "colour": Stage(10_000, 3.5e-3)}
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
 BATCHES = [(8, 64, 64), (3, 96, 96)] * 3 + [(8, 64, 64), (6, 69, 42)]
 WEIGHT_DECAY, WAKING = 0.04, 1e-3

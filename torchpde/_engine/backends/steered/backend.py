@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from torchpde._util.tensors import is_ordinary, may_be_recomputed
 # From this many values on, the first call saves about as much time as compiling takes.
 _WORTH_COMPILING = 2**18
 # For images and for volumes: each library, with the operators that it replaces.
-_KERNELS: dict[int, dict[str, list[tuple[Replaceable, Callable]]]] = {
+_KERNELS: dict[int, dict[str, list[tuple[Replaceable[..., Any], Callable[..., Any]]]]] = {
     2: {
         "flux": [(operator, flux.run)],
         "matching": [(nonlocal_flux, matching.run)],
