@@ -1,6 +1,5 @@
 """Running a model's own step, with kernels in place of its fluxes."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -16,20 +15,21 @@ from torchpde._engine.backends.steered import flux, levels, library, matching, p
 from torchpde._engine.problem import Problem, State
 from torchpde._numerics.levels import gathered, scattered
 from torchpde._numerics.nonlocal_flux import nonlocal_flux
-from torchpde._numerics.replaceable import Replaceable
 from torchpde._numerics.steered import operator
 from torchpde._util.tensors import is_ordinary, may_be_recomputed
 
 # From this many values on, the first call saves about as much time as compiling takes.
 _WORTH_COMPILING = 2**18
-# For images and for volumes: each library, with the operators that it replaces.
-_KERNELS: dict[int, dict[str, list[tuple[Replaceable[..., Any], Callable[..., Any]]]]] = {
+# For images and for volumes: the libraries, and the kernel for each operator.
+_LIBRARIES = {2: ("flux", "matching", "levels"), 3: ("volume",)}
+_KERNELS: dict[int, dict[Any, Any]] = {
     2: {
-        "flux": [(operator, flux.run)],
-        "matching": [(nonlocal_flux, matching.run)],
-        "levels": [(gathered, levels.gathered), (scattered, levels.scattered)],
+        operator: flux.run,
+        nonlocal_flux: matching.run,
+        gathered: levels.gathered,
+        scattered: levels.scattered,
     },
-    3: {"volume": [(operator, volume.run)]},
+    3: {operator: volume.run},
 }
 
 
@@ -51,9 +51,8 @@ class SteeredStepper(EagerStepper):
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         with pool.using(self._free), ExitStack() as stack:
-            for replacements in _KERNELS[self.problem.dims].values():
-                for replaced, kernel in replacements:
-                    stack.enter_context(replaced.computed_by(kernel))
+            for replaced, kernel in _KERNELS[self.problem.dims].items():
+                stack.enter_context(replaced.computed_by(kernel))
             return super().advance(state, f, steps, spend=spend)
 
 
@@ -72,7 +71,7 @@ class Steered(Backend):
             raise Declined("the kernel for learned steps is for inference")
         if x.dtype != torch.float32:
             raise Declined("the kernel for learned steps is for float32")
-        sources = tuple(map(library.source, _KERNELS[problem.dims]))
+        sources = tuple(map(library.source, _LIBRARIES[problem.dims]))
         is_wanted = x.numel() >= _WORTH_COMPILING or problem.backend == "fused"
         if not (_were_cached(sources) or is_wanted):
             raise Declined("compiling does not pay yet")
