@@ -7,6 +7,7 @@ The colour network starts from the grey one as it is halfway through its trainin
 set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,12 +28,17 @@ from training.pictures import centres, parser
 from training.soap import Soap
 
 
-class Stage(NamedTuple):
+class Round(NamedTuple):
+    """The learning rate rises to its peak and falls to zero in each round."""
+
     iterations: int
-    learning_rate: float
+    peak: float
 
 
-STAGES = {"grey": Stage(36_000, 4.5e-3), "colour": Stage(10_000, 3.5e-3)}
+ROUNDS = {
+    "grey": [Round(36_000, 4.5e-3)],
+    "colour": [Round(10_000, 3.5e-3), Round(8_000, 2e-3)],
+}
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
 BATCHES = [(8, 64, 64), (3, 96, 96)] * 3 + [(8, 64, 64), (6, 69, 42)]
 WEIGHT_DECAY, WAKING = 0.04, 1e-3
@@ -67,8 +73,10 @@ def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
     return (10 * (error / level + 0.02 * level)).sqrt().mean()
 
 
-def schedule(progress: float) -> float:
-    return min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
+def learning_rates(rounds: list[Round]) -> Iterator[float]:
+    for iterations, peak in rounds:
+        for progress in (done / iterations for done in range(1, iterations + 1)):
+            yield peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
 
 
 def pace(weight: Tensor) -> float:
@@ -90,20 +98,19 @@ def objective(model: NonlocalDiffusion, batch: Example) -> Tensor:
 
 
 def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
-    (iterations, learning_rate), network = STAGES[kind], getattr(model, kind)
-    optimiser = Soap(network.parameters(), learning_rate, longest=1)
+    rates, network = list(learning_rates(ROUNDS[kind])), getattr(model, kind)
+    optimiser, iterations = Soap(network.parameters(), 0, longest=1), len(rates)
     done = checkpoints.resume(runs / f"{kind}.pt", network, optimiser)
     if done == iterations:
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
     matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
-    for iteration in range(done + 1, iterations + 1):
+    for iteration, rate in enumerate(rates[done:], done + 1):
         count, height, width = BATCHES[iteration % len(BATCHES)]
         count = count if kind == "grey" else (count + 1) // 2
         batch = examples.batch(count, height, width, np.random.default_rng(iteration))
         optimiser.zero_grad()
         objective(model, batch).backward()
-        rate = learning_rate * schedule(iteration / iterations)
         for group in optimiser.param_groups:
             group["lr"] = rate * pace(group["params"][0])
         optimiser.step()
@@ -131,12 +138,12 @@ def main() -> None:
     arguments.add_argument(
         "--runs", type=Path, default=Path("runs/nonlocal"), help="for checkpoints"
     )
-    arguments.add_argument("--only", choices=STAGES, help="train one network, and ship nothing")
+    arguments.add_argument("--only", choices=ROUNDS, help="train one network, and ship nothing")
     args = arguments.parse_args()
     args.runs.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
     shipped = NonlocalDiffusion()
-    for kind in [args.only] if args.only else STAGES:
+    for kind in [args.only] if args.only else ROUNDS:
         model = untrained(kind, args.runs)
         train(model, kind, args.data, args.runs)
         setattr(shipped, kind, getattr(model, kind))
