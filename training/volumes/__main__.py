@@ -3,7 +3,7 @@
     python -m training.volumes DATA
 
 It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core with
-bfloat16 arithmetic it takes about forty minutes.
+bfloat16 arithmetic it takes about half an hour.
 """
 
 import random
