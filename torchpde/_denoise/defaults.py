@@ -51,11 +51,8 @@ def _obstacle(layout: Layout, limit: int | None) -> str | None:
     *_, fine, coarse = sorted(layout.spacing or (1, 1))
     if coarse > _WIDEST_GAP * fine:
         return f"the slices are {coarse / fine:.3g} pixels apart"
-    if (
-        limit
-        and work_within(limit, _shipped(VOLUME_MODEL), layout.space, layout.channels)
-        > _MOST_WORK[3]
-    ):
+    work = work_within(limit, _shipped(VOLUME_MODEL), layout.space, layout.channels) if limit else 1
+    if work > _MOST_WORK[3]:
         return "the memory limit is too tight for overlapping tiles in 3D"
     return None
 
