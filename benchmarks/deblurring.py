@@ -31,7 +31,7 @@ def denoisers(coarse: bool = False) -> dict[str, tuple[Callable[[], nn.Module], 
 
     # A longer step lets more noise through, which each denoiser answers in its own units.
     return {
-        "`learned-diffusion`": (
+        "torchpde": (
             lambda: torchpde.pretrained("learned-diffusion"),
             grid(lambda step: 0.005 * step**0.5),
         ),
