@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.out.exists() and not args.overwrite:
         raise FileExistsError(f"{args.out} exists: pass --overwrite to replace it")
-    model = resolve(args.model or LIGHT_MODEL, classic=args.classic)
+    model = resolve(LIGHT_MODEL if args.model is None else args.model, classic=args.classic)
     channels = whole_number("--channels", args.channels, minimum=1)
     sigma = "input" if args.sigma is None and not args.no_sigma else args.sigma
     export_onnx(model.to(args.device), args.out, channels, sigma, args.device)

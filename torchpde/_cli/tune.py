@@ -63,7 +63,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check(args)
-    name = args.model or (VOLUME_MODEL if args.volumes else LIGHT_MODEL)
+    default = VOLUME_MODEL if args.volumes else LIGHT_MODEL
+    name = default if args.model is None else args.model
     model = learnable(
         resolve(name, classic=args.classic), per_step=args.per_step, curves=args.curves
     )
