@@ -2,8 +2,8 @@
 
     python -m training.nonlocal_diffusion DATA
 
-The colour network starts from the grey one as it is halfway through its training, so from then on
-`--only colour` can run beside `--only grey`. On Linux, huge pages make both half as fast again:
+The colour network starts from the grey one as it is halfway through its first round, so from then
+on `--only colour` can run beside `--only grey`. On Linux, huge pages make both half as fast again:
 set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
@@ -99,9 +99,9 @@ def objective(model: NonlocalDiffusion, batch: Example) -> Tensor:
 
 def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
     rates, network = list(learning_rates(ROUNDS[kind])), getattr(model, kind)
-    optimiser, iterations = Soap(network.parameters(), 0, longest=1), len(rates)
+    optimiser = Soap(network.parameters(), 0, longest=1)
     done = checkpoints.resume(runs / f"{kind}.pt", network, optimiser)
-    if done == iterations:
+    if done == len(rates):
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
     matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
@@ -116,8 +116,8 @@ def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
         optimiser.step()
         with torch.no_grad():
             torch._foreach_mul_(matrices, 1 - rate * WEIGHT_DECAY)
-        if iteration == iterations // 2:
-            checkpoints.save(runs / f"{kind}-halfway.pt", iteration, network, optimiser)
+        if kind == "grey" and iteration == ROUNDS["grey"][0].iterations // 2:
+            checkpoints.save(runs / "grey-halfway.pt", iteration, network, optimiser)
         if iteration % REPORT_EVERY == 0:
             print(f"{kind} {iteration}: {validate(model, examples.validation)}", flush=True)
             checkpoints.save(runs / f"{kind}.pt", iteration, network, optimiser)
@@ -128,7 +128,7 @@ def untrained(kind: str, runs: Path) -> NonlocalDiffusion:
     model = NonlocalDiffusion()
     if kind == "colour":
         if not checkpoints.resume(runs / "grey-halfway.pt", model.grey):
-            raise SystemExit("the grey network is not yet halfway through its training")
+            raise SystemExit("the grey network is not yet halfway through its first round")
         start_from(model.grey, model.colour)
     return model
 
