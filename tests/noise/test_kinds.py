@@ -90,6 +90,12 @@ def test_few_photons_do_better_than_the_textbook_transform(photons):
     assert psnr(denoise(counts, noise="poisson"), light) > psnr(textbook, light)
 
 
+@pytest.mark.filterwarnings("ignore:what was removed")
+def test_stray_photons_are_not_brought_back_as_spots():
+    counts = rng().poisson(0.01, (192, 192)).astype(np.float32)
+    assert denoise(counts, noise="poisson").std() < 0.06 * counts.std()
+
+
 @both_models
 def test_read_noise_can_be_stated_or_measured(model):
     image = noise.PoissonGaussian(0.02, 0.04)(torch.from_numpy(GREY), torch.manual_seed(0)).numpy()

@@ -17,7 +17,7 @@ from torchpde._noise import clipping
 
 # The deviation of log(1 + n) exceeds that of n by about this share of it, up to a deviation of 1.
 _LOG_EXCESS = 0.28
-# The least level for Anscombe's transform, in which a single photon is a spike of height 1.12.
+# What is added to the level after Anscombe's transform, where a photon is a spike of height 1.12.
 _SPIKES = 0.28
 # Beyond this many photons, and this many deviations, the tables below have reached their limits.
 _MANY_PHOTONS, _FAR = 60, 400
@@ -43,6 +43,11 @@ class Law:
     def darkness(self) -> float | None:
         """The value that stands for no light, if the light must be put right after the model."""
         return None
+
+    @property
+    def quantum(self) -> float:
+        """The least amount of light that can arrive."""
+        return 0.0
 
     def levels(self, brightness: Tensor) -> Tensor:
         """The level at each pixel, for a model that takes a map."""
@@ -111,6 +116,8 @@ class Counting(Law):
 
     kind: ClassVar[str] = "poisson"
     radius: ClassVar[int] = 3
+    #: In units of `unit`. Below it, a model takes chance clusters of photons for spots.
+    least_level: ClassVar[float] = 0.55
 
     gain: float
     read: float
@@ -130,6 +137,10 @@ class Counting(Law):
     def darkness(self) -> float:
         return self.zero - min(self.read**2 / self.gain, 10 * self.read)
 
+    @property
+    def quantum(self) -> float:
+        return self.gain
+
     def deviations(self, brightness: Tensor) -> Tensor:
         """The deviation at each brightness, before the transform."""
         return (self.gain * (brightness - self.zero).clamp(min=0) + self.read**2).sqrt()
@@ -139,7 +150,7 @@ class Counting(Law):
         # comes in spikes, though, which a model keeps unless the level is a fair part of them.
         photons, _, deviations = _anscombe_moments(self.read / self.gain)
         found = _looked_up((brightness - self.zero) / self.gain, photons, deviations)
-        return self.unit * (found**2 + _SPIKES**2).sqrt().clamp(max=1)
+        return self.unit * (found**2 + _SPIKES**2).sqrt().clamp(self.least_level, 1)
 
     def evened(self, x: Tensor) -> Tensor:
         return self.unit * _anscombe((x - self.zero) / self.gain, self.read / self.gain)

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchpde._noise.laws import Law
 from torchpde._noise.neighbours import box_mean
 
 # Radii by the number of axes. A spot's box has about 25 pixels. The wide one has over a thousand,
@@ -10,6 +11,8 @@ _SPOT, _WIDE = {2: 2, 3: 1}, {2: 20, 3: 5}
 _GROUND = 4  # times the radius of a spot
 # A spot is this many times as bright as its ground, at least and for certain.
 _FAINT, _CLEAR = 1.3, 1.7
+# A darker ground counts as this many photons a pixel, or any stray photon would be a spot.
+_DARKEST = 0.3
 
 
 def reach(spatial_dims: int) -> int:
@@ -17,22 +20,25 @@ def reach(spatial_dims: int) -> int:
     return (1 + _GROUND) * _SPOT[spatial_dims] + 2 * _WIDE[spatial_dims]
 
 
-def kept(result: Tensor, noisy: Tensor, darkness: float, sigma: float, spatial_dims: int) -> Tensor:
+def kept(result: Tensor, noisy: Tensor, law: Law, spatial_dims: int) -> Tensor:
     """Return the result with the light of the noisy image, in each spot and each neighbourhood.
 
     What is missing is shared out in proportion to brightness. That is a step of Richardson and
     Lucy's deconvolution, which keeps the total exactly.
     """
+    if law.darkness is None:
+        return result
 
     def mean(x: Tensor, radius: int) -> Tensor:
         return box_mean(x, spatial_dims, radius)
 
     for radius in (_SPOT[spatial_dims], _WIDE[spatial_dims]):
-        light = (result - darkness).clamp(min=0) + 1e-4 * sigma
+        light = (result - law.darkness).clamp(min=0) + 1e-4 * law.sigma
         around = mean(light, radius)
         missing = mean(noisy - result, radius) / around
         if radius == _SPOT[spatial_dims]:
-            contrast = around / mean(light, _GROUND * radius)
+            ground = mean(light, _GROUND * radius)
+            contrast = 1 + (around - ground) / ground.clamp(min=_DARKEST * law.quantum)
             missing *= ((contrast - _FAINT) / (_CLEAR - _FAINT)).clamp(0, 1)
         result = result + light * mean(missing, radius)
     return result

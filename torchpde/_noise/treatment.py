@@ -73,9 +73,7 @@ class Treatment:
             values = law.unbiased(y)
             if strength < 1:  # Only the noise that was removed has left a bias.
                 values = torch.lerp(law.restored(y), values, strength)
-            if law.darkness is None:
-                return values
-            return light.kept(values, x[:, c], law.darkness, law.sigma, self.spatial_dims)
+            return light.kept(values, x[:, c], law, self.spatial_dims)
 
         return self._by_channel(channel)
 

@@ -61,10 +61,16 @@ def correlated(clean: Tensor, rng: Generator) -> Example:
     return Example(noisy - noise, noisy, sigma.clamp(min=1 / 255))
 
 
+class _Sparse(Counting):
+    """The fewest photons are taught at less than `denoise` states, so that it errs on smoothing."""
+
+    least_level = 0.0
+
+
 def photons(clean: Tensor, rng: Generator) -> Example:
     """A few photons after Anscombe's transform. They are spikes, and look like stars."""
     light = between(0.02, 3, rng) * (clean + 0.01) / (clean.mean() + 0.01)
-    law, counts = Counting(float(light.mean().sqrt()), 1, 0, 0), torch.poisson(light)
+    law, counts = _Sparse(float(light.mean().sqrt()), 1, 0, 0), torch.poisson(light)
     mean = law.unit * _looked_up(light, *_anscombe_moments(0)[:2])
     scale = 0.2 / law.level
     sigma = law.levels(_brightness(counts, law.radius))
