@@ -126,7 +126,7 @@ class Job:
         """
         overlap = halo(self.model) + _FILL_DEPTH * self._fills_holes
         if self.noise is not None and surveys is None:
-            overlap += farthest_reach(self.model.spatial_dims, mapped=self.model.takes_noise_maps)
+            overlap += _farthest_treatment(self.model)
         elif self.noise is not None and surveys is not None:
             overlap = max(overlap + max(map(self._reach, surveys)), SOLID_REACH)
         across = self.layout.slice_axis if self.by_slices else None
@@ -257,8 +257,11 @@ class Job:
 
 def widest_halo(model: Diffusion) -> int:
     """The overlap that is enough for any noise, and for missing values."""
-    treating = farthest_reach(model.spatial_dims, mapped=model.takes_noise_maps)
-    return halo(model) + _FILL_DEPTH + treating
+    return halo(model) + _FILL_DEPTH + _farthest_treatment(model)
+
+
+def _farthest_treatment(model: Diffusion) -> int:
+    return farthest_reach(model.spatial_dims, mapped=model.takes_noise_maps)
 
 
 def model_for(

@@ -12,12 +12,6 @@ class EagerStepper(Stepper):
     # A step passes over its data many times, so a block should stay in the cache.
     block_pixels = 1 << 18
 
-    @property
-    def halos_per_block(self) -> int:  # type: ignore[override]
-        # A bank of stencils takes hundreds of bytes a pixel.
-        is_hungry = self.problem.has_stencil_bank and self.problem.dims == 2
-        return 5 if is_hungry else Stepper.halos_per_block
-
     def start(self, f: Tensor) -> State:
         start = self.problem.start
         return self._apart(start(f, self.problem.values(0)) if start else f)
@@ -48,7 +42,10 @@ class Eager(Backend):
         self.name, self.choices, self.convolves = name, (name,), convolves
 
     def prepare(self, problem: Problem) -> Stepper:
-        return EagerStepper(problem)
+        stepper = EagerStepper(problem)
+        if problem.has_stencil_bank and problem.dims == 2:  # hundreds of bytes a pixel
+            stepper.halos_per_block = 5
+        return stepper
 
 
 CONV = Eager("conv", convolves=True)

@@ -36,7 +36,6 @@ _KERNELS: dict[int, dict[Any, Any]] = {
 class SteeredStepper(EagerStepper):
     # The kernel keeps to the cache by itself. Blocks only bound the memory of the edge field.
     block_pixels = 1 << 21
-    halos_per_block = Stepper.halos_per_block
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
