@@ -16,7 +16,7 @@ from torch import Tensor
 import torchpde
 from torchpde._numerics.steered import Operator, computed_by, steered_flux
 from torchpde._util.atomic import atomic_path
-from training.checkpoints import WEIGHTS
+from training import checkpoints
 from training.pictures import parser, read_folder
 from training.soap import Soap
 from training.volumes import examples, scenes
@@ -37,7 +37,7 @@ SIZE = {"steps": 5, "stencils": 80, "features": 32}
 ROUNDS = Round(1000, range(1, 4401), 2e-3, 4100), Round(1500, range(4401, 11_001), 1.5e-3, 9000)
 EARLY, LATE = (3, (24, 24, 24)), (2, (32, 32, 32))
 THIN_EVERY, REPORT_EVERY = 12, 100
-SHIPPED = WEIGHTS / "learned-diffusion-3d.safetensors"
+SHIPPED = checkpoints.WEIGHTS / "learned-diffusion-3d.safetensors"
 
 
 def schedule(iteration: int, iterations: range) -> float:
@@ -77,13 +77,8 @@ def train(sets: list[Tensor], checkpoint: Path) -> torchpde.Diffusion:
     model = torchpde.LearnedDiffusion(**SIZE, spatial_dims=3, recompute=False)
     weights = list(model.to(memory_format=torch.channels_last_3d).parameters())
     matrices = [as_matrix(weight.detach()) for weight in weights]
-    optimiser, done, total = Soap(matrices, 0, longest=1), 0, 0.0
-    if checkpoint.exists():
-        done, saved, moments, python_state, torch_state = torch.load(checkpoint)
-        model.load_state_dict(saved)
-        optimiser.load_state_dict(moments)
-        random.setstate(python_state)
-        torch.set_rng_state(torch_state)
+    optimiser, total = Soap(matrices, 0, longest=1), 0.0
+    done = checkpoints.resume(checkpoint, model, optimiser)
 
     for iteration in range(done + 1, ROUNDS[-1].iterations.stop):
         number = next(n for n, each in enumerate(ROUNDS) if iteration in each.iterations)
@@ -103,9 +98,8 @@ def train(sets: list[Tensor], checkpoint: Path) -> torchpde.Diffusion:
         total += loss.item()
         if iteration % REPORT_EVERY == 0:
             print(f"{iteration}: loss {total / REPORT_EVERY:.4f}", flush=True)
-            total, states = 0.0, (random.getstate(), torch.get_rng_state())
-            with atomic_path(checkpoint) as draft:
-                torch.save((iteration, model.state_dict(), optimiser.state_dict(), *states), draft)
+            checkpoints.save(checkpoint, iteration, model, optimiser)
+            total = 0.0
     model.recompute = None
     return model.to(memory_format=torch.contiguous_format)
 
