@@ -21,11 +21,12 @@ from training.guarded import Lesson, train_guarded
 
 ITERATIONS = {
     "isotropic-tv": 240,
-    "fusion": 240,
-    "adaptive-threshold": 240,
+    "fusion": 1200,
+    "adaptive-threshold": 1200,
     "dlhpde": 320,
     "coupled-pde": 80,
 }
+PEAKS = {"fusion": 0.5, "adaptive-threshold": 0.5}
 THICKNESSES = (1, 2, 3, 6)
 
 _SHAPE = (8, 20, 20)
@@ -75,7 +76,8 @@ def main() -> None:
         # A volume has more of the patterns that a step beyond the stable limit enlarges.
         longest = 1 / 3 if name == "isotropic-tv" else 1 / 4
         bounds = [partial(bound, longest_step=longest)] if name in GUARDED else []
-        train_guarded(model, _lessons(model), ITERATIONS[name], *bounds, caution=0.4, rate=0.1)
+        lessons, peaks = _lessons(model), PEAKS.get(name, 0)
+        train_guarded(model, lessons, ITERATIONS[name], *bounds, caution=0.4, rate=0.1, peaks=peaks)
         model.save(VOLUME_WEIGHTS / f"{name}.safetensors")
         print(name, model, flush=True)
 

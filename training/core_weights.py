@@ -49,12 +49,20 @@ class Stage(NamedTuple):
     rate: float = 0.12
     side: int = 40
     sigmas: tuple[int, ...] = SIGMAS[:-1]
+    peaks: float = 0.0
 
 
 GUARDED = {
     "isotropic-tv": [Stage(600)],
-    "fusion": [Stage(1100, 0.5, 0.3), Stage(500, 0.4, 0.3, 0.05, side=56, sigmas=(20, 25, 30))],
-    "adaptive-threshold": [Stage(1300, 0.15)],
+    "fusion": [
+        Stage(1100, 0.5, 0.3),
+        Stage(500, 0.4, 0.3, 0.05, side=56, sigmas=(20, 25, 30)),
+        Stage(3500, 0.15, 0.3, 0.08, sigmas=(15, 20, 25, 30), peaks=0.25),
+    ],
+    "adaptive-threshold": [
+        Stage(1300, 0.15),
+        Stage(3500, 0.25, rate=0.1, sigmas=(15, 20, 25, 30, 45), peaks=0.2),
+    ],
     "coupled-pde": [Stage(500)],
 }
 """The models that take a one-pixel checkerboard for flat, and so are trained within bounds."""
@@ -116,7 +124,7 @@ def take_stage(model: Diffusion, photos: Tensor, stage: Stage) -> None:
     model.backend = "fused"
     bounds = partial(bound, longest_step=stage.longest_step)
     lessons = _lessons(model, photos, stage)
-    train_guarded(model, lessons, stage.iterations, bounds, stage.caution, stage.rate)
+    train_guarded(model, lessons, stage.iterations, bounds, stage.caution, stage.rate, stage.peaks)
     model.backend = "auto"
 
 
