@@ -59,10 +59,8 @@ GUARDED = {
         Stage(500, 0.4, 0.3, 0.05, side=56, sigmas=(20, 25, 30)),
         Stage(3500, 0.15, 0.3, 0.08, sigmas=(15, 20, 25, 30), peaks=0.25),
     ],
-    "adaptive-threshold": [
-        Stage(1300, 0.15),
-        Stage(3500, 0.25, rate=0.1, sigmas=(15, 20, 25, 30, 45), peaks=0.2),
-    ],
+    # A stage against its peaks harms it at faint noise, or costs it 0.03 dB on photographs.
+    "adaptive-threshold": [Stage(1300, 0.15)],
     "coupled-pde": [Stage(500)],
 }
 """The models that take a one-pixel checkerboard for flat, and so are trained within bounds."""
