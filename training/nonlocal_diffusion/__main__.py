@@ -8,6 +8,7 @@ set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,11 +21,12 @@ import torchpde
 from torchpde import NonlocalDiffusion
 from torchpde.models.nonlocal_diffusion import State
 from training import checkpoints
-from training.nonlocal_diffusion.bfloat16 import in_bfloat16
 from training.nonlocal_diffusion.colouring import start_from
 from training.nonlocal_diffusion.examples import Examples
 from training.nonlocal_diffusion.noises import Example
+from training.nonlocal_diffusion.quick_fluxes import quick_fluxes
 from training.pictures import centres, parser
+from training.precision import QUICKEST
 from training.soap import Soap
 
 
@@ -33,6 +35,8 @@ class Round(NamedTuple):
 
     iterations: int
     peak: float
+    #: Whether the optimiser forgets the round before, whose weights are then all that it needs.
+    afresh: bool = False
 
 
 ROUNDS = {
@@ -46,10 +50,11 @@ REPORT_EVERY = 1000
 
 
 def states(model: NonlocalDiffusion, f: Tensor, sigma: Tensor) -> list[State]:
-    """The state after each step, in bfloat16. Calling the model itself would switch that off."""
+    """The state after each step. Calling the model itself would switch bfloat16 off."""
     _, *fields = model.initial(f)
-    found, dt = [State(f, *(field.bfloat16() for field in fields))], torch.tensor(float(model.dt))
-    with in_bfloat16():
+    found = [State(f, *(field.to(QUICKEST) for field in fields))]
+    dt = torch.tensor(float(model.dt))
+    with quick_fluxes():
         for grey, colour in zip(model.grey, model.colour, strict=True):
             found.append(model.step(found[-1], f, dt=dt, sigma=sigma, grey=grey, colour=colour))
     return found[1:]
@@ -74,9 +79,14 @@ def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
 
 
 def learning_rates(rounds: list[Round]) -> Iterator[float]:
-    for iterations, peak in rounds:
+    for iterations, peak, _ in rounds:
         for progress in (done / iterations for done in range(1, iterations + 1)):
             yield peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
+
+
+def fresh_starts(rounds: list[Round]) -> list[int]:
+    ends = accumulate(each.iterations for each in rounds)
+    return [end + 1 for end, following in zip(ends, rounds[1:], strict=False) if following.afresh]
 
 
 def pace(weight: Tensor) -> float:
@@ -109,6 +119,8 @@ def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
         count, height, width = BATCHES[iteration % len(BATCHES)]
         count = count if kind == "grey" else (count + 1) // 2
         batch = examples.batch(count, height, width, np.random.default_rng(iteration))
+        if iteration in fresh_starts(ROUNDS[kind]):
+            optimiser.state.clear()
         optimiser.zero_grad()
         objective(model, batch).backward()
         for group in optimiser.param_groups:

@@ -1,24 +1,44 @@
-// The passes between the matrix products of a learned step, on bfloat16, with their derivatives.
+// The passes between the matrix products of a learned step, with their derivatives.
 // An array has one row for each cell, and the width of a row is a multiple of 16.
 
 #pragma GCC optimize("fp-contract=fast")
 
 typedef long long Index;
-typedef unsigned short Half;
-typedef float Vector __attribute__((vector_size(64), aligned(4), may_alias));
+#ifdef BFLOAT16
+constexpr Index LANES = 16;
+#else
+constexpr Index LANES = 8;
+#endif
+typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef float Eight __attribute__((vector_size(32), aligned(4), may_alias));
-typedef int Bits __attribute__((vector_size(64)));
-typedef Half Halves __attribute__((vector_size(32), aligned(2), may_alias));
-constexpr Index LANES = 16, SIZE = 8, STRIDE = 2;
-constexpr Index CELLS = 256, KEYS = LANES, VECTORS = CELLS / LANES;  // of a window of similar cells
+typedef int Bits __attribute__((vector_size(4 * LANES)));
+constexpr Index SIZE = 8, STRIDE = 2;
+constexpr Index CELLS = 256, KEYS = 16, VECTORS = CELLS / LANES;  // of a window of similar cells
+constexpr Index PARTS = KEYS / LANES;  // of the keys of a cell
 
-static inline Vector load(const Half* from) {
-  return (Vector)(__builtin_convertvector(*(const Halves*)from, Bits) << 16);
+#ifdef BFLOAT16
+typedef unsigned short Value;
+typedef Value Stored __attribute__((vector_size(32), aligned(2), may_alias));
+
+static inline Vector load(const Value* from) {
+  return (Vector)(__builtin_convertvector(*(const Stored*)from, Bits) << 16);
 }
 
-static inline void store(Half* to, Vector v) {
-  *(Halves*)to = __builtin_convertvector(((Bits)v + 0x8000) >> 16, Halves);
+static inline void store(Value* to, Vector v) {
+  *(Stored*)to = __builtin_convertvector(((Bits)v + 0x8000) >> 16, Stored);
 }
+
+// As many rows of a window as fill a vector.
+static inline Vector joined(const float* row, Index width) {
+  return __builtin_shufflevector(*(const Eight*)row, *(const Eight*)(row + width),
+                                 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+}
+#else
+typedef float Value;
+static inline Vector load(const Value* from) { return *(const Vector*)from; }
+static inline void store(Value* to, Vector v) { *(Vector*)to = v; }
+static inline Vector joined(const float* row, Index) { return load(row); }
+#endif
 
 // Both are good to 1e-4, which is far more than bfloat16 holds.
 static inline Vector logarithm(Vector v) {
@@ -37,9 +57,10 @@ static inline Vector exponential(Vector v) {
 }
 
 static inline float total(Vector v) {
-  v += __builtin_shufflevector(v, v, 8, 9, 10, 11, 12, 13, 14, 15, 0, 1, 2, 3, 4, 5, 6, 7);
-  v += __builtin_shufflevector(v, v, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3);
-  return v[0] + v[1] + v[2] + v[3];
+  Eight sum = {};
+  for (Index part = 0; part < LANES / SIZE; ++part) sum += ((const Eight*)&v)[part];
+  sum += __builtin_shufflevector(sum, sum, 4, 5, 6, 7, 0, 1, 2, 3);
+  return sum[0] + sum[1] + sum[2] + sum[3];
 }
 
 #define UNROLLED _Pragma("GCC unroll 16")
@@ -62,47 +83,43 @@ static void each_window(Index batch, Index channels, Index height, Index width, 
 extern "C" {
 
 // The stencils sum to zero, so a window may lose its level. Rounding then spares its detail.
-void cut(const float* u, Half* windows, Index batch, Index channels, Index height, Index width) {
+void cut(const float* u, Value* windows, Index batch, Index channels, Index height, Index width) {
   each_window(batch, channels, height, width, [&](Index pixel, Index place) {
     const float level = u[pixel + SIZE / 2 * (width + 1)];
-    for (Index y = 0; y < SIZE; y += 2) {
-      const Eight a = *(const Eight*)(u + pixel + y * width);
-      const Eight b = *(const Eight*)(u + pixel + (y + 1) * width);
-      store(windows + place + y * SIZE,
-            __builtin_shufflevector(a, b, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15) - level);
-    }
+    for (Index y = 0; y < SIZE; y += LANES / SIZE)
+      store(windows + place + y * SIZE, joined(u + pixel + y * width, width) - level);
   });
 }
 
 // A sum that overlaps the one just stored would have to wait, so there are four images to add to.
-void paste(const Half* windows, float* u, Index batch, Index channels, Index height, Index width) {
+void paste(const Value* windows, float* u, Index batch, Index channels, Index height, Index width) {
   each_window(batch, channels, height, width, [&](Index pixel, Index place) {
     float* to = u + pixel + place / (SIZE * SIZE * channels) % 4 * batch * channels * height * width;
-    for (Index y = 0; y < SIZE; y += 2) {
+    for (Index y = 0; y < SIZE; y += LANES / SIZE) {
       const Vector v = load(windows + place + y * SIZE);
-      *(Eight*)(to + y * width) += __builtin_shufflevector(v, v, 0, 1, 2, 3, 4, 5, 6, 7);
-      *(Eight*)(to + (y + 1) * width) += __builtin_shufflevector(v, v, 8, 9, 10, 11, 12, 13, 14, 15);
+      for (Index part = 0; part < LANES / SIZE; ++part)
+        *(Eight*)(to + (y + part) * width) += ((const Eight*)&v)[part];
     }
   });
 }
 
-void contrast(const Half* response, const float* precision, Half* out, Index rows, Index width) {
+void contrast(const Value* response, const float* precision, Value* out, Index rows, Index width) {
   EACH_VECTOR {
     const Vector r = load(response + i);
     store(out + i, logarithm(1 + r * r * precision[row]));
   }
 }
 
-void contrast_back(const Half* response, const float* precision, const Half* pull,
-                   Half* response_pull, Index rows, Index width) {
+void contrast_back(const Value* response, const float* precision, const Value* pull,
+                   Value* response_pull, Index rows, Index width) {
   EACH_VECTOR {
     const Vector r = load(response + i), scaled = r * precision[row];
     store(response_pull + i, load(pull + i) * 2 * scaled / (1 + r * scaled));
   }
 }
 
-void conduct(const Half* response, const float* precision, const Half* steering, const float* stop,
-             Half* out, Index sure_edge, Index rows, Index width) {
+void conduct(const Value* response, const float* precision, const Value* steering, const float* stop,
+             Value* out, Index sure_edge, Index rows, Index width) {
   EACH_VECTOR {
     const Vector r = load(response + i), z = r * r * precision[row];
     const Vector odds = load(steering + i) - *(const Vector*)(stop + s) * logarithm(1 + z);
@@ -110,8 +127,8 @@ void conduct(const Half* response, const float* precision, const Half* steering,
   }
 }
 
-void conduct_back(const Half* response, const float* precision, const Half* steering,
-                  const float* stop, const Half* pull, Half* response_pull, Half* steering_pull,
+void conduct_back(const Value* response, const float* precision, const Value* steering,
+                  const float* stop, const Value* pull, Value* response_pull, Value* steering_pull,
                   float* stop_pull, Index sure_edge, Index rows, Index width) {
   EACH_VECTOR {
     const Vector r = load(response + i), z = r * r * precision[row], c = logarithm(1 + z);
@@ -126,19 +143,27 @@ void conduct_back(const Half* response, const float* precision, const Half* stee
   }
 }
 
-void similarities(const float* keys, const float* bias, Half* weights, Index windows) {
+void similarities(const float* keys, const float* bias, Value* weights, Index windows) {
   for (; windows--; keys += CELLS * KEYS, bias += CELLS) {
     alignas(64) float across[KEYS][CELLS];
     for (Index j = 0; j < CELLS; ++j)
       for (Index k = 0; k < KEYS; ++k) across[k][j] = keys[j * KEYS + k];
     for (Index i = 0; i < CELLS; ++i, weights += CELLS) {
       // No cell is more like cell i than i itself, so no exponent is positive.
-      const Vector own = *(const Vector*)(keys + i * KEYS);
-      const float largest = total(own * own) / 2;
+      Vector squares = {};
+      for (Index part = 0; part < PARTS; ++part) {
+        const Vector own = ((const Vector*)keys)[i * PARTS + part];
+        squares += own * own;
+      }
+      const float largest = total(squares) / 2;
       Vector row[VECTORS], sum = {};
-      UNROLLED for (Index v = 0; v < VECTORS; ++v) row[v] = ((const Vector*)bias)[v] - largest;
-      for (Index k = 0; k < KEYS; ++k)
-        UNROLLED for (Index v = 0; v < VECTORS; ++v) row[v] += keys[i * KEYS + k] * ((Vector*)across[k])[v];
+      for (Index first = 0; first < VECTORS; first += LANES) {  // half of the registers
+        Vector some[LANES];
+        UNROLLED for (Index v = 0; v < LANES; ++v) some[v] = ((const Vector*)bias)[first + v] - largest;
+        for (Index k = 0; k < KEYS; ++k)
+          UNROLLED for (Index v = 0; v < LANES; ++v) some[v] += keys[i * KEYS + k] * ((Vector*)across[k])[first + v];
+        UNROLLED for (Index v = 0; v < LANES; ++v) row[first + v] = some[v];
+      }
       UNROLLED for (Index v = 0; v < VECTORS; ++v) sum += row[v] = exponential(row[v]);
       const float scale = 1 / total(sum);
       UNROLLED for (Index v = 0; v < VECTORS; ++v) store(weights + v * LANES, row[v] * scale);
@@ -146,10 +171,10 @@ void similarities(const float* keys, const float* bias, Half* weights, Index win
   }
 }
 
-void similarities_back(const Vector* keys, const Half* weights, const Half* pull, Vector* keys_pull,
+void similarities_back(const Vector* keys, const Value* weights, const Value* pull, Vector* keys_pull,
                        Vector* bias_pull, Index windows) {
-  constexpr Index ROWS = 8;
-  for (; windows--; keys += CELLS, keys_pull += CELLS, bias_pull += VECTORS)
+  constexpr Index ROWS = LANES / 2;
+  for (; windows--; keys += CELLS * PARTS, keys_pull += CELLS * PARTS, bias_pull += VECTORS)
     for (Index first = 0; first < CELLS; first += ROWS) {
       alignas(64) float exponents_pull[ROWS][CELLS];
       for (Index i = 0; i < ROWS; ++i, weights += CELLS, pull += CELLS) {
@@ -160,16 +185,18 @@ void similarities_back(const Vector* keys, const Half* weights, const Half* pull
         for (Index j = 0; j < CELLS; j += LANES)
           bias_pull[j / LANES] += *(Vector*)(exponents_pull[i] + j) = load(weights + j) * (load(pull + j) - mean);
       }
-      Vector own[ROWS], own_pull[ROWS] = {};
-      UNROLLED for (Index i = 0; i < ROWS; ++i) own[i] = keys[first + i];
-      for (Index j = 0; j < CELLS; ++j) {
-        const Vector other = keys[j];
-        Vector other_pull = keys_pull[j];
-        UNROLLED for (Index i = 0; i < ROWS; ++i)
-          own_pull[i] += exponents_pull[i][j] * other, other_pull += exponents_pull[i][j] * own[i];
-        keys_pull[j] = other_pull;
+      for (Index part = 0; part < PARTS; ++part) {
+        Vector own[ROWS], own_pull[ROWS] = {};
+        UNROLLED for (Index i = 0; i < ROWS; ++i) own[i] = keys[(first + i) * PARTS + part];
+        for (Index j = 0; j < CELLS; ++j) {
+          const Vector other = keys[j * PARTS + part];
+          Vector other_pull = keys_pull[j * PARTS + part];
+          UNROLLED for (Index i = 0; i < ROWS; ++i)
+            own_pull[i] += exponents_pull[i][j] * other, other_pull += exponents_pull[i][j] * own[i];
+          keys_pull[j * PARTS + part] = other_pull;
+        }
+        UNROLLED for (Index i = 0; i < ROWS; ++i) keys_pull[(first + i) * PARTS + part] += own_pull[i];
       }
-      UNROLLED for (Index i = 0; i < ROWS; ++i) keys_pull[first + i] += own_pull[i];
     }
 }
 }

@@ -1,6 +1,6 @@
-"""The two fluxes of the model in bfloat16, which trains two to three times as fast.
+"""The two fluxes of the model laid out for training, with the pointwise work in C++.
 
-It needs g++, and pays on a processor with AVX512-BF16 or AMX. Inside, a field has its planes last.
+It needs g++. Inside, a field has its planes last, and is in bfloat16 if the processor has that.
 """
 
 import ctypes
@@ -21,14 +21,13 @@ from torchpde._numerics.nonlocal_flux import Matching, matched, nonlocal_flux
 from torchpde._numerics.similar import WINDOW, similarities
 from torchpde._numerics.steered import SURE_EDGE, Steering
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, extended, folded_back
-
-_HALF = torch.bfloat16
+from training.precision import QUICKEST
 
 
 @contextmanager
-def in_bfloat16() -> Iterator[None]:
+def quick_fluxes() -> Iterator[None]:
     with (
-        torch.autocast("cpu", _HALF),
+        torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == QUICKEST),
         steered.computed_by(_steered_flux),
         nonlocal_flux.computed_by(_nonlocal_flux),
         similarities.computed_by(_Similarities.apply),
@@ -37,7 +36,7 @@ def in_bfloat16() -> Iterator[None]:
 
 
 def _steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
-    taps = w.taps.flatten(1).to(_HALF)
+    taps = w.taps.flatten(1).to(QUICKEST)
     flux, e = _conducted(_windows(u) @ taps.T, e, variance, w)
     return _overlapped(flux @ taps, u), e
 
@@ -45,7 +44,7 @@ def _steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[
 def _nonlocal_flux(
     u: Tensor, e: Tensor, f: Tensor, variance: Tensor, w: Steering, match: Matching
 ) -> tuple[Tensor, Tensor]:
-    taps, windows = w.taps.flatten(1).to(_HALF), _windows(u)
+    taps, windows = w.taps.flatten(1).to(QUICKEST), _windows(u)
     response, keys, values = (
         windows @ taps.T,
         windows @ match.taps.flatten(1).T,
@@ -63,7 +62,7 @@ def _nonlocal_flux(
 def _conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
     precision = variance.reciprocal()[:, 0].expand(response.shape[:3]).contiguous()
     gathered = F.linear(_Contrast.apply(response, precision), w.gather.flatten(1), w.gather_bias)
-    e = gathered.movedim(3, 1) + e.to(_HALF)
+    e = gathered.movedim(3, 1) + e.to(QUICKEST)
     e = e + F.conv2d(F.relu(e), w.spread, w.spread_bias, 1, w.dilation, w.dilation)
     steering = F.linear(F.relu(e).movedim(1, 3), w.steer.flatten(1), w.steer_bias)
     return _Conduct.apply(response, precision, steering.contiguous(), w.stop), e
@@ -82,7 +81,7 @@ class _Cut(torch.autograd.Function):
     def forward(context: Any, u: Tensor) -> Tensor:
         batch, channels, *sides = u.shape
         cells = [(side - SIZE) // STRIDE + 1 for side in sides]
-        windows = torch.empty(batch, *cells, channels * SIZE**2, dtype=_HALF)
+        windows = torch.empty(batch, *cells, channels * SIZE**2, dtype=QUICKEST)
         _call("cut", u.contiguous(), windows, *u.shape)
         return windows
 
@@ -144,7 +143,7 @@ class _Similarities(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, keys: Tensor, bias: Tensor) -> Tensor:
-        weights = torch.empty(len(keys), WINDOW**2, WINDOW**2, dtype=_HALF)
+        weights = torch.empty(len(keys), WINDOW**2, WINDOW**2, dtype=QUICKEST)
         _call("similarities", keys.contiguous(), bias.contiguous(), weights, len(keys))
         context.save_for_backward(keys.contiguous(), weights)
         return weights
@@ -171,5 +170,6 @@ def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_suffix(".cpp"), Path(folder, "passes.so")
         flags = ["-O3", "-march=native", "-shared", "-fPIC", "-Wno-psabi"]
+        flags += ["-DBFLOAT16"] if torch.bfloat16 == QUICKEST else []
         subprocess.run(["g++", *flags, source, "-o", built], check=True)
         return ctypes.CDLL(str(built))
