@@ -2,8 +2,8 @@
 
     python -m training.volumes DATA
 
-It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core with
-bfloat16 arithmetic it takes about half an hour.
+It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. On one core it takes
+about an hour with bfloat16 arithmetic, and twice that without.
 """
 
 import random
@@ -31,10 +31,16 @@ class Round(NamedTuple):
     learning_rate: float
     #: Small cubes teach quickly. From here on, larger ones show what lies far from a border.
     late_from: int
+    #: Whether the optimiser and chance start anew, so that only the weights carry over.
+    afresh: bool = False
 
 
 SIZE = {"steps": 5, "stencils": 80, "features": 32}
-ROUNDS = Round(1000, range(1, 4401), 2e-3, 4100), Round(1500, range(4401, 11_001), 1.5e-3, 9000)
+ROUNDS = (
+    Round(1000, range(1, 4401), 2e-3, 4100),
+    Round(1500, range(4401, 11_001), 1.5e-3, 9000),
+    Round(2500, range(11_001, 18_001), 1.1e-3, 16_000, afresh=True),
+)
 EARLY, LATE = (3, (24, 24, 24)), (2, (32, 32, 32))
 THIN_EVERY, REPORT_EVERY = 12, 100
 SHIPPED = checkpoints.WEIGHTS / "learned-diffusion-3d.safetensors"
@@ -82,7 +88,11 @@ def train(sets: list[Tensor], checkpoint: Path) -> torchpde.Diffusion:
 
     for iteration in range(done + 1, ROUNDS[-1].iterations.stop):
         number = next(n for n, each in enumerate(ROUNDS) if iteration in each.iterations)
-        (_, iterations, learning_rate, late_from), volumes = ROUNDS[number], sets[number]
+        (_, iterations, learning_rate, late_from, afresh), volumes = ROUNDS[number], sets[number]
+        if afresh and iteration == iterations.start:
+            optimiser.state.clear()
+            random.seed(iteration)
+            torch.manual_seed(iteration)
         if iteration % THIN_EVERY:
             count, shape = EARLY if iteration < late_from else LATE
             loss = loss_of(model, examples.batch(volumes, count, shape), quick_flux)
