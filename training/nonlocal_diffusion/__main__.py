@@ -40,7 +40,7 @@ class Round(NamedTuple):
 
 
 ROUNDS = {
-    "grey": [Round(36_000, 4.5e-3)],
+    "grey": [Round(36_000, 4.5e-3), Round(18_000, 1.7e-3, afresh=True)],
     "colour": [Round(10_000, 3.5e-3), Round(8_000, 2e-3)],
 }
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
