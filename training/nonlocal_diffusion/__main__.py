@@ -8,7 +8,6 @@ set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
 from collections.abc import Iterator
-from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -78,15 +77,12 @@ def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
     return (10 * (error / level + 0.02 * level)).sqrt().mean()
 
 
-def learning_rates(rounds: list[Round]) -> Iterator[float]:
-    for iterations, peak, _ in rounds:
-        for progress in (done / iterations for done in range(1, iterations + 1)):
-            yield peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
-
-
-def fresh_starts(rounds: list[Round]) -> list[int]:
-    ends = accumulate(each.iterations for each in rounds)
-    return [end + 1 for end, following in zip(ends, rounds[1:], strict=False) if following.afresh]
+def schedule(rounds: list[Round]) -> Iterator[tuple[float, bool]]:
+    """Each iteration's learning rate, and whether the optimiser starts afresh with it."""
+    for iterations, peak, afresh in rounds:
+        for done in range(1, iterations + 1):
+            progress = done / iterations
+            yield peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9), afresh and done == 1
 
 
 def pace(weight: Tensor) -> float:
@@ -108,18 +104,18 @@ def objective(model: NonlocalDiffusion, batch: Example) -> Tensor:
 
 
 def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
-    rates, network = list(learning_rates(ROUNDS[kind])), getattr(model, kind)
+    plan, network = list(schedule(ROUNDS[kind])), getattr(model, kind)
     optimiser = Soap(network.parameters(), 0, longest=1)
     done = checkpoints.resume(runs / f"{kind}.pt", network, optimiser)
-    if done == len(rates):
+    if done == len(plan):
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
     matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
-    for iteration, rate in enumerate(rates[done:], done + 1):
+    for iteration, (rate, afresh) in enumerate(plan[done:], done + 1):
         count, height, width = BATCHES[iteration % len(BATCHES)]
         count = count if kind == "grey" else (count + 1) // 2
         batch = examples.batch(count, height, width, np.random.default_rng(iteration))
-        if iteration in fresh_starts(ROUNDS[kind]):
+        if afresh:
             optimiser.state.clear()
         optimiser.zero_grad()
         objective(model, batch).backward()

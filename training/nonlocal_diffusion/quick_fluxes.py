@@ -21,13 +21,13 @@ from torchpde._numerics.nonlocal_flux import Matching, matched, nonlocal_flux
 from torchpde._numerics.similar import WINDOW, similarities
 from torchpde._numerics.steered import SURE_EDGE, Steering
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, extended, folded_back
-from training.precision import QUICKEST
+from training.precision import HAS_BFLOAT16, QUICKEST
 
 
 @contextmanager
 def quick_fluxes() -> Iterator[None]:
     with (
-        torch.autocast("cpu", torch.bfloat16, enabled=torch.bfloat16 == QUICKEST),
+        torch.autocast("cpu", torch.bfloat16, enabled=HAS_BFLOAT16),
         steered.computed_by(_steered_flux),
         nonlocal_flux.computed_by(_nonlocal_flux),
         similarities.computed_by(_Similarities.apply),
@@ -170,6 +170,6 @@ def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_suffix(".cpp"), Path(folder, "passes.so")
         flags = ["-O3", "-march=native", "-shared", "-fPIC", "-Wno-psabi"]
-        flags += ["-DBFLOAT16"] if torch.bfloat16 == QUICKEST else []
+        flags += ["-DBFLOAT16"] if HAS_BFLOAT16 else []
         subprocess.run(["g++", *flags, source, "-o", built], check=True)
         return ctypes.CDLL(str(built))
