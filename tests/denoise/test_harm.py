@@ -1,5 +1,6 @@
 """Pictures that blind denoising must not harm, and the warnings for when it may have."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -49,6 +50,16 @@ def test_a_faint_noise_on_texture_does_not_cost_the_texture(name):
     clean = getattr(skimage.data, name)()[:160, :160] / 255
     image = noisy(clean, 5 / 255)
     assert psnr(denoise(image, FAST), clean) > psnr(image, clean) - 0.5
+
+
+def test_a_faint_noise_does_not_cost_small_crops_their_texture():
+    clean = skimage.data.grass()[:160, :160] / 255
+    image = noisy(clean, 5 / 255)
+    for top, left in itertools.product(range(0, 160, 32), repeat=2):
+        crop = np.s_[top : top + 32, left : left + 32]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            result = denoise(image[crop], FAST)
+        assert psnr(result, clean[crop]) > psnr(image[crop], clean[crop]) - 0.5
 
 
 @both_models

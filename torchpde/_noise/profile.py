@@ -17,7 +17,7 @@ _BLIND_GUESS = 0.5
 _TRACE = 0.03
 _PATCHES_TO_TRUST, _DOUBT_TO_DISTRUST = (16, 64), (0.35, 0.7)
 #: The doubt that any small sample has, and how many times the rest of it is taken off the level.
-_CHANCE, _MARGIN = 0.06, 3
+_CHANCE, _MARGIN = 0.03, 5
 _FINEST_BAND = (15.0, 22.0)
 # The median of |n| for a standard normal n.
 _MEDIAN_SIZE = 0.6745
