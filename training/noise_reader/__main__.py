@@ -22,6 +22,7 @@ from torchpde._util.atomic import atomic_path
 from training.noise_reader.examples import MIXES, Example, Mix, example, read_photos
 from training.noise_reader.noises import NOISES
 from training.noise_reader.scenes import SCENES, Photos
+from training.precision import HAS_BFLOAT16
 from training.soap import Soap
 
 SHARD = 1000
@@ -85,8 +86,8 @@ def thinned(rows: Example) -> Example:
 def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
     """Return each example's loss, and its error in the logarithm of the level."""
     ballot = Ballot(*(rows[key] for key in Ballot._fields))
-    # Training is quicker in bfloat16. The report is in float32, as the network is used.
-    with torch.autocast("cpu", enabled=torch.is_grad_enabled()):
+    # The report is in float32, as the network is used.
+    with torch.autocast("cpu", enabled=HAS_BFLOAT16 and torch.is_grad_enabled()):
         reading = reader(ballot._replace(statistics=ballot.statistics.float()))
     reading = Reading(*(values.float() for values in reading))
     # The noisier parts of an image hold more of what there is to gain.
