@@ -84,7 +84,7 @@ def test_noise_is_removed_beside_an_area_without_any(channels, filling):
 @pytest.mark.skipif(not shutil.which("g++"), reason="the recipe compiles with g++")
 @pytest.mark.parametrize("channels", [1, 3])
 def test_the_recipe_trains_the_equation_of_the_model(channels):
-    from training.nonlocal_diffusion.__main__ import states
+    from training.nonlocal_diffusion.objective import states
 
     torch.manual_seed(0)
     model = NonlocalDiffusion(7)

@@ -7,7 +7,7 @@ import torch
 from skimage import data
 
 import torchpde
-from training.nonlocal_diffusion.__main__ import loss_of, states
+from training.nonlocal_diffusion.objective import loss_of, states
 from training.precision import QUICKEST
 
 

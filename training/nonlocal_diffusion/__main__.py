@@ -13,19 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 import torchpde
 from torchpde import NonlocalDiffusion
-from torchpde.models.nonlocal_diffusion import State
 from training import checkpoints
 from training.nonlocal_diffusion.colouring import start_from
 from training.nonlocal_diffusion.examples import Examples
-from training.nonlocal_diffusion.noises import Example
-from training.nonlocal_diffusion.quick_fluxes import quick_fluxes
+from training.nonlocal_diffusion.objective import objective
+from training.nonlocal_diffusion.second_batch import SecondBatch
 from training.pictures import centres, parser
-from training.precision import QUICKEST
 from training.soap import Soap
 
 
@@ -36,53 +33,31 @@ class Round(NamedTuple):
     peak: float
     #: Whether the optimiser forgets the round before, whose weights are then all that it needs.
     afresh: bool = False
+    #: Whether each iteration also learns from a `SecondBatch`.
+    doubled: bool = False
 
 
 ROUNDS = {
-    "grey": [Round(36_000, 4.5e-3), Round(18_000, 1.7e-3, afresh=True)],
+    "grey": [
+        Round(36_000, 4.5e-3),
+        Round(18_000, 1.7e-3, afresh=True),
+        Round(15_000, 2.6e-3, afresh=True, doubled=True),
+    ],
     "colour": [Round(10_000, 3.5e-3), Round(8_000, 2e-3)],
 }
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
 BATCHES = [(8, 64, 64), (3, 96, 96)] * 3 + [(8, 64, 64), (6, 69, 42)]
-WEIGHT_DECAY, WAKING = 0.04, 1e-3
+WEIGHT_DECAY = 0.04
 REPORT_EVERY = 1000
 
 
-def states(model: NonlocalDiffusion, f: Tensor, sigma: Tensor) -> list[State]:
-    """The state after each step. Calling the model itself would switch bfloat16 off."""
-    _, *fields = model.initial(f)
-    found = [State(f, *(field.to(QUICKEST) for field in fields))]
-    dt = torch.tensor(float(model.dt))
-    with quick_fluxes():
-        for grey, colour in zip(model.grey, model.colour, strict=True):
-            found.append(model.step(found[-1], f, dt=dt, sigma=sigma, grey=grey, colour=colour))
-    return found[1:]
-
-
-def dormancy(field: Tensor) -> Tensor:
-    """How far the planes of an edge field lie below zero.
-
-    The steps read its positive part alone, so a plane that sinks gets no gradient and stays down.
-    Without this penalty and the weight decay, a long run loses half of them.
-    """
-    cells = field.movedim(1, 3)  # as they lie in memory
-    some = cells.detach()[:, ::3, ::3].flatten(0, 2).float()
-    spread = (some - some.mean(0)).square().mean(0).sqrt() + 1e-3
-    return F.relu(-cells.flatten(0, 2).mean(0) / spread - 0.6).square().mean()
-
-
-def loss_of(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
-    """Each patch's rms error, which is closer to mean PSNR than its square. All levels count."""
-    error, level = (result - clean).square().mean((1, 2, 3)), sigma.mean((1, 2, 3))
-    return (10 * (error / level + 0.02 * level)).sqrt().mean()
-
-
-def schedule(rounds: list[Round]) -> Iterator[tuple[float, bool]]:
-    """Each iteration's learning rate, and whether the optimiser starts afresh with it."""
-    for iterations, peak, afresh in rounds:
+def schedule(rounds: list[Round]) -> Iterator[tuple[float, bool, bool]]:
+    """Each iteration's learning rate, whether it starts afresh, and whether it is doubled."""
+    for iterations, peak, afresh, doubled in rounds:
         for done in range(1, iterations + 1):
             progress = done / iterations
-            yield peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9), afresh and done == 1
+            rate = peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
+            yield rate, afresh and done == 1, doubled
 
 
 def pace(weight: Tensor) -> float:
@@ -97,12 +72,6 @@ def validate(model: NonlocalDiffusion, images: list[Tensor]) -> str:
     return f"{torchpde.metrics.psnr(model(noisy, sigma), clean).mean():.3f} dB at sigma 25"
 
 
-def objective(model: NonlocalDiffusion, batch: Example) -> Tensor:
-    found = states(model, batch.noisy, batch.sigma)
-    fields = [state.edges for state in found] + [state.coarse_edges for state in found[1::3]]
-    return loss_of(found[-1].u, batch.clean, batch.sigma) + WAKING * sum(map(dormancy, fields))
-
-
 def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
     plan, network = list(schedule(ROUNDS[kind])), getattr(model, kind)
     optimiser = Soap(network.parameters(), 0, longest=1)
@@ -111,7 +80,10 @@ def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
         return
     examples = Examples(data, "L" if kind == "grey" else "RGB")
     matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
-    for iteration, (rate, afresh) in enumerate(plan[done:], done + 1):
+    second_batch = SecondBatch(network, data)
+    for iteration, (rate, afresh, doubled) in enumerate(plan[done:], done + 1):
+        if doubled:
+            second_batch.start(iteration)
         count, height, width = BATCHES[iteration % len(BATCHES)]
         count = count if kind == "grey" else (count + 1) // 2
         batch = examples.batch(count, height, width, np.random.default_rng(iteration))
@@ -119,6 +91,8 @@ def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
             optimiser.state.clear()
         optimiser.zero_grad()
         objective(model, batch).backward()
+        if doubled:
+            second_batch.add_gradient()
         for group in optimiser.param_groups:
             group["lr"] = rate * pace(group["params"][0])
         optimiser.step()

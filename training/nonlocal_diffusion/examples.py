@@ -1,6 +1,6 @@
 """What the model learns from: patches of photographs and of drawn scenes, and their noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,8 @@ from torch import Tensor
 from training.noise_reader import scenes
 from training.noise_reader.chance import between, blur
 from training.nonlocal_diffusion.noises import Example, correlated, photons, white
+
+Noise = Callable[[Tensor, Generator], Example]
 
 HELD_OUT, _SIDE = 20, 128
 #: The shares of the patches, with the number of scenes that are drawn beforehand.
@@ -45,14 +47,18 @@ class Examples:
         self._sets = [[_tensor(p, mode) for p in each] for each in (*photos.values(), *drawn)]
         self._shares, self._noises = [*_PHOTOS.values(), _FACADES[0], _DRAWINGS[0]], _NOISES[mode]
 
-    def batch(self, count: int, height: int, width: int, rng: Generator) -> Example:
-        examples = [self._example(height, width, rng) for _ in range(count)]
+    def batch(
+        self, count: int, height: int, width: int, rng: Generator, noise: Noise | None = None
+    ) -> Example:
+        """Without `noise`, each patch draws a kind of its own."""
+        examples = [self._example(height, width, rng, noise) for _ in range(count)]
         return Example._make(map(torch.stack, zip(*examples, strict=True)))
 
-    def _example(self, height: int, width: int, rng: Generator) -> Example:
+    def _example(self, height: int, width: int, rng: Generator, noise: Noise | None) -> Example:
         images = self._sets[rng.choice(len(self._sets), p=self._shares)]
         clean = _square(images[rng.integers(len(images))], max(height, width), rng) / 255
-        noise = list(self._noises)[rng.choice(len(self._noises), p=list(self._noises.values()))]
+        kinds, shares = zip(*self._noises.items(), strict=True)
+        noise = noise or kinds[rng.choice(len(kinds), p=shares)]
         return Example._make(part[:, :height, :width] for part in noise(clean, rng))
 
 

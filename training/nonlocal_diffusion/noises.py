@@ -15,7 +15,7 @@ from training.noise_reader import noises as instruments
 from training.noise_reader.chance import between
 from training.noise_reader.examples import grain_of
 
-_BLANKS = 0.1
+_USUAL, _BLANKS = (12, 45), 0.1
 _INSTRUMENTS = {
     1: ("speckle", "speckle", "blurred", "microscope", "scanner", "widefield", "compressed"),
     3: ("camera", "camera", "camera", "camera", "camera", "blurred", "compressed", "speckle"),
@@ -30,10 +30,16 @@ class Example(NamedTuple):
     sigma: Tensor
 
 
+def plain(clean: Tensor, rng: Generator) -> Example:
+    """White noise of one usual level, all over the patch."""
+    sigma = torch.full_like(clean[:1], between(*_USUAL, rng) / 255)
+    return Example(clean, clean + sigma * torch.randn_like(clean), sigma)
+
+
 def white(clean: Tensor, rng: Generator) -> Example:
     """From 1 to 78 grey levels, most often 12 to 45. One in eight follows place and brightness."""
     usual = rng.random() < 0.5
-    level = between(12, 45, rng) if usual else rng.uniform(1, 78**0.5) ** 2
+    level = between(*_USUAL, rng) if usual else rng.uniform(1, 78**0.5) ** 2
     sigma = torch.full_like(clean[:1], level / 255)
     if rng.random() < 1 / 8:
         smooth = F.interpolate(torch.randn(1, 1, 3, 3), clean.shape[1:], mode="bilinear")[0]
