@@ -81,6 +81,13 @@ def test_photons_are_recognised_and_keep_their_light(model, photons, gain, pedes
     assert psnr(result, light) > psnr(counts, light) + 5
 
 
+@pytest.mark.parametrize("ink", np.arange(0.3, 0.8, 0.05).round(2))
+def test_lines_do_not_hide_the_photons_of_their_paper(ink):
+    page = np.ones((256, 256))
+    page[:160, ::8] = ink
+    assert estimate_noise(counts_of(page, 20)[1]).kind == "poisson"
+
+
 @pytest.mark.parametrize("photons", [0.05, 0.5])
 @pytest.mark.filterwarnings("ignore:what was removed")
 def test_few_photons_do_better_than_the_textbook_transform(photons):

@@ -15,6 +15,8 @@ _MOST_VALUES = 4096
 _FEW = 4
 #: From this one on, photons are too much like Gaussian noise to be told at one brightness.
 _MANY = 50
+#: The third moment over the mean is 1 for photons and 0 for Gaussian noise. This parts the two.
+_SKEWED = 0.45
 _BLOCK = cutting.SIZE // 2
 _BANDS = (0.5, 6.0, 10.0)
 
@@ -53,9 +55,18 @@ class _Scatter(NamedTuple):
         )
         ratios = [float(fine[flat] @ means[flat] / means[flat].sum()) for flat in (dark, bright)]
         chance = float(min(dark.sum(), bright.sum())) ** -0.5
-        detail, mean = detail[dark | bright], float(means[dark | bright].mean())
-        skew, error = float(detail.pow(3).mean()) / mean, math.sqrt(6 * mean / detail.numel())
-        return cls(min(ratios), max(ratios), chance, abs(skew) > 0.45 and error < 0.5)
+        skew, error = _skew(detail[dark | bright], means[dark | bright])
+        # The edges in one half may cancel the skew of the other, so each is also asked alone.
+        halves = (_skew(detail[flat], means[flat]) for flat in (dark, bright))
+        is_half_skewed = any(size > max(_SKEWED, 4 * doubt) for size, doubt in halves)
+        may_be_skewed = is_half_skewed or (skew > _SKEWED and error < 0.5)
+        return cls(min(ratios), max(ratios), chance, may_be_skewed)
+
+
+def _skew(detail: Tensor, means: Tensor) -> tuple[float, float]:
+    """Return the size of the blocks' third moment over their mean, and its standard error."""
+    mean = float(means.mean())
+    return abs(float(detail.pow(3).mean())) / mean, math.sqrt(6 * mean / detail.numel())
 
 
 def counted(
