@@ -63,7 +63,7 @@ IMPORTS = {module: set(imports_of(module)) for module in SOURCES}
 
 
 def test_imports_point_one_way():
-    assert "torchpde._model.diffusion" in IMPORTS["torchpde.models.heat"]
+    assert "torchpde._model" in IMPORTS["torchpde.models.heat"]
     edges = [(module, other) for module, others in IMPORTS.items() for other in others]
     assert not [(module, other) for module, other in edges if layer(other) > layer(module)]
 

@@ -6,11 +6,7 @@ import typing
 from torchpde import _moved, metrics, models, noise
 from torchpde._denoise.denoise import denoise
 from torchpde._denoise.estimate import NoiseEstimate, estimate_noise
-from torchpde._model.contract import PerStep, Rule
-from torchpde._model.curve import Curve
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.loading import load
-from torchpde._model.sources import Learn, Predict
+from torchpde._model import Curve, Diffusion, Learn, PerStep, Predict, Rule, load
 from torchpde._numerics.grid import Grid
 from torchpde._numerics.schemes import Stiffness
 from torchpde.models import *  # noqa: F403

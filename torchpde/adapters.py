@@ -16,8 +16,8 @@ from torchvision.transforms import v2
 
 from torchpde._denoise.denoise import Model as _Model
 from torchpde._denoise.denoise import denoise as _denoise
-from torchpde._model.diffusion import Diffusion as _Diffusion
-from torchpde._model.units import WHITE as _WHITE
+from torchpde._model import WHITE as _WHITE
+from torchpde._model import Diffusion as _Diffusion
 from torchpde._util.tensors import with_metadata_of as _with_metadata_of
 from torchpde.models._pretrained import LIGHT_MODEL as _LIGHT_MODEL
 from torchpde.models._pretrained import resolve as _resolve

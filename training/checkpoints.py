@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from torchpde._model.volume_values import WEIGHTS as WEIGHTS
+from torchpde._model import WEIGHTS as WEIGHTS
 from torchpde._util.atomic import atomic_path
 
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 import torchpde
 from torchpde import Diffusion
-from torchpde._model.copies import adapted
-from torchpde._model.volume_values import VOLUME_WEIGHTS
+from torchpde._model import VOLUME_WEIGHTS, adapted
 from training.core_weights import GUARDED, bound
 from training.drawings import drawings, random_field
 from training.guarded import Lesson, train_guarded

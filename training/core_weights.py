@@ -14,7 +14,7 @@ from torch import Tensor
 
 import torchpde
 from torchpde import Curve, Diffusion, Learn
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 from training.checkpoints import WEIGHTS
 from training.drawings import drawings
 from training.guarded import Lesson, train_guarded

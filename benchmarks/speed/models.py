@@ -9,7 +9,7 @@ from torch import Tensor
 import torchpde
 from benchmarks.speed.filters import opencv
 from benchmarks.timing import noisy_photo, print_table, seconds
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 
 CORE = ["Heat", "PeronaMalik", "TotalVariation", "IsotropicTV"]
 CORE += ["Fusion", "AdaptiveThreshold", "DLHPDE", "CoupledPDE"]

@@ -15,7 +15,7 @@ import torchpde
 from benchmarks.speed.models import CORE
 from benchmarks.speed.processes import checkouts
 from benchmarks.timing import noisy_photo, print_table
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 
 MODELS = [name for name in CORE if name not in ("Heat", "TotalVariation")]
 INFERENCE = {"512²": (512, 512), "2048²": (2048, 2048)}

@@ -11,7 +11,7 @@ import torch
 
 import torchpde
 from torchpde._files import list_images
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 from torchpde.models._pretrained import resolve
 from torchpde.noise import Gaussian
 from training.pictures import (

@@ -19,8 +19,7 @@ from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._graph.node import Constant, Input, Pointwise
 from torchpde._graph.operations import OPERATIONS
 from torchpde._graph.schedule import Formula
-from torchpde._model import repeats
-from torchpde._model.copies import adapted
+from torchpde._model import adapted, repeats
 
 SLOW = pytest.mark.slow
 PAPERS = ["IsotropicTV", "Fusion", "AdaptiveThreshold", "DLHPDE", "CoupledPDE"]

@@ -18,7 +18,7 @@ from torchpde._engine import blocks, fused, memory, route
 from torchpde._engine.backends.cpu import compiler
 from torchpde._engine.backends.cpu.kernel import Cpu
 from torchpde._engine.backends.eager import EagerStepper
-from torchpde._model.copies import adapted, learnable
+from torchpde._model import adapted, learnable
 
 
 def result_and_gradients(model, x, sigma=0.1):

@@ -32,7 +32,7 @@ from torchpde._engine.backends import CONV
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.replay import ReplayKernel
 from torchpde._graph.operations import OPERATIONS
-from torchpde._model.copies import adapted, learnable
+from torchpde._model import adapted, learnable
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs unfused")
 

@@ -25,7 +25,7 @@ from torchpde._engine.backends.triton.kernel import Triton
 from torchpde._engine.backends.triton.passes import plan
 from torchpde._engine.traced import traced
 from torchpde._graph.operations import OPERATIONS, Primitive
-from torchpde._model.copies import adapted, learnable
+from torchpde._model import adapted, learnable
 from torchpde.models._names import MODELS
 
 pytestmark = [

@@ -14,7 +14,7 @@ from tests.fit import tuning_support
 from tests.fit.tuning_support import SIGMA, pairs, quality, short_run
 from torchpde import Curve, Heat, Learn, PeronaMalik, Predict, fit, metrics
 from torchpde._fit.probe import Prober
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 from torchpde.models._names import MODELS
 from torchpde.noise import Gaussian, PoissonGaussian, Speckle
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchpde import Learn
-from torchpde._model.coefficients import Coefficient
+from torchpde._model import Coefficient
 from torchpde.models._names import MODELS
 
 every_model = pytest.mark.parametrize("kind", MODELS.values(), ids=MODELS)

@@ -19,7 +19,7 @@ from tests.models.catalogue import (
     picture,
 )
 from torchpde import TGV, Learn, Predict
-from torchpde._model.copies import learnable
+from torchpde._model import learnable
 
 ACCELERATORS = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 

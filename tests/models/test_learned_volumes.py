@@ -10,7 +10,7 @@ import torchpde
 from tests.model.test_export import run_onnx
 from torchpde import LearnedDiffusion
 from torchpde._cli import main
-from torchpde._model.copies import adapted
+from torchpde._model import adapted
 from torchpde._numerics import steered
 from torchpde._numerics.stencil_bank import StencilBank
 

@@ -6,7 +6,7 @@ from safetensors.torch import load_file
 from skimage import data
 
 import torchpde
-from torchpde._model.copies import adapted, learnable
+from torchpde._model import adapted, learnable
 from torchpde.metrics import psnr
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import resolve

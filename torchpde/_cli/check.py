@@ -15,10 +15,7 @@ from tqdm import tqdm
 from torchpde import __version__
 from torchpde._cli import options
 from torchpde._cli.table import as_text
-from torchpde._model.coefficients import Learned
-from torchpde._model.copies import adapted
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.units import WHITE
+from torchpde._model import WHITE, Diffusion, Learned, adapted
 from torchpde._util.messages import describe, printable
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import resolve

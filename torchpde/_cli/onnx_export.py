@@ -7,7 +7,7 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._util.atomic import atomic_path
 from torchpde._util.extras import require
 

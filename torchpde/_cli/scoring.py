@@ -11,7 +11,7 @@ from torchpde import metrics
 from torchpde._denoise.defaults import default_for
 from torchpde._denoise.denoise import denoise
 from torchpde._denoise.layout import Layout
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 
 
 @dataclass(frozen=True)

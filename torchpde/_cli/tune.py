@@ -11,7 +11,7 @@ from torchpde._fit import processes
 from torchpde._fit.fit import fit
 from torchpde._fit.objective import LOSSES
 from torchpde._fit.progress import History
-from torchpde._model.copies import adapted, learnable
+from torchpde._model import adapted, learnable
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL, resolve
 
 _FIT_OPTIONS = {

@@ -22,7 +22,7 @@ from torchpde._denoise.layout import find_layout
 from torchpde._denoise.lazy import denoise_lazily
 from torchpde._denoise.memory import denoise_parts
 from torchpde._denoise.values import as_array, float_dtype, is_lazy, like, refuse_non_finite
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._util.checks import one_of, parse_bytes, positive_number, warn
 from torchpde.models._pretrained import resolve
 from torchpde.noise import Noise

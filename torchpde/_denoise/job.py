@@ -13,9 +13,7 @@ from torch import Tensor
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.survey import Survey, sample_of
 from torchpde._engine.tiling import Box
-from torchpde._model.copies import adapted
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.halo import halo
+from torchpde._model import Diffusion, adapted, halo
 from torchpde._noise import colours, impulses
 from torchpde._noise.neighbours import SOLID_REACH, filled, solid
 from torchpde._noise.sampling import Sample

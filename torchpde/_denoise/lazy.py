@@ -17,7 +17,7 @@ from torchpde._denoise.survey import Survey
 from torchpde._denoise.values import refuse_masked, refuse_non_finite
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box
-from torchpde._model.halo import maps_of
+from torchpde._model import maps_of
 from torchpde._util.checks import warn
 
 # Several tasks run at once, so each gets less than an image in memory would.

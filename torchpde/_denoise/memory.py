@@ -10,8 +10,7 @@ import numpy as np
 from torchpde._denoise.job import Job, Part, widest_halo
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.halo import halo, maps_of, on_tile
+from torchpde._model import Diffusion, halo, maps_of, on_tile
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpde._fit.cutting import Cutting
 from torchpde._fit.probe import Prober
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._util.tensor_file import checksum
 
 Pair = tuple[Tensor | None, Tensor | None]

@@ -19,8 +19,7 @@ from torchpde._fit.progress import History
 from torchpde._fit.tasks import Given, Task
 from torchpde._fit.training import Callback, OptimizerFactory, Recipe, train
 from torchpde._fit.training_data import ImageFormat, Pairs
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.units import Sigma
+from torchpde._model import Diffusion, Sigma
 
 
 def fit(

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._noise.laws import Counting, Law, Tabulated
 from torchpde._noise.measure import Measurement, measure, root_mean_square
 from torchpde._noise.neighbours import extremes

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchpde._fit.cutting import Cutting
 from torchpde._fit.examples import seeded
 from torchpde._fit.training_data import ImageFormat, alone, as_tensor
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._util.checks import warn
 from torchpde._util.tensor_file import checksum
 

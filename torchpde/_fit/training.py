@@ -20,11 +20,7 @@ from torchpde._fit.examples import Examples, seeded
 from torchpde._fit.objective import LOSSES, Denoising, Loss, Objective
 from torchpde._fit.progress import Checkpoint, History, Progress, Status
 from torchpde._fit.tasks import Task
-from torchpde._model.coefficients import Learned
-from torchpde._model.curve import Curve
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.saving import describe
-from torchpde._model.units import WHITE
+from torchpde._model import WHITE, Curve, Diffusion, Learned, describe
 from torchpde._util.checks import one_of, positive_number, warn, whole_number
 
 Callback = Callable[[Status], Any]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchpde._fit.examples import Pair
-from torchpde._model.shapes import AXES
+from torchpde._model import AXES
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.halo import halo, maps_of
-from torchpde._model.units import WHITE
+from torchpde._model import WHITE, Diffusion, halo, maps_of
 from torchpde.models.heat import Heat
 
 # The error of a fill is taken for noise, whose level falls from round to round. These values were

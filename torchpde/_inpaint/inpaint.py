@@ -15,8 +15,7 @@ from torchpde._denoise.layout import Layout, find_layout
 from torchpde._denoise.values import Scale, as_array, is_lazy, like
 from torchpde._inpaint import masks
 from torchpde._inpaint.filling import Filler
-from torchpde._model.copies import adapted
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion, adapted
 from torchpde._util.checks import one_of
 from torchpde.models._pretrained import resolve
 from torchpde.models.edge_enhancing import EdgeEnhancing

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpde import metrics
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.units import Sigma
+from torchpde._model import Diffusion, Sigma
 from torchpde._plots.canvas import Figure, chart, legend
 from torchpde.noise import Gaussian, Noise
 

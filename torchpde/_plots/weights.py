@@ -6,13 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.coefficients import Coefficient
-from torchpde._model.copies import adapted
-from torchpde._model.curve import Curve
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.signatures import default_of
-from torchpde._model.units import Sigma
-from torchpde._model.weight_functions import Classic, classic
+from torchpde._model import (
+    Classic,
+    Coefficient,
+    Curve,
+    Diffusion,
+    Sigma,
+    adapted,
+    classic,
+    default_of,
+)
 from torchpde._plots.canvas import Figure, panels, plane
 from torchpde._util.extras import require
 

@@ -3,7 +3,7 @@
 import re
 
 from torchpde import models
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 
 MODELS: dict[str, type[Diffusion]] = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name)

@@ -5,10 +5,7 @@ import os
 from collections.abc import Sequence, Sized
 from pathlib import Path
 
-from torchpde._model.copies import adapted
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.loading import load
-from torchpde._model.volume_values import WEIGHTS
+from torchpde._model import WEIGHTS, Diffusion, adapted, load
 from torchpde.models._names import MODELS
 
 DEFAULT_MODEL = "nonlocal-diffusion"

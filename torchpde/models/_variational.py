@@ -7,11 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
+from torchpde._model import WHITE, Diffusion, Rule, Sigma, as_batch
 from torchpde._model.call import call_of
-from torchpde._model.contract import Rule
-from torchpde._model.diffusion import Diffusion
-from torchpde._model.shapes import as_batch
-from torchpde._model.units import WHITE, Sigma
 from torchpde._numerics.grid import Grid, dot
 
 _WEAKEST_PULL = 1e-3

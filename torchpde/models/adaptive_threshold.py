@@ -5,9 +5,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from torchpde._model.contract import Rule
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import Diffusion, Options, Rule, Value, WeightFunction
 from torchpde._numerics.flows import Derivatives, Weight, pull_stiffness
 from torchpde._numerics.schemes import Stiffness
 from torchpde._numerics.threshold import exceeds, rough_noise_level

@@ -4,9 +4,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from torchpde._model.contract import BLUR
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import BLUR, Diffusion, Options, Value, WeightFunction
 from torchpde._numerics.conduction import scalar_diffusion
 from torchpde._numerics.flows import Weight, heat_limit
 

@@ -5,9 +5,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from torchpde._model.contract import BLUR, Rule
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import BLUR, Diffusion, Options, Rule, Value, WeightFunction
 from torchpde._numerics.conduction import tensor_diffusion
 from torchpde._numerics.flows import Weight, heat_limit
 from torchpde._numerics.schemes import Stiffness

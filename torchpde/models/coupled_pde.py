@@ -7,9 +7,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model.contract import BLUR, Rule
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import BLUR, Diffusion, Options, Rule, Value, WeightFunction
 from torchpde._numerics.conduction import diffusion_through
 from torchpde._numerics.flows import Weight
 from torchpde._numerics.solver import implicit_step

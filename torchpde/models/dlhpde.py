@@ -5,9 +5,7 @@ from typing import NamedTuple, Unpack
 
 from torch import Tensor
 
-from torchpde._model.contract import BLUR, Rule
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Learn, Value
+from torchpde._model import BLUR, Diffusion, Learn, Options, Rule, Value, WeightFunction
 from torchpde._numerics.flows import Weight, along_edge_stiffness
 from torchpde._numerics.grid import Grid, dot, total
 from torchpde._numerics.schemes import Stiffness

@@ -6,8 +6,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import Diffusion, Options, Value, WeightFunction
 from torchpde._numerics.flows import (
     Weight,
     heat_limit,

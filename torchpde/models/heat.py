@@ -6,8 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model.diffusion import Diffusion, Options
-from torchpde._model.sources import Value
+from torchpde._model import Diffusion, Options, Value
 from torchpde._numerics.flows import heat_limit, pull_stiffness
 from torchpde._numerics.schemes import Stiffness
 from torchpde._util.checks import warn

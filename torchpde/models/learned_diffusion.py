@@ -7,9 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpde._model.contract import PerStep, Rule
-from torchpde._model.diffusion import Diffusion, Options
-from torchpde._model.sources import Value
+from torchpde._model import Diffusion, Options, PerStep, Rule, Value
 from torchpde._numerics import steered
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, WIDTHS, StencilBank, cells
 from torchpde._util.checks import check_weights, whole_number

@@ -4,8 +4,7 @@ from typing import NamedTuple, Unpack
 
 from torch import Tensor, nn
 
-from torchpde._model.diffusion import Options
-from torchpde._model.sources import Value
+from torchpde._model import Options, Value
 from torchpde._numerics import levels, steered
 from torchpde._numerics.nonlocal_flux import Matching, nonlocal_flux
 from torchpde._numerics.similar import WINDOW

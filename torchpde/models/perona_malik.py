@@ -5,8 +5,7 @@ from typing import Unpack
 
 from torch import Tensor
 
-from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.sources import Value
+from torchpde._model import Diffusion, Options, Value, WeightFunction
 from torchpde._numerics.flows import Weight, heat_limit, pull_stiffness
 from torchpde._numerics.schemes import Stiffness
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model.diffusion import Options
-from torchpde._model.sources import Value
+from torchpde._model import Options, Value
 from torchpde.models._variational import Variational, length, projected, pulled
 
 _DECAY = 0.3

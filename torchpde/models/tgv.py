@@ -6,10 +6,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model.contract import Rule
-from torchpde._model.diffusion import Options
-from torchpde._model.sources import Value
-from torchpde._model.units import WHITE
+from torchpde._model import WHITE, Options, Rule, Value
 from torchpde._numerics.grid import BACKWARD, FORWARD, total
 from torchpde.models._variational import Variational, length, projected, pulled
 

@@ -16,7 +16,7 @@ from torchpde._denoise.job import by_slices_because
 from torchpde._denoise.layout import find_layout
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture, results
-from torchpde._model.diffusion import Diffusion
+from torchpde._model import Diffusion
 from torchpde._noise.statement import Statement
 from torchpde.models._pretrained import VOLUME_MODEL
 
