@@ -3,6 +3,7 @@
 import importlib
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -32,6 +33,7 @@ class Format:
 _PHOTO = ("colour profile", "EXIF")
 _ARRAY = ("stacks", "alpha", "spacing", "nodata")
 _VOLUME = ("stacks", "spacing", "affine")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _NUMBERS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 
 # DICOM comes first, since its preamble may look like a TIFF header.
@@ -53,7 +55,7 @@ FORMATS = (
     HDF5 := Format(
         "HDF5",
         (".h5", ".hdf5", ".hdf", ".nxs"),
-        rb"\x89HDF\r\n",
+        _HDF5_SIGNATURE,
         keeps=(*_ARRAY, "affine"),
         chunked=True,
     ),
@@ -124,6 +126,21 @@ def file_of(path: Path) -> Path:
     return holder if holder != path and holder.is_file() and by_content(holder) is HDF5 else path
 
 
+def files_of(path: Path) -> list[Path]:
+    """Every file or store that reading `path` touches, as far as a damaged header lets us know.
+
+    The first is the file itself, or the HDF5 file that holds the dataset.
+    """
+    files = [path]
+    with suppress(Exception):  # reading the file reports what is wrong with it
+        files = [file := file_of(path)]
+        format = by_content(file) or by_name(file)
+        if format in (HDF5, ZARR, NRRD, MHA):
+            for linked in format.module.linked_files(file):
+                files.append(linked)
+    return list(dict.fromkeys(files))
+
+
 def unsupported(path: Path) -> str | None:
     """The remedy for a file whose name is that of an image format which we cannot read."""
     for name, suffixes in _UNSUPPORTED.items():
@@ -140,4 +157,12 @@ def by_content(path: Path) -> Format | None:
         return None  # opening a pipe would block
     with path.open("rb") as file:
         start = file.read(212)
-    return next((f for f in FORMATS if f.signature and re.match(f.signature, start, re.S)), None)
+        for format in FORMATS:
+            if format.signature and re.match(format.signature, start, re.S):
+                return format
+        # HDF5 may follow a block for the user, of 512 bytes times a power of two.
+        for power in range(9, path.stat().st_size.bit_length()):
+            file.seek(2**power)
+            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+                return HDF5
+    return None

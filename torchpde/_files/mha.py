@@ -6,6 +6,7 @@ on when they fail to decompress. It would also make the header anew, so a copy i
 
 import io
 import math
+import os
 import re
 import zlib
 from collections.abc import Iterator, Sequence
@@ -46,6 +47,15 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         header=fields,
         header_holds=("the rest of the MetaImage header",),
     )
+
+
+def linked_files(path: Path) -> Iterator[Path]:
+    with path.open("rb") as file:
+        lines = payload.header_lines(file)
+        last = next(line for line in lines if line.lstrip().startswith(b"ElementDataFile"))
+        name = os.fsdecode(last.partition(b"=")[2].strip())
+        if name.upper() != "LOCAL":
+            yield from payload.named_files(path, name, lines)
 
 
 def _fields(file: io.BufferedReader) -> dict[str, str]:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import math
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -59,6 +60,15 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         header=Header(lines[1:], fields, data.dtype),
         header_holds=("the rest of the NRRD header",),
     )
+
+
+def linked_files(path: Path) -> Iterator[Path]:
+    with path.open("rb") as file:
+        lines = iter(payload.header_lines(file).__next__, b"")
+        for line in lines:
+            if _field(line).lower() == "datafile":
+                name = os.fsdecode(line.partition(b": ")[2].strip())
+                yield from payload.named_files(path, name, lines)
 
 
 def _field(line: bytes) -> str:

@@ -2,7 +2,10 @@
 
 import io
 import math
-from collections.abc import Iterator, Sequence
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +46,19 @@ def header_lines(file: io.BufferedReader) -> Iterator[bytes]:
         if not line:
             break
     raise ValueError("its header is damaged or cut short")
+
+
+def named_files(header: Path, name: str, next_lines: Iterable[bytes]) -> Iterator[Path]:
+    """The files of pixels that NRRD and MetaImage name: one, a LIST, or a pattern with a range."""
+    if re.fullmatch(r"LIST( +\w+)?", name):
+        yield from (header.parent / os.fsdecode(line.strip()) for line in next_lines if line)
+    elif found := re.fullmatch(r"(.*%\d{0,2}[di].*?)((?: +-?\d+){0,4})", name):
+        given = [int(word) for word in found[2].split()]
+        first, last, step = [*given, *(1, 2**31, 1)[len(given) :]][:3]
+        numbers = range(first, last + (1 if step > 0 else -1), step)
+        yield from takewhile(Path.exists, (header.parent / (found[1] % n) for n in numbers))
+    else:
+        yield header.parent / name
 
 
 def beside(header: Path, name: str) -> Path:

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchpde._files import arrays, cf, missing
 from torchpde._files.axes import from_names, millimetres
-from torchpde._files.formats import ZARR_METADATA
+from torchpde._files.formats import ZARR, ZARR_METADATA, by_content
 from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored, cast
 from torchpde._util.extras import require
@@ -44,6 +44,11 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
     if not images and len(names) > 1:
         raise ValueError(f"it holds several arrays; name one, such as {path / min(names)}")
     yield from images or [_bare_array(members[name], path, limit) for name in names]
+
+
+def linked_files(path: Path) -> Iterator[Path]:
+    """The groups above an array, up to the store."""
+    return (folder for folder in path.resolve().parents if by_content(folder) is ZARR)
 
 
 def write(path: Path, pictures: Sequence[Picture]) -> list[str]:

@@ -1,6 +1,7 @@
 """One dataset of an HDF5 file, by h5py, read and written chunk by chunk through Dask."""
 
 from torchpde._files.hdf5.reading import read
+from torchpde._files.hdf5.trial import linked_files
 from torchpde._files.hdf5.writing import write
 
-__all__ = ["read", "write"]
+__all__ = ["linked_files", "read", "write"]
