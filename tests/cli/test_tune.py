@@ -8,7 +8,7 @@ import torchpde
 from tests.fit.tuning_support import pairs
 from torchpde._cli import main
 from torchpde._fit import training_folders
-from torchpde._fit.progress import Progress
+from torchpde._fit.checkpoint import TrainingState
 from torchpde.metrics import psnr
 
 NOISY, CLEAN = ((255 * images[:, 0].clamp(0, 1)).round().byte().numpy() for images in pairs(4, 64))
@@ -89,15 +89,15 @@ def test_fit_reads_folders_as_it_reads_arrays():
 
 def test_the_same_command_resumes(tmp_path, monkeypatch):
     assert main(["tune", *QUICK, *PAIRS, "--out", "whole"]) == 0
-    record, validated = Progress.record, []
+    record, validated = TrainingState.record, []
 
-    def interrupted_once(progress, score):
-        validated.append(progress.done)
+    def interrupted_once(state, score):
+        validated.append(state.done)
         if len(validated) == 5:
             raise KeyboardInterrupt
-        record(progress, score)
+        record(state, score)
 
-    monkeypatch.setattr(Progress, "record", interrupted_once)
+    monkeypatch.setattr(TrainingState, "record", interrupted_once)
     assert main(["tune", *QUICK, *PAIRS]) == 130
     assert not (tmp_path / "tuned.safetensors").exists()
     assert main(["tune", *QUICK, *PAIRS]) == 0

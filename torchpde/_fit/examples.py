@@ -1,8 +1,7 @@
 """Training images, checked once, and the random patches that are cut from them."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpde._fit.cutting import Cutting
+from torchpde._fit.patches import PatchSampler
 from torchpde._fit.probe import Prober
+from torchpde._fit.seeds import fixed_seed
 from torchpde._model import Diffusion
 from torchpde._util.tensor_file import checksum
 
@@ -33,17 +33,8 @@ class Batch(NamedTuple):
     probers: tuple[Prober, ...] | None
 
 
-@contextmanager
-def seeded(*keys: int) -> Iterator[None]:
-    """Make torch's random numbers on the CPU depend on `keys` alone, within the block."""
-    with torch.random.fork_rng(devices=[]):
-        seed = np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0]
-        torch.default_generator.manual_seed(int(seed))
-        yield
-
-
 @dataclass
-class Examples:
+class DenoisingDataset:
     """Pairs, clean images with a `noise` model, or noisy images alone.
 
     A patch depends only on the seed and its number, so any process can cut any patch at any time.
@@ -53,7 +44,7 @@ class Examples:
     noise: Callable[[Tensor], Tensor] | None
     #: The noise level of each image, if it is known.
     known_sigma: Sequence[float] | None
-    cutting: Cutting
+    sampler: PatchSampler
     seed: int
     #: The model, if it is trained for `denoise`, which measures the noise and makes it even.
     denoiser: Diffusion | None
@@ -96,16 +87,16 @@ class Examples:
         groups: dict[torch.Size, list[tuple]] = {}
         with_sigma = self.with_sigma
         for index, number in draws:
-            with seeded(self.seed, index, number):
+            with fixed_seed(self.seed, index, number):
                 pair = self.pairs[index]
-                noisy, clean = self._completed(*(pair if whole else self._patch(pair)))
+                noisy, clean = self._complete(*(pair if whole else self._patch(pair)))
                 if blind := with_sigma and self.known_sigma is None:
                     noisy = self._prober(index).repaired(noisy)
                 probe = self._probe(noisy, index) if clean is None else None
             sigma = noisy.new_tensor(self.sigma(index)) if with_sigma or clean is None else None
             prober = self._prober(index) if blind and self.denoiser is not None else None
             groups.setdefault(noisy.shape, []).append((noisy, clean, sigma, probe, prober))
-        return [Batch(*map(_stacked, zip(*group, strict=True))) for group in groups.values()]
+        return [Batch(*map(_stack, zip(*group, strict=True))) for group in groups.values()]
 
     def _median(self, level: Callable[[int], float]) -> float:
         stride = -(-len(self) // _IMAGES_FOR_TYPICAL_SIGMA)
@@ -117,28 +108,28 @@ class Examples:
         return self._prober(index).draw(patch)
 
     def _prober(self, index: int) -> Prober:
-        if self.cutting.spatial_dims == 1:
+        if self.sampler.spatial_dims == 1:
             raise ValueError("the noise of a signal is not measured: give sigma, or pairs")
         if index not in self._probers:
             self._probers[index] = Prober.of(self._whole(index)[0], self.denoiser)
         return self._probers[index]
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
-        with seeded(self.seed, index):
-            return self._completed(*self.pairs[index])
+        with fixed_seed(self.seed, index):
+            return self._complete(*self.pairs[index])
 
-    def _completed(self, noisy: Tensor | None, clean: Tensor | None) -> tuple[Tensor, Any]:
+    def _complete(self, noisy: Tensor | None, clean: Tensor | None) -> tuple[Tensor, Any]:
         if noisy is None:
             assert self.noise is not None and clean is not None
             noisy = self.noise(clean.clone())
         return noisy, clean
 
     def _patch(self, pair: Pair) -> Pair:
-        both = self.cutting([image for image in pair if image is not None])
+        both = self.sampler([image for image in pair if image is not None])
         return None if pair[0] is None else both[0], None if pair[1] is None else both[-1]
 
 
-def _stacked(items: tuple[Any, ...]) -> Any:
+def _stack(items: tuple[Any, ...]) -> Any:
     if items[0] is None:
         return None
     return torch.stack(items) if isinstance(items[0], Tensor) else items

@@ -12,14 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpde._fit.cutting import Cutting
-from torchpde._fit.examples import Examples
+from torchpde._fit.examples import DenoisingDataset
+from torchpde._fit.loop import Callback, train
 from torchpde._fit.objective import Loss
+from torchpde._fit.patches import PatchSampler
 from torchpde._fit.progress import History
-from torchpde._fit.tasks import Given, Task
-from torchpde._fit.training import Callback, OptimizerFactory, Recipe, train
+from torchpde._fit.tasks import InputsAndTargets, SupervisedDataset
 from torchpde._fit.training_data import ImageFormat, Pairs
+from torchpde._fit.tuning import Dataset, Hyperparameters, OptimizerFactory, split, tuning_recipe
 from torchpde._model import Diffusion, Sigma
+from torchpde._util.checks import warn
 
 
 def fit(
@@ -129,7 +131,7 @@ def fit(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     share: Any = validation if validation is None or isinstance(validation, numbers.Real) else None
-    recipe = Recipe(
+    options = Hyperparameters(
         loss, pass_sigma, iterations, batch_size, patch_size, learning_rate,
         network_learning_rate, share, seed, augment, optimizer,
     )  # fmt: skip
@@ -138,9 +140,9 @@ def fit(
         is_pair = isinstance(validation, tuple) and len(validation) == 2
         inputs, targets = validation if is_pair else (validation, None)
         sources.append(_checked_source(inputs, targets, noise))
-    cutting = Cutting(image_format.spatial_dims, patch_size, augment)
+    sampler = PatchSampler(image_format.spatial_dims, patch_size, augment)
 
-    examples: Examples | Task
+    dataset: Dataset
     says_noise = noise is not None or sigma is not None or pass_sigma
     if _is_task(model, *sources[0], image_format, loss, says_noise):
         if says_noise:
@@ -148,17 +150,23 @@ def fit(
                 "noise, sigma and pass_sigma are for pairs of one shape: in a dict, give each "
                 'sample its own "sigma"'
             )
-        given = [Given.of(*source, image_format) for source in sources]
-        examples = Task(model, given, image_format, cutting, seed, callable(loss))
-        recipe = replace(recipe, validation_images=sum(map(len, given[1:])))
+        given = [InputsAndTargets.of(*source, image_format) for source in sources]
+        dataset = SupervisedDataset(model, given, image_format, sampler, seed, callable(loss))
+        options = replace(options, validation_images=sum(map(len, given[1:])))
     else:
         pairs, *others = (image_format.pairs(*source) for source in sources)
-        recipe, pairs = replace(recipe, validation_images=sum(map(len, others))), sum(others, pairs)
+        options = replace(options, validation_images=sum(map(len, others)))
+        pairs = sum(others, pairs)
         denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
         levels = _one_per_image(sigma, pairs)
-        examples = Examples(pairs, noise, levels, cutting, seed, denoiser, pass_sigma)
+        dataset = DenoisingDataset(pairs, noise, levels, sampler, seed, denoiser, pass_sigma)
     path = None if checkpoint is None else Path(checkpoint)
-    return train(model, examples, recipe, path, progress, callback)
+    history = train(tuning_recipe(model, dataset, options), path, callback, progress)
+    if not options.validation_images:
+        _, history.held_out = split(len(dataset), options)
+    if history.best_iteration == 0:
+        warn("training found nothing better, so the weights are unchanged: try a lower rate")
+    return history
 
 
 def _checked_source(noisy: Any, clean: Any, noise: Any) -> tuple[Any, Any]:
@@ -177,7 +185,7 @@ def _is_task(
     """Whether this is other work than denoising, to judge by the first sample."""
     if x is None or any(isinstance(source, str | os.PathLike) for source in (x, y)):
         return False
-    given = Given.of(x, y, image_format)
+    given = InputsAndTargets.of(x, y, image_format)
     if given.targets is not None and len(given.targets) == 0:
         return False
     first, target = given[0]

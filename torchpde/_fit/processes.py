@@ -37,7 +37,7 @@ def share(total: int) -> range:
     return range(distributed.get_rank() if _joined() else 0, total, count())
 
 
-def synchronised(module: nn.Module) -> nn.Module:
+def data_parallel(module: nn.Module) -> nn.Module:
     """Wrap `module` so that its gradients are averaged over the processes."""
     return nn.parallel.DistributedDataParallel(module) if _joined() else module
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpde._fit.cutting import Cutting
-from torchpde._fit.examples import seeded
-from torchpde._fit.training_data import ImageFormat, alone, as_tensor
+from torchpde._fit.patches import PatchSampler
+from torchpde._fit.seeds import fixed_seed
+from torchpde._fit.training_data import ImageFormat, as_tensor, unwrap
 from torchpde._model import Diffusion
 from torchpde._util.checks import warn
 from torchpde._util.tensor_file import checksum
@@ -27,14 +27,14 @@ Sample = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
-class Given:
+class InputsAndTargets:
     """A user's inputs and targets, as a list of (input, target)."""
 
     inputs: Any
     targets: Any
 
     @classmethod
-    def of(cls, inputs: Any, targets: Any, image_format: ImageFormat) -> "Given":
+    def of(cls, inputs: Any, targets: Any, image_format: ImageFormat) -> "InputsAndTargets":
         is_one_image = hasattr(inputs, "ndim") and inputs.ndim <= image_format.spatial_dims + 1
         if isinstance(inputs, Mapping):
             if len(counts := {len(batch) for batch in inputs.values()}) != 1:
@@ -53,23 +53,23 @@ class Given:
     def __getitem__(self, index: int) -> tuple[Any, Any]:
         item = self.inputs[index]
         if self.targets is not None:
-            return alone(item), alone(self.targets[index])
+            return unwrap(item), unwrap(self.targets[index])
         if isinstance(item, Mapping):
             key = next((key for key in TARGET_KEYS if key in item), None)
             return {name: value for name, value in item.items() if name != key}, item.get(key)
         is_pair = isinstance(item, tuple | list) and len(item) == 2
-        return (item[0], item[1]) if is_pair else (alone(item), None)
+        return (item[0], item[1]) if is_pair else (unwrap(item), None)
 
 
-class Task:
-    """Samples, checked once, and their random patches. It trains as `Examples` does."""
+class SupervisedDataset:
+    """Samples, checked once, and their random patches. It trains as `DenoisingDataset` does."""
 
     def __init__(
         self,
         model: nn.Module,
-        sources: Sequence[Given],
+        sources: Sequence[InputsAndTargets],
         image_format: ImageFormat,
-        cutting: Cutting,
+        sampler: PatchSampler,
         seed: int,
         has_own_loss: bool,
     ):
@@ -79,7 +79,7 @@ class Task:
                     f"there are {len(source)} inputs, but {len(source.targets)} targets"
                 )
         self._places = [(source, index) for source in sources for index in range(len(source))]
-        self._format, self.cutting, self._seed = image_format, cutting, seed
+        self._format, self.sampler, self._seed = image_format, sampler, seed
         self._takes, self._has_own_loss = _keywords_of(model), has_own_loss
         self._unused: set[str] = set()
         digest = hashlib.sha256()
@@ -99,11 +99,11 @@ class Task:
         """Cut a patch for each (sample, number of the patch), and stack those of one shape."""
         groups: dict[Any, list[Sample]] = {}
         for index, number in draws:
-            with seeded(self._seed, index, number):
+            with fixed_seed(self._seed, index, number):
                 sample = self._sample(index)
-                if self.cutting.changes_images and not whole:
+                if self.sampler.changes_images and not whole:
                     images = self._images(sample)
-                    sample |= zip(images, self.cutting(list(images.values())), strict=True)
+                    sample |= zip(images, self.sampler(list(images.values())), strict=True)
             shapes = tuple((name, tensor.shape) for name, tensor in sample.items())
             groups.setdefault(shapes, []).append(sample)
         return [
@@ -168,8 +168,8 @@ class Task:
             if not may_have_gaps and (count := int((~tensor.isfinite()).sum())):
                 raise ValueError(f"in sample {index}, {name} has {count} NaN or infinite values")
         images = list(self._images(sample).values())
-        fit = bool(images) and all(self.cutting.fits(image, images[0]) for image in images)
-        if self.cutting.changes_images and not fit:
+        fit = bool(images) and all(self.sampler.fits(image, images[0]) for image in images)
+        if self.sampler.changes_images and not fit:
             shapes = " and ".join(f"{tuple(t.shape)} ({name})" for name, t in sample.items())
             raise ValueError(
                 f"no one patch can be cut from the shapes {shapes} of sample {index}: "

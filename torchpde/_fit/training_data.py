@@ -60,7 +60,7 @@ class ImageFormat:
         def given(index: int) -> tuple[Any, Any]:
             if clean is None:
                 return _as_pair(noisy[index])
-            return None if noisy is None else alone(noisy[index]), alone(clean[index])
+            return None if noisy is None else unwrap(noisy[index]), unwrap(clean[index])
 
         return Pairs(
             len(clean if noisy is None else noisy),
@@ -134,9 +134,9 @@ def as_tensor(values: Tensor | np.ndarray) -> Tensor:
 def _as_pair(item: Any) -> tuple[Any, Any]:
     if isinstance(item, tuple | list) and len(item) == 2:
         return item[0], item[1]
-    return alone(item), None
+    return unwrap(item), None
 
 
-def alone(item: Any) -> Any:
+def unwrap(item: Any) -> Any:
     """A TensorDataset wraps even a single image in a tuple."""
     return item[0] if isinstance(item, tuple | list) and len(item) == 1 else item

@@ -1,4 +1,4 @@
-"""Cutting the same random patch, with the same flips, from all images of an example."""
+"""The same random patch, with the same flips, of all images of an example."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Cutting:
+class PatchSampler:
     spatial_dims: int
     #: None takes whole images.
     patch_size: int | None

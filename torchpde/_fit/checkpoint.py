@@ -1,0 +1,115 @@
+"""All that changes during training, and the file from which a killed run goes on."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpde._fit import processes
+from torchpde._fit.progress import History
+from torchpde._util.tensor_file import read_tensors, write_tensors
+
+_KIND = "torchpde checkpoint"
+_SECONDS_BETWEEN_WRITES = 10
+
+
+@dataclass
+class TrainingState:
+    """The state of a run after `done` iterations."""
+
+    model: nn.Module
+    optimizer: torch.optim.Optimizer
+    history: History = field(default_factory=History)
+    best: dict[str, Tensor] = field(default_factory=dict)
+    done: int = 0
+    #: A running mean of the gradient's norm.
+    recent_norm: float = 0.0
+    #: A factor on the learning rates.
+    rate_scale: float = 1.0
+
+    def record(self, score: float) -> None:
+        """Note the validation loss of the present weights."""
+        if not math.isfinite(score) and self.done == 0:
+            raise ValueError(
+                "the model's result is not finite before any training, or its loss is not: "
+                "start from a smaller dt, and check data_range"
+            )
+        if math.isfinite(score):
+            self.history.validation[self.done] = score
+            if self.history.best_iteration == self.done:
+                self.best = {name: value.clone() for name, value in self.model.state_dict().items()}
+
+    def roll_back(self) -> None:
+        """Go back to the best weights after the model diverged, and go on more slowly."""
+        if not self.best:
+            raise FloatingPointError(f"training diverged after {self.done} iterations")
+        self.model.load_state_dict(self.best)
+        self.optimizer.state.clear()
+        self.rate_scale /= 2
+        for group in self.optimizer.param_groups:  # Those of a user's optimiser have no schedule.
+            group["lr"] = group["lr"] / 2
+
+
+class Checkpoint:
+    """The file for the progress of the run that `identity` describes. No path, no file."""
+
+    def __init__(self, path: Path | None, identity: dict[str, Any]):
+        self.path, self.identity, self.written_at = path, identity, time.monotonic()
+
+    def is_due(self) -> bool:
+        return time.monotonic() - self.written_at > _SECONDS_BETWEEN_WRITES
+
+    def write(self, state: TrainingState) -> None:
+        self.written_at = time.monotonic()
+        if self.path is None or not processes.is_first():
+            return
+        sections = {"model": state.model.state_dict(), "best": state.best}
+        sections |= state.optimizer.state_dict()["state"]
+        tensors = {
+            f"{section}/{name}": value
+            for section, values in sections.items()
+            for name, value in values.items()
+        }
+        if not all(isinstance(value, Tensor) for value in tensors.values()):
+            name = type(state.optimizer).__name__
+            raise ValueError(f"a checkpoint holds only tensors, and {name} keeps more than that")
+        numbers = {
+            "rates": [float(group["lr"]) for group in state.optimizer.param_groups],
+            "identity": self.identity,
+            "counters": [state.done, state.recent_norm, state.rate_scale],
+            "training": state.history.training,
+            "validation": list(state.history.validation.items()),
+        }
+        write_tensors(self.path, tensors, numbers, kind=_KIND)
+
+    def restore(self, state: TrainingState) -> bool:
+        """Take up the saved progress, and tell whether there was any."""
+        if self.path is None or not self.path.exists():
+            return False
+        tensors, numbers = read_tensors(self.path, kind=_KIND)
+        saved = numbers["identity"]
+        if changed := [k for k in self.identity | saved if saved.get(k) != self.identity.get(k)]:
+            raise ValueError(
+                f"{self.path} is from a run with another {' and '.join(changed)}: "
+                "repeat that run to resume it, or delete the file to start afresh"
+            )
+        sections: dict[str, dict[str, Tensor]] = {}
+        for key, value in tensors.items():
+            section, _, name = key.partition("/")
+            sections.setdefault(section, {})[name] = value
+        state.model.load_state_dict(sections.pop("model"))
+        state.best = sections.pop("best", {})
+        moments = {int(index): values for index, values in sections.items()}
+        state.optimizer.load_state_dict(state.optimizer.state_dict() | {"state": moments})
+        for group, rate in zip(
+            state.optimizer.param_groups, numbers.get("rates", ()), strict=False
+        ):
+            group["lr"] = rate
+        state.done, state.recent_norm, state.rate_scale = numbers["counters"]
+        state.history.training = numbers["training"]
+        state.history.validation = dict(numbers["validation"])
+        return True

@@ -1,0 +1,181 @@
+"""The training loop, which `fit` and the recipes of the shipped weights share."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpde._fit import processes
+from torchpde._fit.checkpoint import Checkpoint, TrainingState
+from torchpde._fit.progress import History, Status
+from torchpde._fit.seeds import fixed_seed
+from torchpde._model import Diffusion
+
+Callback = Callable[[Status], Any]
+
+_VALIDATIONS = 10
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to train, on what, and how fast.
+
+    `batch` and `schedule` get the number of iterations done. Torch's random numbers in `batch`
+    and `loss` depend only on that number and on `seed`, so a resumed run draws the same ones.
+    """
+
+    model: nn.Module
+    optimizer: torch.optim.Optimizer
+    iterations: int
+    batch: Callable[[int], Any]
+    loss: Callable[[Any], Tensor]
+    #: A factor on the optimiser's rates. Without one, the optimiser runs as it is.
+    schedule: Callable[[int], float] | None
+    #: Gradients are clipped to this norm, and to `max_spike` times their recent norm.
+    max_norm: float = math.inf
+    max_spike: float = math.inf
+    #: Gets the schedule's factor, and may change the weights: to decay them, or to bound them.
+    after_step: Callable[[float], None] = lambda factor: None
+    #: The validation loss, whose best weights are kept. Without one, the last weights are.
+    validate: Callable[[], float] | None = None
+    seed: int = 0
+    #: What else a run must have in common with the one that it resumes, as JSON.
+    identity: dict[str, Any] = field(default_factory=dict)
+
+
+def warm_cosine(iterations: int, done: int) -> float:
+    """A schedule that rises for a twentieth of the run, and then falls along a cosine."""
+    elapsed = (done + 0.5) / iterations
+    return min(20 * elapsed, (1 + math.cos(math.pi * elapsed)) / 2)
+
+
+def train(
+    recipe: Recipe,
+    path: Path | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> History:
+    """Train the recipe's model in place. With the `path` of a checkpoint, a killed run resumes."""
+    # In a notebook without widgets, tqdm warns and then draws its text bar, which is fine.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm
+
+    for group in recipe.optimizer.param_groups:
+        group.setdefault("initial_lr", group["lr"])
+    state = TrainingState(recipe.model, recipe.optimizer)
+    identity = {"iterations": recipe.iterations, "seed": recipe.seed} | recipe.identity
+    checkpoint = Checkpoint(path, identity)
+    hidden = not (processes.is_first() and progress is not False) or (False if progress else None)
+    with training_mode(recipe.model):
+        if not checkpoint.restore(state):
+            _validate(recipe, state)
+            checkpoint.write(state)
+        with tqdm(total=recipe.iterations, initial=state.done, desc="fit", disable=hidden) as bar:
+            while state.done < recipe.iterations:
+                loss, score = _take_step(recipe, state), None
+                left = recipe.iterations - state.done
+                is_milestone = left % math.ceil(recipe.iterations / _VALIDATIONS) == 0
+                if is_milestone:
+                    score = _validate(recipe, state)
+                if score is not None:
+                    bar.set_postfix(validation=f"{score:.4g}", refresh=False)
+                status = Status(state.done, loss, score, recipe.model, recipe.optimizer)
+                stops = callback is not None and _asks_to_stop(callback, status)
+                if stops and not is_milestone:
+                    _validate(recipe, state)
+                if stops or is_milestone or checkpoint.is_due():
+                    checkpoint.write(state)
+                bar.update()
+                if stops:
+                    break
+        if state.best:
+            recipe.model.load_state_dict(state.best)
+    return state.history
+
+
+def _take_step(recipe: Recipe, state: TrainingState) -> float:
+    """Take one iteration, and return its loss."""
+    with fixed_seed(recipe.seed, state.done, 0, 1):
+        batch = recipe.batch(state.done)
+    recipe.model.train()
+
+    def evaluate() -> float:
+        recipe.model.zero_grad()
+        with fixed_seed(recipe.seed, state.done, 0, 0):
+            loss = recipe.loss(batch)
+        loss.backward()
+        return processes.mean(loss)
+
+    value = evaluate()
+    weights = [weight for weight in recipe.model.parameters() if weight.grad is not None]
+    norm = nn.utils.get_total_norm([weight.grad for weight in weights])
+    if not math.isfinite(float(norm) + value):
+        state.roll_back()
+    else:
+        if recipe.schedule is None:
+            # L-BFGS asks for the loss again and again. The first answer is known.
+            answers = chain([value], iter(evaluate, None))
+            recipe.optimizer.step(lambda: next(answers))
+        else:
+            _clip(weights, norm, recipe, state)
+            factor = state.rate_scale * recipe.schedule(state.done)
+            for group in recipe.optimizer.param_groups:
+                group["lr"] = group["initial_lr"] * factor
+            recipe.optimizer.step()
+            with torch.no_grad():
+                recipe.after_step(factor)
+        state.history.training.append(value)
+    state.done += 1
+    return value
+
+
+def _clip(weights: list[nn.Parameter], norm: Tensor, recipe: Recipe, state: TrainingState) -> None:
+    size, limit = float(norm), recipe.max_norm
+    if state.recent_norm:
+        limit = min(limit, recipe.max_spike * state.recent_norm)
+    if size > limit:
+        nn.utils.clip_grads_with_norm_(weights, limit, norm)
+    state.recent_norm = 0.9 * (state.recent_norm or size) + 0.1 * min(size, limit)
+
+
+@torch.no_grad()
+def _validate(recipe: Recipe, state: TrainingState) -> float | None:
+    if recipe.validate is None:
+        return None
+    recipe.model.eval()
+    score = recipe.validate()
+    state.record(score)
+    return score
+
+
+def _asks_to_stop(callback: Callback, status: Status) -> bool:
+    """Whether the callback of any process returns True."""
+    answer = callback(status)
+    stops = isinstance(answer, bool | np.bool_ | Tensor) and bool(answer)
+    return processes.mean(next(status.model.parameters()).new_full((), float(stops))) > 0
+
+
+@contextmanager
+def training_mode(model: nn.Module) -> Iterator[None]:
+    """Fuse from the start: a change of back end on the way would not repeat in a resumed run."""
+    modes = {part: part.training for part in model.modules()}
+    automatic = [part for part in modes if isinstance(part, Diffusion) and part.backend == "auto"]
+    for layer in automatic:
+        layer.backend = "fused"
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        model.zero_grad()
+        for layer in automatic:
+            layer.backend = "auto"
+        for part, mode in modes.items():
+            part.training = mode
