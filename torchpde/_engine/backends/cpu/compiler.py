@@ -7,13 +7,17 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from torchpde._engine.backends.cpu import toolchain
 from torchpde._engine.backends.cpu.toolchain import CannotCompile, Toolchain
-from torchpde._util.atomic import atomic_path
+from torchpde._util.atomic import atomic_paths
+
+_LONGEST_WAIT = 10
+"""In seconds, for another process that writes the same library."""
 
 
 class Source(NamedTuple):
@@ -87,11 +91,17 @@ def _checksum_of(path: Path) -> Path:
     return path.with_name(path.name + ".sha256")
 
 
-def _load(path: Path) -> ctypes.CDLL | None:
-    # Loading a cut-off library would crash the process, so each has a checksum beside it.
+def _is_intact(path: Path) -> bool:
+    """Loading a cut-off library would crash the process, so each has a checksum beside it."""
     try:
-        intact = _digest(path.read_bytes()).encode() == _checksum_of(path).read_bytes()
-        return ctypes.CDLL(str(path.absolute())) if intact else None
+        return _digest(path.read_bytes()).encode() == _checksum_of(path).read_bytes()
+    except OSError:
+        return False
+
+
+def _load(path: Path) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(str(path.absolute())) if _is_intact(path) else None
     except OSError:
         return None
 
@@ -144,10 +154,17 @@ def _build_with(source: Source, tools: Toolchain) -> ctypes.CDLL:
 
 
 def _keep(content: bytes, path: Path) -> None:
-    try:
+    """Put a library in the cache, unless another process has done so in the meantime.
+
+    That one may have mapped its file, and on a network disk it would crash if the file went away.
+    """
+    from filelock import FileLock
+
+    # A cache that cannot be written or locked only means compiling again in the next process.
+    with suppress(OSError, NotImplementedError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for target, data in {path: content, _checksum_of(path): _digest(content).encode()}.items():
-            with atomic_path(target) as draft:
-                draft.write_bytes(data)
-    except OSError:
-        pass  # A read-only cache only means compiling again in the next process.
+        with FileLock(path.with_name(path.name + ".lock"), timeout=_LONGEST_WAIT):
+            if not _is_intact(path):
+                with atomic_paths([path, _checksum_of(path)]) as (draft, checksum):
+                    draft.write_bytes(content)
+                    checksum.write_text(_digest(content), encoding="ascii")
