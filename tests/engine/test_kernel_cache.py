@@ -1,5 +1,6 @@
 """The folder of compiled kernels, which several processes may share."""
 
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -46,3 +47,12 @@ def test_a_library_that_another_process_is_writing_is_left_to_it(path, monkeypat
         path.write_bytes(b"its checksum is yet to come")
         assert compiler.library(SOURCE).answer() == 42
     assert path.read_bytes() == b"its checksum is yet to come"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have other folders")
+def test_the_cache_is_the_users_unless_one_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("TORCHPDE_CACHE", raising=False)
+    assert compiler._places(SOURCE)[0].parent == tmp_path / "torchpde"
+    monkeypatch.setenv("TORCHPDE_CACHE", str(tmp_path / "named"))
+    assert compiler._places(SOURCE)[0].parent == tmp_path / "named"

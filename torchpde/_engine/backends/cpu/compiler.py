@@ -41,7 +41,9 @@ def read_source(*names: str) -> str:
 def _folder() -> Path:
     if chosen := os.environ.get("TORCHPDE_CACHE"):
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "torchpde")  # noqa: PTH111
+    from platformdirs import user_cache_path
+
+    return user_cache_path("torchpde", appauthor=False)
 
 
 def _digest(content: str | bytes) -> str:
