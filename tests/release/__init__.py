@@ -1,1 +1,4 @@
-"""The promises of release 0.1.0, held against files that it wrote. `record.py` writes them."""
+"""The promises of each release, held against files that it wrote.
+
+This folder has those of commit 52e1389, and `second/` those of commit 0263595.
+"""

@@ -1,4 +1,4 @@
-"""What release 0.1.0 was asked, in its public names alone. Its pickles name this module."""
+"""What commit 52e1389 was asked, in its public names alone. Its pickles name this module."""
 
 import argparse
 import importlib
@@ -68,7 +68,7 @@ def frozen_models():
     """Each class with its defaults, and with the options that change its equation."""
     for name in torchpde.models.__all__:
         kind = getattr(torchpde, name)
-        if name != "LearnedDiffusion":
+        if not issubclass(kind, torchpde.LearnedDiffusion):
             yield name, kind(), "image"
             yield f"{name}, shared", kind(steps=2, shared_edges=True, spacing=(1, 1.5)), "image"
             if kind.supports_volumes:

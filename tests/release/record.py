@@ -1,4 +1,4 @@
-"""Writes `data/`. Run it with release 0.1.0 installed, and with this folder's package on the path.
+"""Writes `data/`. Run it with commit 52e1389 installed, and with this folder's package on the path.
 
 The files are evidence of what that release did, so a later version must never write them.
 """
@@ -21,13 +21,13 @@ NAMES = (
 )
 
 
-def write_interface():
+def write_interface(folder, shipped):
     (command,) = entry_points(group="console_scripts", name="torchpde")
-    keys = {name: list(torchpde.pretrained(name).state_dict()) for name in NAMES.split()}
+    keys = {name: list(torchpde.pretrained(name).state_dict()) for name in shipped.split()}
     parts = {"signatures": cases.signatures(), "flags": cases.flags(command.load()), "keys": keys}
     for name, entries in parts.items():
         lines = [f"{json.dumps(key)}: {json.dumps(entries[key])}" for key in sorted(entries)]
-        (DATA / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def make_inputs():
@@ -72,7 +72,7 @@ def write_checkpoint(inputs):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    write_interface()
+    write_interface(DATA, NAMES)
     inputs = make_inputs()
     results = inputs | write_models(inputs) | write_checkpoint(inputs)
     save_file({k: v.contiguous() for k, v in results.items()}, DATA / "results.safetensors")

@@ -1,4 +1,4 @@
-"""Every call and command line that release 0.1.0 took is still taken. More may be added."""
+"""Every call and command line that a release took is still taken. More may be added."""
 
 import json
 
@@ -6,11 +6,14 @@ import pytest
 
 import torchpde
 from tests.release import cases
+from tests.release.second import cases as second
 from torchpde.__main__ import main
 
+each_release = pytest.mark.parametrize("folder", [cases.DATA, second.DATA], ids=["first", "second"])
 
-def recorded(name):
-    return json.loads((cases.DATA / f"{name}.json").read_text())
+
+def recorded(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
 
 
 def broken_promises(old, new):
@@ -30,8 +33,9 @@ def broken_promises(old, new):
     yield from (f"{name} is required" for name in required - {name for name, *_ in old})
 
 
-def test_signatures():
-    old, new = recorded("signatures"), cases.signatures()
+@each_release
+def test_signatures(folder):
+    old, new = recorded(folder, "signatures"), cases.signatures()
     assert not old.keys() - new.keys()
     broken = {path: list(broken_promises(old[path], new[path])) for path in old if old[path]}
     assert not {path: how for path, how in broken.items() if how}
@@ -53,8 +57,9 @@ def test_the_comparison_tells_additions_from_breaks(changed, count):
     assert len(list(broken_promises(old, cases._parameters(changed)))) == count
 
 
-def test_flags():
-    old, new = recorded("flags"), cases.flags(main)
+@each_release
+def test_flags(folder):
+    old, new = recorded(folder, "flags"), cases.flags(main)
     assert not old.keys() - new.keys()
     for flag, before in old.items():
         now = new[flag]
@@ -66,6 +71,7 @@ def test_flags():
     assert not [flag for flag in added if new[flag]["required"]]
 
 
-@pytest.mark.parametrize(("name", "keys"), recorded("keys").items(), ids=recorded("keys"))
-def test_a_name_keeps_its_state_dict_keys(name, keys):
-    assert sorted(torchpde.pretrained(name).state_dict()) == sorted(keys)
+@each_release
+def test_a_name_keeps_its_state_dict_keys(folder):
+    for name, keys in recorded(folder, "keys").items():
+        assert sorted(torchpde.pretrained(name).state_dict()) == sorted(keys)

@@ -1,4 +1,4 @@
-"""Frozen classes give what they gave in release 0.1.0, and all that it stored still opens."""
+"""Frozen classes give what they gave at commit 52e1389, and all that it stored still opens."""
 
 import copy
 import shutil
