@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpde._files.dicom import order
 from torchpde._files.dicom.series import Frame
 from torchpde._files.geometry import from_lps
 
-_IN_TIME = ("EchoNumbers", "TemporalPositionIdentifier", "InstanceNumber")
 _AXIAL = np.array([1.0, 0, 0, 0, 1, 0])
 # The frames of a file with one of these are moments or views, and not slices.
 _NOT_SLICES = ("FrameTime", "FrameTimeVector", "AngularViewVector", "DetectorVector")
@@ -27,22 +27,24 @@ def arrange(frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray | None]:
 
     If the frames are not an even stack, the table has one column and there is no step.
     """
-    in_time = sorted(range(len(frames)), key=lambda i: [*map(frames[i].number_at, _IN_TIME)])
-    apart = np.array(in_time)[:, None], None
-    places: list[Any] = [_position(frames[index]) for index in in_time]
+    apart = np.array(order.by_number(frames))[:, None], None
+    places: list[Any] = [_position(frame) for frame in frames]
     directions = [_direction(frame) for frame in frames]
     if any(place is None for place in places) or np.ptp(directions, 0).max() > 0.02:
         return apart
     heights = np.array(places) @ _normal(frames[0])
     rising = np.argsort(heights)
     slices = np.split(rising, np.flatnonzero(np.diff(heights[rising]) > 1e-3) + 1)
-    if len(slices) == 1 or len(set(map(len, slices))) > 1:
+    if len(set(map(len, slices))) > 1:
         return apart
+    table = order.into_volumes(frames, np.array(slices))
+    if len(slices) == 1:
+        return table, None
     steps = np.diff([places[same[0]] for same in slices], axis=0)
     step = steps.mean(axis=0)
     if np.abs(steps - step).max() > 0.1 * np.linalg.norm(step):
         return apart
-    return np.array(in_time)[np.sort(slices, axis=1).T], step
+    return table, step
 
 
 def locate(frames: Sequence[Frame], table: np.ndarray, step: np.ndarray | None) -> Geometry:

@@ -67,7 +67,7 @@ def read_series(paths: Sequence[Path], limit: int) -> Picture:
         nodata=padding[0] if padding else None,
         padding=(padding,) if padding and padding[0] < padding[1] else (),
         mask=None if mask is None else mask.squeeze(single),
-        is_mask=first.get("Modality") == "SEG",
+        is_mask=first.get("Modality") == "SEG" or "SegmentationType" in first,
         **geometry._asdict(),
         metric=True,
         icc=first.get("ICCProfile"),

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,15 @@ _GROUPS = {
     "SliceThickness": "PixelMeasuresSequence",
     "RescaleSlope": "PixelValueTransformationSequence",
     "RescaleIntercept": "PixelValueTransformationSequence",
+    "DimensionIndexValues": "FrameContentSequence",
+    "TemporalPositionIndex": "FrameContentSequence",
+    "FrameAcquisitionDateTime": "FrameContentSequence",
+    "NominalCardiacTriggerDelayTime": "CardiacSynchronizationSequence",
+    "ComplexImageComponent": "MRImageFrameTypeSequence",
+    "EffectiveEchoTime": "MREchoSequence",
+    "FlipAngle": "MRTimingAndRelatedParametersSequence",
+    "DiffusionBValue": "MRDiffusionSequence",
+    "DiffusionGradientOrientation": "MRDiffusionSequence.DiffusionGradientDirectionSequence",
 }
 _ALIKE = (
     "SeriesInstanceUID",
@@ -36,13 +46,30 @@ class Frame(NamedTuple):
     number: int
 
     def get(self, keyword: str) -> np.ndarray | None:
-        """A numeric attribute, from wherever the file keeps it."""
-        groups = [*self._own_group(), *self.dataset.get("SharedFunctionalGroupsSequence", [])]
-        items = [item for group in groups for item in group.get(_GROUPS.get(keyword, ""), [])]
+        """A numeric attribute."""
+        value = self._value(keyword)
+        return None if value is None else np.array(value, float, ndmin=1)
+
+    def sort_key(self, attribute: str | int) -> tuple[list[float], str]:
+        """An attribute of any type, by its keyword or tag, in a form that can be compared."""
+        value = None
+        with suppress(Exception):  # a private or garbled one must not stop the reading
+            value = self._value(attribute)
+            if value is not None:
+                return np.array(value, float, ndmin=1).round(3).tolist(), ""
+        return [], str(value or "")
+
+    def _value(self, attribute: str | int) -> Any:
+        """From wherever the file keeps it."""
+        items = []
+        if isinstance(attribute, str) and attribute in _GROUPS:
+            items = [*self._own_group(), *self.dataset.get("SharedFunctionalGroupsSequence", [])]
+            for sequence in _GROUPS[attribute].split("."):
+                items = [item for parent in items for item in parent.get(sequence, [])]
         detector = self.dataset.get("DetectorInformationSequence", [])[:1]  # in nuclear medicine
         for item in [*items, self.dataset, *detector]:
-            if item.get(keyword) not in (None, ""):
-                return np.array(item.get(keyword), float, ndmin=1)
+            if attribute in item and not item[attribute].is_empty:
+                return item[attribute].value
         return None
 
     def has_own(self, sequence: str) -> bool:
