@@ -245,3 +245,24 @@ def test_dicom_is_not_made_up(tmp_path, capsys):
     np.save(tmp_path / "a.npy", VOLUME[0])
     assert run(tmp_path / "a.npy", tmp_path / "b.dcm") == 1
     assert "only from DICOM" in only_line(capsys)
+
+
+def nifti_with(path, *extensions):
+    image = nibabel.Nifti1Image(VOLUME.T, AFFINE)
+    image.header.extensions.extend(nibabel.nifti1.Nifti1Extension(*each) for each in extensions)
+    image.to_filename(path)
+    return path
+
+
+def test_nifti_extensions_keep_nothing_of_the_old_values(tmp_path):
+    afni = b'<AFNI_atr\n  ni_type="float"\n  atr_name="%s" >\n -900 900\n</AFNI_atr>\n'
+    preview = (0, b"\x89PNG\r\n\x1a\n" + bytes(range(1, 99)))
+    source = nifti_with(tmp_path / "a.nii", preview, (4, afni % b"DELTA" + afni % b"BRICK_STATS"))
+    result = nibabel.load(denoised(source))
+    assert [each.content.strip() for each in result.header.extensions] == [(afni % b"DELTA")[:-1]]
+    assert_array_equal(result.get_fdata().T, expected(VOLUME, spacing=SPACING))
+
+
+def test_a_nifti_with_a_table_of_labels_is_skipped(tmp_path):
+    source = nifti_with(tmp_path / "a.nii", (4, b'<AFNI_atr atr_name="VALUE_LABEL_DTABLE" >'))
+    assert not denoised(source).exists()

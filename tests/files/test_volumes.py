@@ -21,7 +21,8 @@ STATISTICS = ("dmin", "dmax", "dmean", "rms")
 
 
 def write_mrc(path, data=VOLUME, **fields):
-    with mrcfile.new(path, data, compression="gzip" if path.suffix == ".gz" else None) as mrc:
+    compression = {".gz": "gzip", ".bz2": "bzip2"}.get(path.suffix)
+    with mrcfile.new(path, data, compression=compression) as mrc:
         mrc.voxel_size, mrc.header.origin = SPACING[::-1], (10, -20, 30)
         mrc.set_extended_header(np.frombuffer(b"tilt angles.", "V1"))
         mrc.header.exttyp = b"SERI"
@@ -31,7 +32,7 @@ def write_mrc(path, data=VOLUME, **fields):
 
 
 @pytest.mark.parametrize("dtype", ["i1", "<i2", ">i2", "u2", "f2", "f4"])
-@pytest.mark.parametrize("name", ["a.mrc", "a.map.gz"])
+@pytest.mark.parametrize("name", ["a.mrc", "a.map.gz", "a.mrc.bz2"])
 def test_mrc_changes_in_its_voxels_and_their_statistics(tmp_path, name, dtype):
     data = noisy(6, 12, 16, dtype=dtype, white=120)
     with np.errstate(over="ignore"):
@@ -115,6 +116,16 @@ def test_mrc_refuses_colours_and_names_what_it_cannot_place(tmp_path, capsys):
     sitk.WriteImage(turned(VOLUME), tmp_path / "a.mha")
     denoised(tmp_path / "a.mha", name="b.mrc")
     assert "drops: the origin" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("field", ["nx", "ny", "nz"])
+def test_mrc_may_be_padded_but_not_hold_more_pixels_than_it_says(tmp_path, capsys, field):
+    assert run(write_mrc(tmp_path / "a.mrc", **{field: 5}), tmp_path / "b.mrc") == 1
+    assert "more pixels than" in only_line(capsys)
+    (tmp_path / "a.mrc").write_bytes(write_mrc(tmp_path / "c.mrc").read_bytes() + bytes(100))
+    assert_array_equal(
+        mrcfile.read(denoised(tmp_path / "a.mrc")), expected(VOLUME, spacing=SPACING)
+    )
 
 
 def test_other_files_with_mrcs_endings_are_no_images(tmp_path):

@@ -34,6 +34,7 @@ _PHOTO = ("colour profile", "EXIF")
 _ARRAY = ("stacks", "alpha", "spacing", "nodata")
 _VOLUME = ("stacks", "spacing", "affine")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PACKED_MRC = (".mrc.gz", ".map.gz", ".mrc.bz2", ".map.bz2")
 _NUMBERS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 
 # DICOM comes first, since its preamble may look like a TIFF header.
@@ -63,7 +64,7 @@ FORMATS = (
     MHA := Format("MHA", (".mha",), None, _NUMBERS, (*_VOLUME, "alpha"), placed=True),
     MRC := Format(
         "MRC",
-        (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz"),
+        (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali", *_PACKED_MRC),
         rb".{208}MAP[ \0]",
         ("i1", "u2", "i2", "f2", "f4"),
         _VOLUME,

@@ -1,10 +1,12 @@
 """MRC, the format of electron microscopy and tomography, by mrcfile."""
 
+import bz2
 import gzip
+import io
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -23,25 +25,38 @@ _IMOD_STAMP = 1146047817
 
 class Header(NamedTuple):
     fields: Any
-    extended: bytes
+    extended: bytearray
 
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
     # Not `mrcfile.open`, which allocates whatever the header claims.
     with path.open("rb") as raw:
-        file = gzip.GzipFile(fileobj=raw) if raw.peek(3).startswith(b"\x1f\x8b\x08") else raw
+        file = _unpacked(raw)
         fields = _fields(file)
         shape, dtype = mrcfile.utils.data_shape_from_header(fields), _dtype(fields)
         check_size(shape, dtype.itemsize, limit)
         extended, room = int(fields.nsymbt), path.stat().st_size if file is raw else limit
         if not 0 <= extended <= room:
             raise ValueError(f"it has no room for the extended header of {extended:,} bytes")
-        header = Header(fields, file.read(extended))
+        header = Header(fields, payload.read_bytes(file, extended))
         data = payload.read_array(file, shape, dtype)
-        notes = ("the bytes after its pixels are dropped",) if file.read(1) else ()
+        payload.check_padding(file, data)
     words = ("the rest of the MRC header",)
-    picture = Picture(data, _axes(fields, path), header=header, header_holds=words, notes=notes)
+    picture = Picture(data, _axes(fields, path), header=header, header_holds=words)
     yield _placed(picture, fields)
+
+
+def _unpacked(file: io.BufferedReader) -> Any:
+    start = file.peek(10)
+    if start.startswith(b"\x1f\x8b\x08"):
+        return gzip.GzipFile(fileobj=file)
+    return bz2.BZ2File(file) if start.startswith(b"BZh") else file
+
+
+def _packed(file: BinaryIO, path: Path) -> Any:
+    if path.suffix.lower() == ".gz":
+        return gzip.GzipFile("", "wb", 1, file, mtime=0)
+    return bz2.BZ2File(file, "wb") if path.suffix.lower() == ".bz2" else file
 
 
 def _fields(file: Any) -> Any:
@@ -66,7 +81,7 @@ def _dtype(fields: Any) -> np.dtype:
 
 def _axes(fields: Any, path: Path) -> str:
     dims = len(mrcfile.utils.data_shape_from_header(fields))
-    ending = Path(path.name.lower().removesuffix(".gz")).suffix
+    ending = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
     if dims == 2:
         return "YX"
     if dims == 3 and (ending in _STACKS or (fields.ispg == 0 and ending not in _VOLUMES)):
@@ -108,19 +123,18 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     (picture,) = pictures
     header, data = picture.header, picture.data
     if header is None:
-        header, data = Header(_new_fields(picture), b""), geometry.as_grid(picture)
+        header, data = Header(_new_fields(picture), bytearray()), geometry.as_grid(picture)
     fields = header.fields.copy()
     if picture.stored_as is not None:
         fields.mode = mrcfile.utils.mode_from_dtype(data.dtype)
     fields.dmin, fields.dmax, fields.dmean, fields.rms = _statistics(data)
     data = np.ascontiguousarray(data, data.dtype.newbyteorder(fields.mode.dtype.byteorder))
-    with create(path) as raw:
-        zipped = path.name.lower().endswith(".gz")
-        with gzip.GzipFile("", "wb", 1, raw, mtime=0) if zipped else raw as file:
-            for part in (fields.tobytes(), header.extended, data.data.cast("B")):
-                file.write(part)
-    turned = picture.header is None and picture.affine is not None and _origin(picture) is None
-    return ["MRC drops: the origin, since it cannot say how the axes are turned"] * turned
+    with create(path) as raw, _packed(raw, path) as file:
+        for part in (fields.tobytes(), header.extended, data.data.cast("B")):
+            file.write(part)
+    if picture.header is None and picture.affine is not None and _origin(picture) is None:
+        return ["MRC drops: the origin, since it cannot say how the axes are turned"]
+    return []
 
 
 def _new_fields(picture: Picture) -> Any:

@@ -1,5 +1,6 @@
 """NIfTI-1 and NIfTI-2, by nibabel. The stored values are denoised, so their scaling still holds."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import recfunctions
 
-from torchpde._files import geometry, missing, payload
+from torchpde._files import geometry, missing, payload, previews
 from torchpde._files.axes import has_alpha, millimetres
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
@@ -19,6 +20,8 @@ nibabel = require("nibabel", "medical")
 
 _AXES = "XYZTCII"
 _LABELS = (1002, 1003)  # the intents "label" and "neuroname"
+_LABEL_TABLES = (b"_LABEL_DTABLE", b"ATLAS_LABEL_TABLE", b"<VolumeType><![CDATA[Label")  # AFNI, HCP
+_AFNI_STATISTICS = re.compile(rb'<AFNI_atr[^<>]*"BRICK_STATS"[^<]*</AFNI_atr>')
 
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
@@ -30,7 +33,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
     with nibabel.openers.ImageOpener(path) as file:
         file.seek(image.dataobj.offset)
         data = payload.read_array(file, image.shape[::-1], image.dataobj.dtype).T
-        file.read(1)  # gzip tests its checksum only at the end, which nibabel stops short of
+        payload.check_padding(file.fobj, data)  # nibabel would stop short of gzip's checksum
     yield replace(
         picture_of(image, data),
         scale=(float(image.dataobj.slope), float(image.dataobj.inter)),
@@ -66,15 +69,34 @@ def picture_of(image: Any, data: np.ndarray) -> Picture:
 
 def _holds_labels(header: Any) -> bool:
     """Whether the header says that the values are names of regions."""
-    return isinstance(header, nibabel.Nifti1Header) and int(header["intent_code"]) in _LABELS
+    if not isinstance(header, nibabel.Nifti1Header):
+        return False
+    tables = (name in each.content for each in header.extensions for name in _LABEL_TABLES)
+    return int(header["intent_code"]) in _LABELS or any(tables)
 
 
 def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     (picture,) = pictures
     image = _new_image(picture) if picture.header is None else _copy(picture)
+    notes = _drop_what_is_stale(image.header.extensions)
     image.to_file_map({"image": nibabel.FileHolder(str(path))})
-    stale = any(b"BRICK_STATS" in extension.content for extension in image.header.extensions)
-    return ["AFNI's statistics are of the old values; 3drefit -redo_bstat renews them"] * stale
+    return notes
+
+
+def _drop_what_is_stale(extensions: list[Any]) -> list[str]:
+    """Take previews and statistics out of the extensions, and say so."""
+    kept, notes = [], []
+    for extension in extensions:
+        if previews.holds_picture(extension.content):
+            notes.append(previews.NOTE)
+        elif b"BRICK_STATS" in extension.content:
+            notes.append("dropped, as they describe the old values: AFNI's statistics")
+            if b"BRICK_STATS" not in (rest := _AFNI_STATISTICS.sub(b"", extension.content)):
+                kept.append(nibabel.nifti1.Nifti1Extension(extension.get_code(), rest))
+        else:
+            kept.append(extension)
+    extensions[:] = kept
+    return notes
 
 
 def _copy(picture: Picture) -> Any:

@@ -1,26 +1,37 @@
 """NumPy's own format. It holds an array and nothing about it."""
 
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from torchpde._files import payload
 from torchpde._files.axes import from_shape, has_alpha
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored
 from torchpde._util.atomic import create
 
+_LONGEST_HEADER = 2**16
+
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
     with path.open("rb") as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        header = io.BytesIO(file.read(_LONGEST_HEADER))  # NumPy would read all that it claims
+        if np.lib.format.read_magic(header) == (1, 0):
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
         else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+            shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(header)
+        if dtype.hasobject:
+            raise ValueError("Object arrays are pickles, and are not loaded; save numbers")
         check_size(shape, dtype.itemsize, limit)
-        file.seek(0)
-        data = np.lib.format.read_array(file, allow_pickle=False)
+        file.seek(header.tell())
+        if is_fortran:
+            data = payload.read_array(file, shape[::-1], dtype).T
+        else:
+            data = payload.read_array(file, shape, dtype)
+        payload.check_end(file)
     axes = from_shape(shape)
     yield Picture(data, axes, alpha=has_alpha(axes, shape), header=dtype)
 

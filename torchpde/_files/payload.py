@@ -12,19 +12,25 @@ from typing import Any
 import numpy as np
 
 _LONGEST_HEADER = 2**22
-_PIECE = 2**24  # decompressors make a copy of all that is asked of them
+_TOO_LONG = "it holds more pixels than its header says"
+_PIECE = 2**20
 
 
 def read_array(file: Any, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    """Read no more than the array takes, and touch no more memory than the file fills."""
+    """Read no more than the array takes."""
     if min(shape, default=0) < 1:
         raise ValueError(f"an array of shape {tuple(shape)} is not an image")
-    content, filled = np.empty(math.prod(shape) * dtype.itemsize, np.uint8), 0
-    while filled < content.size:
-        if not (count := file.readinto(content[filled : filled + _PIECE].data)):
-            raise ValueError(f"it is cut short, after {filled:,} of {content.size:,} bytes")
-        filled += count
-    return content.view(dtype).reshape(shape)
+    return np.frombuffer(read_bytes(file, math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
+
+
+def read_bytes(file: Any, size: int) -> bytearray:
+    """Take no more memory than the file fills, whatever `size` claims."""
+    content = bytearray()
+    while len(content) < size:
+        if not (piece := file.read(min(_PIECE, size - len(content)))):
+            raise ValueError(f"it is cut short, after {len(content):,} of {size:,} bytes")
+        content += piece
+    return content
 
 
 def seek_to_last(file: Any, size: int) -> None:
@@ -36,7 +42,15 @@ def seek_to_last(file: Any, size: int) -> None:
 def check_end(file: Any) -> None:
     """Refuse pixels beyond the claimed ones. A decompressor also tests its checksum only now."""
     if file.read(3) not in (b"", b"\n", b"\r\n"):
-        raise ValueError("it holds more pixels than its header says")
+        raise ValueError(_TOO_LONG)
+
+
+def check_padding(file: Any, data: np.ndarray) -> None:
+    """As `check_end`, where programs pad a file: only whole further planes count as pixels."""
+    end = file.tell()
+    surplus = file.seek(0, io.SEEK_END) - end
+    if surplus and any(surplus % (data.nbytes // length) == 0 for length in data.shape):
+        raise ValueError(_TOO_LONG)
 
 
 def header_lines(file: io.BufferedReader) -> Iterator[bytes]:

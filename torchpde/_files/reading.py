@@ -1,6 +1,8 @@
 """Reading a file of any format."""
 
 import os
+import struct
+import traceback
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -42,8 +44,7 @@ def read_all(
     except ImportError:
         raise
     except Exception as error:  # decoders raise all kinds of things at a damaged file
-        cause = describe(error)
-        raise ValueError(f"{paths[0]}: cannot be read as {format.name}: {cause}") from error
+        raise ValueError(f"{paths[0]}: cannot be read as {format.name}: {_cause(error)}") from error
 
 
 def format_of(path: Path) -> Format:
@@ -54,6 +55,17 @@ def format_of(path: Path) -> Format:
     names = ", ".join(sorted(format.name for format in FORMATS))
     cause = unsupported(path) or f"not an image in one of the formats {names}"
     raise ValueError(f"{path}: {cause}")
+
+
+def _cause(error: Exception) -> str:
+    """A reader's own words, but not those in which Python tells where it stumbled."""
+    if isinstance(error, OSError | MemoryError):
+        return describe(error)
+    is_pythons = type(error).__module__ == "builtins" or isinstance(error, struct.error)
+    line = traceback.extract_tb(error.__traceback__)[-1].line or ""
+    if is_pythons and (not line.startswith("raise ") or isinstance(error, LookupError)):
+        return "its header is damaged"
+    return str(error) or "its header is damaged"
 
 
 def _loaded(picture: Picture, size_limit: int) -> Picture:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpde._files import previews
 from torchpde._files.dicom import mosaic
 from torchpde._files.dicom.reading import Header
 from torchpde._files.dicom.series import frames_of, pydicom
@@ -49,7 +50,7 @@ def write_series(paths: Sequence[Path | None], picture: Picture) -> list[str]:
     planes = planes.reshape(len(header.order), first.Rows, first.Columns, -1)
     planes = planes[np.argsort(header.order)]
     digest = hashlib.sha256(np.ascontiguousarray(planes).data).hexdigest()
-    start = 0
+    start, notes = 0, []
     for path, original in zip(paths, header.datasets, strict=True):
         scales = [frame.scale for frame in frames_of([original])]
         data, start = planes[start : start + len(scales)], start + len(scales)
@@ -59,12 +60,15 @@ def write_series(paths: Sequence[Path | None], picture: Picture) -> list[str]:
             slopes, intercepts = np.array(scales).T[..., None, None, None]
             data = cast((data - intercepts) / slopes, header.dtype, original.BitsStored)
         dataset = _copy(original)
+        if _drop_previews(dataset):
+            notes.append(previews.NOTE)
         _mark_as_derived(dataset, picture.description)
         _renew_uids(dataset, picture.recipe or digest, digest)
         _set_pixels(dataset, data)
         pydicom.dcmwrite(path, dataset, enforce_file_format=True)
-    dropped = [key for key in _OUT_OF_DATE if any(key in each for each in header.datasets)]
-    return [f"dropped, as they describe the old pixels: {', '.join(dropped)}"] if dropped else []
+    if dropped := [key for key in _OUT_OF_DATE if any(key in each for each in header.datasets)]:
+        notes.append(f"dropped, as they describe the old pixels: {', '.join(dropped)}")
+    return notes
 
 
 def _copy(original: Any) -> Any:
@@ -84,6 +88,21 @@ def _copy(original: Any) -> Any:
                 words = np.frombuffer(element.value, f"u{_WORD_SIZES[element.VR]}")
                 element.value = words.byteswap().tobytes()
     return dataset
+
+
+def _drop_previews(dataset: Any) -> bool:
+    """Remove icons at any depth, also those in vendors' own attributes. Says if there were any."""
+    found = False
+    for element in list(dataset):
+        items = element.value if element.VR == "SQ" else []
+        unknown = element.is_private and isinstance(element.value, bytes)
+        is_icon = any("PixelData" in item for item in items)
+        if is_icon or (unknown and previews.holds_picture(element.value)):
+            del dataset[element.tag]
+            found = True
+        for item in items:
+            found |= _drop_previews(item)
+    return found
 
 
 def _mark_as_derived(dataset: Any, description: str | None) -> None:
