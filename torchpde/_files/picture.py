@@ -37,6 +37,7 @@ class Picture:
     steps: dict[str, float] = field(default_factory=dict)  # the size of a pixel along X, Y and Z
     metric: bool = False  # `steps` are millimetres, rather than mere proportions
     affine: np.ndarray | None = None  # from (X, Y, Z) indices to the scanner's RAS millimetres
+    timing: tuple[float, float] | None = None  # the first time point and the step of T, in seconds
     irregular: str | None = None  # why no affine fits, though the file gives positions
     orientation: int = 1  # EXIF's code for how the pixels are turned for display
     icc: bytes | None = None
