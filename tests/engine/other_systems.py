@@ -6,7 +6,7 @@ import subprocess
 
 import torch
 
-from torchpde._engine.backends.cpu import codegen, compiler, job
+from torchpde._engine.backends.cpu import codegen, compiler, launch
 from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._engine.backends.cpu.toolchain import Toolchain, zig
 
@@ -18,7 +18,7 @@ SYSTEMS = {
     "aarch64-linux-gnu": ("linux", "-mcpu=baseline"),
 }
 MAIN = """
-EXPORT void work(Index, Index, Job*);
+EXPORT void work(Index, Index, Launch*);
 #ifdef _WIN32
 extern "C" void* GetStdHandle(int);
 extern "C" int WriteFile(void*, const void*, int, int*, void*);
@@ -81,8 +81,11 @@ class Recording:
 
     def _launch(self, images, table, **lists):
         backward = "in_gradient" in lists
-        made, name = self.kernel._job(images, table, 1, backward), f"job{len(self.calls)}"
-        self.lines += [f"Job {name};", f"alignas(64) char {name}_scratch[{made.scratch_stride}];"]
+        made, name = self.kernel._plan_for(images, table, 1, backward), f"job{len(self.calls)}"
+        self.lines += [
+            f"Launch {name};",
+            f"alignas(64) char {name}_scratch[{made.scratch_stride}];",
+        ]
         sums = made.tasks * made.group * made.uniform_count
         self.lines.append(f"double {name}_uniform_gradient[{sums}];")
         fields = {field: f"{name}_{field}" for field in ("scratch", "uniform_gradient")}
@@ -95,7 +98,7 @@ class Recording:
         homes = made.results if made.loop else self.kernel.schedule.buffers
         lengths = {"code": made.code_size, "homes": 2 * homes}
         lengths |= dict.fromkeys(("result_slots", "result_inputs", "result_lags"), made.results)
-        for field, kind in job.Job._fields_:
+        for field, kind in launch.Launch._fields_:
             value = getattr(made, field)
             if kind is ctypes.c_longlong:
                 fields[field] = value
@@ -114,7 +117,7 @@ class Recording:
     def replayed(self, target, emulator, folder):
         """What the program prints, when it is linked with the libraries for `target`."""
         libraries = cross_build(self.kernel.sources(backward=True), target, folder)
-        head = codegen.prelude(self.kernel.dtype) + job.DECLARATIONS + MAIN
+        head = codegen.prelude(self.kernel.dtype) + launch.DECLARATIONS + MAIN
         head = head.replace("__declspec(dllexport)", "")
         start = f'extern "C" void start() {{ {" ".join(self.calls)} EXIT; }}'
         (folder / "main.cpp").write_text("\n".join([head, *self.lines, start]), encoding="utf-8")

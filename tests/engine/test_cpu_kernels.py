@@ -14,8 +14,8 @@ from tests.engine.tiles import force
 from tests.models.catalogue import picture
 from torchpde import Diffusion, PeronaMalik
 from torchpde._engine.backends.cpu import codegen, compiler, threads, toolchain
-from torchpde._engine.backends.cpu.job import integers
 from torchpde._engine.backends.cpu.kernel import CpuKernel
+from torchpde._engine.backends.cpu.launch import integers
 from torchpde._graph.node import Constant, Input, Pointwise
 from torchpde._graph.operations import OPERATIONS
 from torchpde._graph.schedule import Formula

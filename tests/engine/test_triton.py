@@ -202,7 +202,7 @@ def test_no_kind_of_input_compiles_again():
     assert compiler.launcher.cache_info().misses == compiled
 
 
-def test_the_trial_leaves_no_trace_on_the_call_that_starts_it():
+def test_the_self_test_leaves_no_trace_on_the_call_that_starts_it():
     """A checkpoint counts the tensors that are saved, in both of its passes."""
     model, x = Heat(steps=2, backend="triton"), image(4, 5).requires_grad_()
     random_state = torch.get_rng_state()

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchpde._engine.backend import Backend, Declined, Stepper
+from torchpde._engine.checkpointing import CheckpointedSteps
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.memory import recompute_stride
 from torchpde._engine.problem import Problem, State
-from torchpde._engine.repeat import Repeat
+from torchpde._engine.self_test import compile_and_test
 from torchpde._engine.traced import Traced, obstacle, traced
-from torchpde._engine.trial import compile_and_try
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace
@@ -74,7 +74,7 @@ class FusedBackend(Backend):
         if backward not in kernel.failures:
             try:
                 if self.needs_trial and kernel.program.evolving:
-                    compile_and_try(kernel, table, stepper.maps(), backward)
+                    compile_and_test(kernel, table, stepper.maps(), backward)
                 else:
                     kernel.compile(backward)
                 kernel.compiled_for.add(backward)
@@ -179,7 +179,7 @@ class FusedStepper(Stepper):
         elif any(t.requires_grad for t in (table, *images)) and torch.is_grad_enabled():
             stored = f.nbytes * len(program.evolving)
             stride = recompute_stride(len(steps), stored, self.problem.recompute)
-            results = Repeat.apply(kernel, steps, stride, table, *images)
+            results = CheckpointedSteps.apply(kernel, steps, stride, table, *images)
         else:
             results = kernel.advance(images, table, steps, units)
         return results if units and units.finish else _outputs(program, images, results)

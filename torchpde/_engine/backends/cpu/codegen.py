@@ -6,7 +6,7 @@ from functools import cache
 
 import torch
 
-from torchpde._engine.backends.cpu import job, toolchain
+from torchpde._engine.backends.cpu import launch, toolchain
 from torchpde._engine.backends.cpu.compiler import Source, read_source
 from torchpde._engine.backends.cpu.rounding import spelling
 from torchpde._graph.adjoint import adjoint
@@ -32,7 +32,7 @@ def runtime_source(dtype: torch.dtype, *, waves: bool, stages: bool, backward: b
     head = _defines(WAVES=waves, STAGES=stages, PULLS_BACK=backward) + prelude(dtype)
     text = read_source(*(name for name, is_needed in parts.items() if is_needed), "runtime.cpp")
     # The code for stages is long. This halves the wait for it, and slows a step by a few percent.
-    return Source(head + job.DECLARATIONS + text, flags=("-O1",) if stages else ())
+    return Source(head + launch.DECLARATIONS + text, flags=("-O1",) if stages else ())
 
 
 def stages_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:

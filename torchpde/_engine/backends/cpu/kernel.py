@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
-from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, job, threads
+from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, threads
+from torchpde._engine.backends.cpu import launch as encoding
 from torchpde._engine.backends.cpu.compiler import Source
-from torchpde._engine.backends.cpu.job import Job, integers
+from torchpde._engine.backends.cpu.launch import Launch, integers
 from torchpde._engine.backends.cpu.one_loop import one_loop
 from torchpde._engine.backends.cpu.rounding import has_jumps
 from torchpde._engine.backends.cpu.sweep import plan_sweep
@@ -96,36 +97,36 @@ class CpuKernel(Kernel):
         stages = [getattr(library, f"{name}{i}") for i in range(count)]
         return integers([ctypes.cast(stage, ctypes.c_void_p).value for stage in stages])
 
-    def _template(self, fields: dict[str, Any]) -> Job:
-        """The part of a job that the program fixes."""
+    def _template(self, fields: dict[str, Any]) -> Launch:
+        """The part of a launch that the program fixes."""
         source = self.backward_source if self._loop else self.forward_source
-        return Job(**fields, forward=self._functions(source, "stage", len(self.formulas)))
+        return Launch(**fields, forward=self._functions(source, "stage", len(self.formulas)))
 
     @cached_property
-    def _by_one_loop(self) -> Job:
+    def _by_one_loop(self) -> Launch:
         assert self._loop
         function = self._functions(self.forward_source, "loop", 1)
-        return Job(**job.by_one_loop(self.program, self._loop), loop=function)
+        return Launch(**encoding.by_one_loop(self.program, self._loop), loop=function)
 
     @cached_property
-    def _by_stages(self) -> Job:
-        return self._template(job.by_stages(self.schedule, self.program, self.formulas))
+    def _by_stages(self) -> Launch:
+        return self._template(encoding.by_stages(self.schedule, self.program, self.formulas))
 
     @cached_property
-    def _by_sweep(self) -> Job:
+    def _by_sweep(self) -> Launch:
         return self._sweeping(streams=False)
 
     @cached_property
-    def _by_stream(self) -> Job:
+    def _by_stream(self) -> Launch:
         return self._sweeping(streams=True)
 
-    def _sweeping(self, streams: bool) -> Job:
+    def _sweeping(self, streams: bool) -> Launch:
         sweep = plan_sweep(self.schedule, self.program, streams)
-        return self._template(job.by_sweep(self.schedule, self.program, self.formulas, sweep))
+        return self._template(encoding.by_sweep(self.schedule, self.program, self.formulas, sweep))
 
     @cached_property
-    def _in_reverse(self) -> Job:
-        fields = job.in_reverse(self.schedule, self.program, self.formulas)
+    def _in_reverse(self) -> Launch:
+        fields = encoding.in_reverse(self.schedule, self.program, self.formulas)
         fields["backward"] = self._functions(self.backward_source, "adjoint", len(self.formulas))
         return self._template(fields)
 
@@ -137,21 +138,23 @@ class CpuKernel(Kernel):
             accesses=sum(len({b for b, _ in s.reads}) + 2 * len(s.writes) for s in self.stages),
             images=len(self._read) + len(self.schedule.results),
             instructions=len(self.schedule.steps),
-            reach=job.triple(self.program.reach, 0),
+            reach=encoding.triple(self.program.reach, 0),
         )
 
-    def _job(self, images: Sequence[Tensor], table: Tensor, steps: int, backward: bool) -> Job:
+    def _plan_for(
+        self, images: Sequence[Tensor], table: Tensor, steps: int, backward: bool
+    ) -> Launch:
         layout = images[0].shape, table.shape, table.stride()
         made = _planned(self, *layout, steps, torch.get_num_threads(), backward)
-        return Job.from_buffer_copy(made)
+        return Launch.from_buffer_copy(made)
 
     def plan(
         self, batch_shape: Shape, table_shape: Shape, table_strides: Shape,
         steps: int, workers: int, backward: bool,
-    ) -> Job:  # fmt: skip
-        """A job that lacks only the addresses of its data."""
+    ) -> Launch:  # fmt: skip
+        """A launch that lacks only the addresses of its data."""
         batch, channels, *shape = batch_shape
-        size, work = job.triple(shape, 1), self._work
+        size, work = encoding.triple(shape, 1), self._work
         group = channels if self.program.mixes_channels else 1
         planes = batch * channels // group
         stream = None
@@ -170,7 +173,7 @@ class CpuKernel(Kernel):
             template.buffers * cell, template.ring * cell, streamed, bool(template.loop)
         )
         tile, depth = cache_tiles.choose(work, memory, size, planes, steps, workers, backward)
-        made = Job.from_buffer_copy(stream if stream and depth == 1 else template)
+        made = Launch.from_buffer_copy(stream if stream and depth == 1 else template)
         made.batch, made.channels, made.group = batch, channels, group
         made.size, made.tile, made.steps = size, tile, depth
         if self._loop and template.loop:
@@ -183,34 +186,34 @@ class CpuKernel(Kernel):
         made.scratch_stride = self._runtime.scratch_bytes(ctypes.byref(made))
         return made
 
-    def _launch(self, job: Job, images: Sequence[Tensor], table: Tensor, step: int) -> None:
-        job.sources = _addresses([t if i in self._read else None for i, t in enumerate(images)])
-        job.uniforms = table.data_ptr() + step * job.uniform_stride[0] * table.itemsize
-        count = min(threads.available(), job.tasks)
-        job.scratch, job.next_task = threads.scratch(count * job.scratch_stride), 0
-        threads.run(self._runtime.work, ctypes.byref(job), count)
+    def _launch(self, launch: Launch, images: Sequence[Tensor], table: Tensor, step: int) -> None:
+        launch.sources = _addresses([t if i in self._read else None for i, t in enumerate(images)])
+        launch.uniforms = table.data_ptr() + step * launch.uniform_stride[0] * table.itemsize
+        count = min(threads.available(), launch.tasks)
+        launch.scratch, launch.next_task = threads.scratch(count * launch.scratch_stride), 0
+        threads.run(self._runtime.work, ctypes.byref(launch), count)
 
     def advance(
         self, images: Sequence[Tensor], table: Tensor, steps: range, units: Units | None = None
     ) -> list[Tensor]:
-        job = self._job(images, table, len(steps), backward=False)
+        launch = self._plan_for(images, table, len(steps), backward=False)
         if units:
-            job.data, job.units = units.data.data_ptr(), units.factors.data_ptr()
-        depth = job.steps
+            launch.data, launch.units = units.data.data_ptr(), units.factors.data_ptr()
+        depth = launch.steps
         results: list[Tensor] = []
         spare: list[Tensor] = []
         for first in steps[::depth]:
             if results:
                 images = self.program.next_inputs(images, results)
-            job.steps = min(depth, steps.stop - first)
-            job.finish = bool(units and units.finish) and first + depth >= steps.stop
-            count = 1 if job.finish else job.results
+            launch.steps = min(depth, steps.stop - first)
+            launch.finish = bool(units and units.finish) and first + depth >= steps.stop
+            count = 1 if launch.finish else launch.results
             results, spare = (
                 spare[:count] or [empty_image(images[0]) for _ in range(count)],
                 results,
             )
-            job.out = _addresses(results)
-            self._launch(job, images, table, first)
+            launch.out = _addresses(results)
+            self._launch(launch, images, table, first)
         return results
 
     def pull_back(
@@ -221,16 +224,16 @@ class CpuKernel(Kernel):
         cotangents: Sequence[Tensor],
         gradients: Sequence[Tensor | None],
     ) -> Tensor:
-        job = self._job(images, table, 1, backward=True)
-        tiles = [-(-size // tile) for size, tile in zip(job.size, job.tile, strict=True)]
-        shape = (math.prod(tiles), job.batch, job.channels, job.uniform_count)
+        launch = self._plan_for(images, table, 1, backward=True)
+        tiles = [-(-size // tile) for size, tile in zip(launch.size, launch.tile, strict=True)]
+        shape = (math.prod(tiles), launch.batch, launch.channels, launch.uniform_count)
         by_tile = table.new_zeros(shape, dtype=torch.float64)
-        job.out, job.in_gradient = _addresses(cotangents), _addresses(gradients)
-        job.uniform_gradient = by_tile.data_ptr()
+        launch.out, launch.in_gradient = _addresses(cotangents), _addresses(gradients)
+        launch.uniform_gradient = by_tile.data_ptr()
         # A tile's colour has a bit for each axis along which its place is odd.
         split = sum((count > 1) << axis for axis, count in enumerate(tiles))
-        for job.colour in (colour for colour in range(8) if not colour & ~split):
-            self._launch(job, images, table, step)
+        for launch.colour in (colour for colour in range(8) if not colour & ~split):
+            self._launch(launch, images, table, step)
         return by_tile.sum_to_size(table.shape[1:]).to(table.dtype)
 
 

@@ -1,11 +1,11 @@
-// A job, and one tile of it: where it lies, how its buffers are laid out, and their borders.
+// A launch, and one tile of it: where it lies, how its buffers are laid out, and their borders.
 //
 // A tile is treated as an image of its own. Where its border is not the image's, that gives wrong
 // values, but they stay within the halo, which is not copied out. All buffers of a tile have one
 // layout, with ghost cells around the pixels, so a neighbour is a fixed distance away and a stage
 // is one flat loop. What a stage writes into ghost cells is junk, and a fill overwrites it.
 
-// job.py defines `Job` ahead of this, and the kinds of fill: EDGE, ZERO, MIRROR, CHANNELS, and
+// launch.py defines `Launch` ahead of this, and the kinds of fill: EDGE, ZERO, MIRROR, CHANNELS, and
 // FACES + axis. It also writes the code, which is a list of these two instructions.
 enum { STAGE, FILL };
 struct Tap {
@@ -25,7 +25,7 @@ INLINE const Index* following(const Index* code) {
   return code[0] == FILL ? (const Index*)((const Fill*)code + 1) : stage->columns() + stage->uniforms;
 }
 #define EACH_INSTRUCTION(code) \
-  for (const Index* code = job.code; code < job.code + job.code_size; code = following(code))
+  for (const Index* code = launch.code; code < launch.code + launch.code_size; code = following(code))
 
 INLINE Index round_up(Index a) { return (a + LANES - 1) / LANES * LANES; }
 INLINE void copy(T* to, const T* from, Index n) { EACH(x, 0, n) store(to + x, load(from + x)); }
@@ -42,8 +42,8 @@ template <class Function> INLINE void map_row(T* to, const T* a, const T* b, Ind
   store(to + n - WIDTH, last);
 }
 
-INLINE Index tiles_along(const Job& job, int axis) {
-  return (job.size[axis] + job.tile[axis] - 1) / job.tile[axis];
+INLINE Index tiles_along(const Launch& launch, int axis) {
+  return (launch.size[axis] + launch.tile[axis] - 1) / launch.tile[axis];
 }
 
 // Where the cell at `to`, along an axis of `n` pixels, takes its value from. -1 means zero.
@@ -55,7 +55,7 @@ static Index source(Index border, Index to, Index n) {
 }
 
 struct Tile {
-  const Job& job;
+  const Launch& launch;
   Index image, channel, number;
   Index first[3], size[3], stride[3];  // where the tile lies in the image, with its halo
   Index own[3], own_size[3];           // the part that it answers for, within the tile
@@ -63,16 +63,16 @@ struct Tile {
   Index buffer, plane;                 // the cells of a buffer, and of all buffers of a channel
   Index colour = 0;                    // tiles of one colour do not overlap
 
-  Tile(const Job& job, Index task) : job(job) {
-    const Index tiles = tiles_along(job, 0) * tiles_along(job, 1) * tiles_along(job, 2);
-    const Index groups = job.channels / job.group;
-    number = task % tiles, channel = task / tiles % groups * job.group, image = task / tiles / groups;
-    for (Index axis = 2, rest = number; axis >= 0; rest /= tiles_along(job, axis--)) {
-      const Index place = rest % tiles_along(job, axis), start = place * job.tile[axis];
-      own_size[axis] = least(job.tile[axis], job.size[axis] - start);
-      const Index halo = job.steps * job.reach[axis];
+  Tile(const Launch& launch, Index task) : launch(launch) {
+    const Index tiles = tiles_along(launch, 0) * tiles_along(launch, 1) * tiles_along(launch, 2);
+    const Index groups = launch.channels / launch.group;
+    number = task % tiles, channel = task / tiles % groups * launch.group, image = task / tiles / groups;
+    for (Index axis = 2, rest = number; axis >= 0; rest /= tiles_along(launch, axis--)) {
+      const Index place = rest % tiles_along(launch, axis), start = place * launch.tile[axis];
+      own_size[axis] = least(launch.tile[axis], launch.size[axis] - start);
+      const Index halo = launch.steps * launch.reach[axis];
       first[axis] = most(start - halo, 0);
-      size[axis] = least(start + own_size[axis] + halo, job.size[axis]) - first[axis];
+      size[axis] = least(start + own_size[axis] + halo, launch.size[axis]) - first[axis];
       own[axis] = start - first[axis];
       colour |= place % 2 << axis;
     }
@@ -80,57 +80,57 @@ struct Tile {
   }
 
   void lay_out() {
-    const Index ghost = job.ghost[2];
+    const Index ghost = launch.ghost[2];
     // In a ring, rows of different buffers lie side by side, so none may write into the next.
-    const Index row = job.ring ? most(round_up(size[2]), size[2] + ghost) + ghost : size[2] + 2 * ghost;
+    const Index row = launch.ring ? most(round_up(size[2]), size[2] + ghost) + ghost : size[2] + 2 * ghost;
     stride[2] = 1;
     // An odd number of cache lines spreads a column, or the buffers, over the whole cache.
     stride[1] = round_up(row) | (size[2] > 200 ? LANES : 0);
-    stride[0] = stride[1] * (size[1] + 2 * job.ghost[1]);
-    layer = stride[job.outer];
-    corner = job.outer == 0 ? job.ghost[1] * stride[1] : 0;
-    const Index layers = job.loop ? job.window : top() + size[job.outer] + job.ghost[job.outer];
+    stride[0] = stride[1] * (size[1] + 2 * launch.ghost[1]);
+    layer = stride[launch.outer];
+    corner = launch.outer == 0 ? launch.ghost[1] * stride[1] : 0;
+    const Index layers = launch.loop ? launch.window : top() + size[launch.outer] + launch.ghost[launch.outer];
     buffer = layers * layer + 2 * round_up(ghost) | LANES;
-    plane = job.buffers * buffer + job.rings * job.ring * layer + 2 * round_up(ghost);
+    plane = launch.buffers * buffer + launch.rings * launch.ring * layer + 2 * round_up(ghost);
   }
 
   // The layers of a buffer before its first pixel. In a sweep, a field drifts up into them.
-  Index top() const { return job.ghost[job.outer] + job.steps * job.drift; }
-  Index origin() const { return round_up(job.ghost[2]) + top() * layer + corner; }
+  Index top() const { return launch.ghost[launch.outer] + launch.steps * launch.drift; }
+  Index origin() const { return round_up(launch.ghost[2]) + top() * layer + corner; }
 
-  T* rings(T* memory) const { return memory + job.buffers * buffer + round_up(job.ghost[2]); }
+  T* rings(T* memory) const { return memory + launch.buffers * buffer + round_up(launch.ghost[2]); }
 
   // The cells from the first pixel to the last, in so many layers.
   Index cells(Index layers) const {
-    return (layers - 1) * layer + (job.outer == 0 ? size[1] - 1 : 0) * stride[1] + round_up(size[2]);
+    return (layers - 1) * layer + (launch.outer == 0 ? size[1] - 1 : 0) * stride[1] + round_up(size[2]);
   }
 
   // Drops the outer layers of the halo that `steps` more steps no longer need.
   void shrink(Index steps, T** slots) {
-    const Index axis = job.outer, halo = steps * job.reach[axis], before = most(own[axis] - halo, 0);
+    const Index axis = launch.outer, halo = steps * launch.reach[axis], before = most(own[axis] - halo, 0);
     size[axis] = least(own[axis] + own_size[axis] + halo, size[axis]) - before;
     first[axis] += before, own[axis] -= before;
-    for (Index s = 0; s < job.buffers; ++s) slots[s] += before * layer;
+    for (Index s = 0; s < launch.buffers; ++s) slots[s] += before * layer;
   }
 
   const T* uniforms_at(Index step, Index c) const {
-    return job.uniforms + step * job.uniform_stride[0] + image * job.uniform_stride[1] +
-           (channel + c) * job.uniform_stride[2];
+    return launch.uniforms + step * launch.uniform_stride[0] + image * launch.uniform_stride[1] +
+           (channel + c) * launch.uniform_stride[2];
   }
 
   // A coefficient that small may be all that guards a division, and must not be flushed to zero.
   bool has_denormal_uniform() const {
     const T smallest = SINGLE ? __FLT_MIN__ : __DBL_MIN__;
-    for (Index step = 0; step < (job.uniform_stride[0] ? job.steps : 1); ++step)
-      for (Index c = 0; c < job.group; ++c)
-        for (Index j = 0; j < job.uniform_count; ++j)
+    for (Index step = 0; step < (launch.uniform_stride[0] ? launch.steps : 1); ++step)
+      for (Index c = 0; c < launch.group; ++c)
+        for (Index j = 0; j < launch.uniform_count; ++j)
           if (const T a = uniforms_at(step, c)[j]; a != 0 && a < smallest && a > -smallest) return true;
     return false;
   }
 
   Index pixel_at(Index c, Index z, Index y, Index x) const {
-    const Index slice = (image * job.channels + channel + c) * job.size[0] + first[0] + z;
-    return (slice * job.size[1] + first[1] + y) * job.size[2] + first[2] + x;
+    const Index slice = (image * launch.channels + channel + c) * launch.size[0] + first[0] + z;
+    return (slice * launch.size[1] + first[1] + y) * launch.size[2] + first[2] + x;
   }
 
   // Calls row(channel, cell in a buffer, pixel in an image, length) for the tile or its own part.
@@ -138,33 +138,33 @@ struct Tile {
     Index from[3], count[3];
     for (int axis = 0; axis < 3; ++axis)
       from[axis] = whole ? 0 : own[axis], count[axis] = whole ? size[axis] : own_size[axis];
-    for (Index c = 0; c < job.group; ++c)
+    for (Index c = 0; c < launch.group; ++c)
       for (Index z = from[0]; z < from[0] + count[0]; ++z)
         for (Index y = from[1]; y < from[1] + count[1]; ++y)
           row(c, c * plane + z * stride[0] + y * stride[1] + from[2], pixel_at(c, z, y, from[2]), count[2]);
   }
 
   // (scale, unit). The change of units costs nothing on the way in and out.
-  const T* units(Index c) const { return job.units + 2 * (image * job.channels + channel + c); }
+  const T* units(Index c) const { return launch.units + 2 * (image * launch.channels + channel + c); }
 
   void read_row(Index i, Index c, T* to, Index pixel, Index n) const {
-    const T *from = job.sources[i] + pixel, scale = job.sources[i] == job.data ? units(c)[0] : 1;
+    const T *from = launch.sources[i] + pixel, scale = launch.sources[i] == launch.data ? units(c)[0] : 1;
     map_row(to, from, from, n, [=](V a, V) { return a * scale; });
   }
 
   // All inputs at once, since two of them are often one image.
   void read_rows(T* const* slots, Index c, Index cell, Index pixel, Index n) const {
-    for (Index i = 0; i < job.inputs; ++i)
-      if (job.sources[i]) read_row(i, c, slots[i] + cell, pixel, n);
+    for (Index i = 0; i < launch.inputs; ++i)
+      if (launch.sources[i]) read_row(i, c, slots[i] + cell, pixel, n);
   }
 
-  Index results() const { return job.finish ? 1 : job.results; }
+  Index results() const { return launch.finish ? 1 : launch.results; }
 
   void write_row(Index r, Index c, const T* from, Index pixel, Index n) const {
-    T* const to = job.out[r] + pixel;
-    if (!job.finish) return map_row(to, from, from, n, [](V a, V) { return a; });
+    T* const to = launch.out[r] + pixel;
+    if (!launch.finish) return map_row(to, from, from, n, [](V a, V) { return a; });
     const T scale = units(c)[0], unit = units(c)[1];
-    map_row(to, from, job.data + pixel, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
+    map_row(to, from, launch.data + pixel, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
   }
 
   // Calls ghost(to, from) for each ghost cell of a fill along one axis.
@@ -178,7 +178,7 @@ struct Tile {
 
   // Sets a whole row or plane, with its ghost cells. Transposed, it adds that back to its source.
   void fill_slab(Index axis, T* to, T* from, bool transposed) const {
-    const Index lead = job.ghost[2] + (axis == 0 ? corner : 0);
+    const Index lead = launch.ghost[2] + (axis == 0 ? corner : 0);
     if (!from) clear(to - lead, stride[axis]);
     else if (transposed) add(from - lead, to - lead, stride[axis]);
     else copy(to - lead, from - lead, stride[axis]);
@@ -186,7 +186,7 @@ struct Tile {
 
   // Sets the ghost cells along one axis, in so many layers.
   void fill_axis(const Fill& fill, Index axis, T* at, Index layers, bool transposed) const {
-    const Index planes = job.outer == 0 ? layers : 1, height = job.outer == 0 ? size[1] : layers;
+    const Index planes = launch.outer == 0 ? layers : 1, height = launch.outer == 0 ? size[1] : layers;
     const Index step = stride[axis], pitch = stride[1];
     ghosts(fill, axis, [&](Index to, Index from) {
       for (Index z = 0; z < (axis == 0 ? 1 : planes); ++z) {
@@ -202,8 +202,8 @@ struct Tile {
   // Replaces each channel by their mean, which is its own transpose.
   void average(T* at, Index layers) const {
     const Index n = cells(layers);
-    for (Index c = 1; c < job.group; ++c) add(at, at + c * plane, n);
-    EACH(x, 0, n) store(at + x, load(at + x) / T(job.group));
-    for (Index c = 1; c < job.group; ++c) copy(at + c * plane, at, n);
+    for (Index c = 1; c < launch.group; ++c) add(at, at + c * plane, n);
+    EACH(x, 0, n) store(at + x, load(at + x) / T(launch.group));
+    for (Index c = 1; c < launch.group; ++c) copy(at + c * plane, at, n);
   }
 };

@@ -20,7 +20,7 @@ def _states(kernel: Kernel, images: Any, table: Tensor, starts: range) -> list[l
     return states
 
 
-class Repeat(torch.autograd.Function):
+class CheckpointedSteps(torch.autograd.Function):
     """Runs `steps`, storing every `stride`-th state. The others are recomputed when needed."""
 
     @staticmethod

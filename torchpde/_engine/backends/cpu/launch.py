@@ -1,4 +1,4 @@
-"""What the runtime is told: the record of a job, and a schedule as a list of integers."""
+"""What the runtime is told: the record of a launch, and a schedule as a list of integers."""
 
 import ctypes
 from collections.abc import Sequence
@@ -43,11 +43,11 @@ _ADDRESSES = {"const T*", "double*", "char*"}
 DECLARATIONS = f"""
 enum {{ {", ".join(_FILLS)} }};
 typedef Index Triple[3];
-struct Job {{ {" ".join(f"{kind} {name};" for name, kind in _FIELDS.items())} }};
+struct Launch {{ {" ".join(f"{kind} {name};" for name, kind in _FIELDS.items())} }};
 """
 
 
-class Job(ctypes.Structure):
+class Launch(ctypes.Structure):
     _fields_ = tuple(
         (name, _CTYPES.get(kind, _ADDRESS if kind in _ADDRESSES else _ARRAY))
         for name, kind in _FIELDS.items()
@@ -55,7 +55,7 @@ class Job(ctypes.Structure):
 
 
 def integers(values: Sequence[int | None]) -> Any:
-    """An array of integers or addresses, which lives as long as a job points at it."""
+    """An array of integers or addresses, which lives as long as a launch points at it."""
     return (ctypes.c_longlong * len(values))(*(value or 0 for value in values))
 
 
@@ -65,7 +65,7 @@ def triple(values: Sequence[int], fill: int) -> tuple[int, int, int]:
 
 
 def by_stages(schedule: Schedule, program: Program, formulas: list[Formula]) -> dict[str, Any]:
-    """The fields of a job that runs each stage on the whole tile."""
+    """The fields of a launch that runs each stage on the whole tile."""
     slots = reuse_buffers(schedule, program)
     buffers = max(*slots, *program.evolving) + 1
     return _encoded(schedule, program, formulas, slots, None) | {"buffers": buffers}
@@ -80,7 +80,7 @@ def in_reverse(schedule: Schedule, program: Program, formulas: list[Formula]) ->
 def by_sweep(
     schedule: Schedule, program: Program, formulas: list[Formula], sweep: Sweep
 ) -> dict[str, Any]:
-    """Those of a job that sweeps. One that streams has no whole buffers."""
+    """Those of a launch that sweeps. One that streams has no whole buffers."""
     return _encoded(schedule, program, formulas, range(schedule.buffers), sweep.lags) | {
         "buffers": max(home for home, _ in sweep.homes) + 1,
         "ring": sweep.ring,
@@ -93,7 +93,7 @@ def by_sweep(
 
 
 def by_one_loop(program: Program, loop: OneLoop) -> dict[str, Any]:
-    """Those of a job whose step is one function."""
+    """Those of a launch whose step is one function."""
     homes = zip(program.evolving, loop.shifts, strict=True)
     return _of_program(program) | {
         "ghost": (0, 0, loop.ghost),

@@ -1,4 +1,4 @@
-"""A new kernel's trial: on a small input, it has to give what torch's own operations give."""
+"""A kernel's self-test: on a small input, it has to give what torch's own operations give."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +16,8 @@ _ON_A_DEVICE, _ON_THE_CPU = (2, 3, 3, 19, 37), (1, 2, 2, 5, 6)
 _TOLERANCES = {torch.float32: (2e-5, 2e-3), torch.float64: (1e-11, 1e-8)}
 
 
-def compile_and_try(kernel: Kernel, table: Tensor, maps: Sequence[Tensor], backward: bool) -> None:
-    """Compile `kernel`, and try it with some of a call's own values. Raises only `Declined`,
+def compile_and_test(kernel: Kernel, table: Tensor, maps: Sequence[Tensor], backward: bool) -> None:
+    """Compile `kernel`, and test it with some of a call's own values. Raises only `Declined`,
     unless memory runs out."""
     batch, channels, *size = _ON_THE_CPU if table.is_cpu else _ON_A_DEVICE
     shape = (batch, channels, *size[-kernel.program.dims :])
@@ -37,7 +37,7 @@ def compile_and_try(kernel: Kernel, table: Tensor, maps: Sequence[Tensor], backw
     except Exception as error:
         lines = str(error).strip().splitlines() or [""]
         cause = f"{type(error).__name__}: {lines[-1][:200]}"
-        raise _failed(f"a kernel does not build or run on {device} ({cause})") from None
+        raise _failure(f"a kernel does not build or run on {device} ({cause})") from None
 
 
 def _on_its_own(work: Callable[[], None]) -> None:
@@ -74,11 +74,11 @@ def _compare(
     plain, (for_values, for_gradients) = ReplayKernel(program), _TOLERANCES[table.dtype]
     ours, theirs = (by.advance(images, table, range(1, 2)) for by in (kernel, plain))
     if not _agree(ours, theirs, for_values):
-        raise _failed(f"a kernel's results on {table.device} differ from those of the plain route")
-    # The device's own thread may be the one that waits for this trial.
+        raise _failure(f"a kernel's results on {table.device} differ from those of the plain route")
+    # The device's own thread may be the one that waits for this test.
     with torch.autograd.set_multithreading_enabled(False):
         if backward and not _agree(pulled_back(kernel), pulled_back(plain), for_gradients):
-            raise _failed(
+            raise _failure(
                 f"a kernel's gradients on {table.device} differ from those of the plain route"
             )
 
@@ -94,6 +94,6 @@ def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -
     return True
 
 
-def _failed(reason: str) -> Declined:
+def _failure(reason: str) -> Declined:
     advice = "`torchpde check` prints a table for a bug report."
     return Declined(reason, f"torchpde runs unfused, because {reason}. {advice}")
