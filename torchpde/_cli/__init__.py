@@ -3,15 +3,13 @@
 import argparse
 import importlib
 import io
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import NoReturn
 
 from torchpde import __version__
+from torchpde._util.interrupts import orderly_termination
 from torchpde._util.messages import describe, say, say_error
 
 COMMANDS = (
@@ -46,19 +44,6 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
-@contextmanager
-def _orderly_termination() -> Iterator[None]:
-    """Treat `kill` like Ctrl-C, so that drafts of outputs are cleared away."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
 def _escape_what_cannot_be_printed() -> None:
     """A pipe on Windows is in cp1252 or the like, which lacks the symbols of the equations."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
@@ -73,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else [str(word) for word in argv]
     _escape_what_cannot_be_printed()
     try:
-        with warnings.catch_warnings(), _orderly_termination():
+        with warnings.catch_warnings(), orderly_termination():
             warnings.showwarning = lambda message, *_, **__: say(f"note: {message}")
             warnings.simplefilter("ignore", DeprecationWarning)  # they are meant for programmers
             args = _parser(argv).parse_args(argv or ["--help"])
