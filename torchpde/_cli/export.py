@@ -5,6 +5,8 @@ from pathlib import Path
 
 from torchpde._cli import options
 from torchpde._cli.onnx_export import export_onnx
+from torchpde._cli.outputs import InputFiles, check_output
+from torchpde._util.atomic import atomic_path
 from torchpde._util.checks import whole_number
 from torchpde._util.messages import say
 from torchpde.models._pretrained import LIGHT_MODEL, resolve
@@ -30,11 +32,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.out.exists() and not args.overwrite:
-        raise FileExistsError(f"{args.out} exists: pass --overwrite to replace it")
+    inputs = InputFiles(models=[args.model])
+    check_output(args.out, (), args.overwrite, inputs)
     model = resolve(LIGHT_MODEL if args.model is None else args.model, classic=args.classic)
     channels = whole_number("--channels", args.channels, minimum=1)
     sigma = "input" if args.sigma is None and not args.no_sigma else args.sigma
-    export_onnx(model.to(args.device), args.out, channels, sigma, args.device)
+    with atomic_path(args.out, inputs.paths) as draft:
+        export_onnx(model.to(args.device), draft, channels, sigma, args.device)
     say(f"wrote {args.out}")
     return 0

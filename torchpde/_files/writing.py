@@ -1,7 +1,7 @@
 """Writing a file of any format, whole or not at all."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from torchpde._files.convert import check_layout, convert
@@ -10,13 +10,20 @@ from torchpde._files.picture import Picture
 from torchpde._util.atomic import atomic_paths
 
 
-def write(path: str | os.PathLike[str], picture: Picture) -> list[str]:
-    """Write a picture in the format that the name asks for, and return what that changed."""
-    return write_all([Path(path)], [picture])
+def write(path: str | os.PathLike[str], picture: Picture, inputs: Iterable[Path] = ()) -> list[str]:
+    """Write a picture in the format that the name asks for, and return what that changed.
+
+    The file is open to no more people than any of the `inputs`.
+    """
+    return write_all([Path(path)], [picture], inputs)
 
 
 def write_all(
-    paths: Sequence[Path], pictures: Sequence[Picture], *, overwrite: bool = True
+    paths: Sequence[Path],
+    pictures: Sequence[Picture],
+    inputs: Iterable[Path] = (),
+    *,
+    overwrite: bool = True,
 ) -> list[str]:
     """The counterpart of `read_all`. Returns notes on what the format could not keep.
 
@@ -29,7 +36,7 @@ def write_all(
     wanted = [path for path in paths if overwrite or not os.path.lexists(path)]
     if not wanted:
         raise FileExistsError(f"{paths[0]} has appeared in the meantime, and is left as it is")
-    with atomic_paths(wanted) as drafts:
+    with atomic_paths(wanted, inputs) as drafts:
         if len(paths) > 1:
             draft_of = dict(zip(wanted, drafts, strict=True))
             notes += format.module.write_series(list(map(draft_of.get, paths)), *pictures)

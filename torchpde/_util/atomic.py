@@ -11,26 +11,30 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+from torchpde._util import interrupts
+from torchpde._util.permissions import access_to, restrict, with_contents
 
 _PREFIX = ".torchpde-draft-"
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a scratch path of the same name, and move it to `path` if the block succeeds.
 
-    The block may make a file or a folder there. A folder replaces only a folder.
+    The block may make a file or a folder there. A folder replaces only a folder. The output is
+    open to no more people than any of the `inputs`, or than what it replaces.
     """
-    with atomic_paths([Path(path)]) as (draft,):
+    with atomic_paths([Path(path)], inputs) as (draft,):
         yield draft
 
 
 @contextmanager
-def atomic_paths(targets: Sequence[Path]) -> Iterator[list[Path]]:
+def atomic_paths(targets: Sequence[Path], inputs: Iterable[Path] = ()) -> Iterator[list[Path]]:
     """As `atomic_path`, for outputs that belong together: none is moved until all are whole."""
     with ExitStack() as stack:
         scratches: dict[Path, Path] = {}
@@ -45,17 +49,25 @@ def atomic_paths(targets: Sequence[Path]) -> Iterator[list[Path]]:
         drafts = [scratches[target.parent] / "new" / target.name for target in targets]
         with _failing_as(targets[0]):
             yield drafts
-            for draft in drafts:
-                _force_to_disk(draft)
+            limits = access_to(inputs)
+            for draft, target in zip(drafts, targets, strict=True):
+                own_limits = limits | access_to(with_contents(target))
+                for path in with_contents(draft):
+                    _force_to_disk(path)
+                    restrict(path, own_limits)
         for draft, target in zip(drafts, targets, strict=True):
             if not (scratches[target.parent] / "lock").exists():
                 raise OSError(f"cannot write {target}: its draft was deleted in the meantime")
             if target.is_dir() and not draft.is_dir():
                 raise IsADirectoryError(f"cannot write the file {target}: it is a folder")
-        for draft, target in zip(drafts, targets, strict=True):
-            if target.is_dir():
-                target.rename(scratches[target.parent] / "old" / target.name)
-            draft.replace(target)
+        # A library that has swallowed an interrupt may have left a draft unfinished.
+        interrupts.raise_if_pending()
+        with interrupts.deferred():
+            for draft, target in zip(drafts, targets, strict=True):
+                if target.is_dir():
+                    target.rename(scratches[target.parent] / "old" / target.name)
+                draft.replace(target)
+            stack.close()
 
 
 def create(path: Path) -> BinaryIO:
@@ -86,12 +98,13 @@ _clear_leftovers_once = functools.cache(clear_leftovers)
 @contextmanager
 def _scratch_in(folder: Path) -> Iterator[Path]:
     _clear_leftovers_once(folder)
-    # Not `mkdtemp`, whose owner-only permissions the output would inherit on Windows.
+    # Drafts are their owner's alone, except on Windows, where the output would inherit that.
+    mode = 0o777 if sys.platform == "win32" else 0o700
     scratch = folder / (_PREFIX + secrets.token_hex(8))
     with ExitStack() as stack:
         stack.callback(_remove, scratch)
         while not (scratch / "lock").exists():  # another process may clear it before it is locked
-            scratch.mkdir(exist_ok=True)
+            scratch.mkdir(mode, exist_ok=True)
             with suppress(FileNotFoundError):
                 stack.enter_context(_locked(scratch, or_fail=False))
         (scratch / "new").mkdir()
@@ -127,16 +140,15 @@ def _remove(scratch: Path) -> None:
     shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _force_to_disk(draft: Path) -> None:
+def _force_to_disk(path: Path) -> None:
     """Network disks report a failed write only now, and a power cut must not find it half done."""
-    for path in draft.rglob("*") if draft.is_dir() else [draft]:
-        if path.is_file():
-            with path.open("r+b") as file:
-                try:
-                    os.fsync(file.fileno())
-                except OSError as error:
-                    if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-                        raise
+    if path.is_file():
+        with path.open("r+b") as file:
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                    raise
 
 
 @contextmanager
@@ -146,6 +158,6 @@ def _failing_as(target: Path) -> Iterator[None]:
         yield
     except OSError as error:
         named = error.filename2 or error.filename
-        if not error.strerror or (named and _PREFIX not in str(named)):
+        if not error.strerror or _PREFIX in str(target) or (named and _PREFIX not in str(named)):
             raise
         raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from error
