@@ -6,7 +6,9 @@ torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
-def _seeded():
+def _seeded(doctest_namespace):
+    # The examples of a public class run in the namespace of `torchpde`.
+    doctest_namespace.update(torch=torch, nn=torch.nn)
     torch.manual_seed(0)
 
 

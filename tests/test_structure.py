@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ from torchpde.models._names import MODELS
 
 PACKAGE = Path(torchpde.__file__).parent
 LAYERS = [
-    {"_util", "_moved"},
+    {"_util", "_pickles"},
     {"_graph"},
     {"_numerics"},
     {"_engine"},
@@ -96,6 +97,12 @@ def test_the_public_names():
         *("metrics", "noise", "plot"),
     }
     assert all(getattr(torchpde, name).__doc__ for name in torchpde.__all__)
+
+
+def test_public_classes_pickle_under_a_public_path():
+    classes = [getattr(torchpde, name) for name in torchpde.__all__ if name[0].isupper()]
+    assert not [kind for kind in classes if "._" in kind.__module__]
+    assert pickle.loads(pickle.dumps(classes)) == classes
 
 
 def test_importing_loads_torch_and_numpy_only():

@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-from torchpde import _moved, metrics, models, noise
+from torchpde import _pickles, metrics, models, noise
 from torchpde._denoise.denoise import denoise
 from torchpde._denoise.estimate import NoiseEstimate, estimate_noise
 from torchpde._model import Curve, Diffusion, Learn, PerStep, Predict, Rule, load
@@ -41,7 +41,8 @@ __all__ = [
 ]
 __all__ += models.__all__
 
-_moved.keep_old_paths()
+_pickles.publish(globals()[name] for name in __all__ if name[0].isupper())
+_pickles.keep_old_paths()
 
 # A script that only denoises starts sooner without these.
 _ON_FIRST_USE = {"fit": "_fit.fit", "inpaint": "_inpaint.inpaint", "plot": "plot"}

@@ -19,7 +19,8 @@ from torchpde._engine.backends.cpu.launch import integers
 from torchpde._graph.node import Constant, Input, Pointwise
 from torchpde._graph.operations import OPERATIONS
 from torchpde._graph.schedule import Formula
-from torchpde._model import adapted, repeats
+from torchpde._model import adapted
+from torchpde._model.binding import prepared
 
 SLOW = pytest.mark.slow
 PAPERS = ["IsotropicTV", "Fusion", "AdaptiveThreshold", "DLHPDE", "CoupledPDE"]
@@ -190,7 +191,7 @@ def test_a_repeated_call_sees_what_has_changed(kind):
             assert_close(model(image, sigma), adapted(model, backend="conv")(image, sigma))
 
     check(x)
-    assert model in repeats._last
+    assert model in prepared._last
     for name, value in {"k": 5, "steps": 3, "diffusivity": "sine", "tol": 0.1}.items():
         setattr(model, name, value)
         check(x)

@@ -22,8 +22,8 @@ from torchpde import (
     Predict,
     TotalVariation,
 )
+from torchpde._model.binding.tiles import halo
 from torchpde._model.copies import adapted
-from torchpde._model.halo import halo
 
 
 @pytest.mark.parametrize(

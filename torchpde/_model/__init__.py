@@ -1,19 +1,20 @@
 """`Diffusion`, with its coefficients, its units and its files. Other layers import from here."""
 
-from torchpde._model.coefficients import Coefficient, Learned
-from torchpde._model.contract import BLUR, PerStep, Rule
+from torchpde._model.binding.tiles import halo, maps_of, on_tile
 from torchpde._model.copies import adapted, learnable
-from torchpde._model.curve import Curve
+from torchpde._model.definition.coefficients import Coefficient, Learned
+from torchpde._model.definition.contract import BLUR, PerStep, Rule
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import learn_reference_sigma, part_names
+from torchpde._model.definition.shapes import AXES, as_batch
+from torchpde._model.definition.signatures import default_of
+from torchpde._model.definition.sources import Learn, Predict, Value
+from torchpde._model.definition.units import WHITE, Sigma
+from torchpde._model.definition.weight_functions import Classic, classic
 from torchpde._model.diffusion import Diffusion, Options, WeightFunction
-from torchpde._model.halo import halo, maps_of, on_tile
-from torchpde._model.loading import load
-from torchpde._model.saving import describe
-from torchpde._model.shapes import AXES, as_batch
-from torchpde._model.signatures import default_of
-from torchpde._model.sources import Learn, Predict, Value
-from torchpde._model.units import WHITE, Sigma
-from torchpde._model.volume_values import VOLUME_WEIGHTS, WEIGHTS
-from torchpde._model.weight_functions import Classic, classic
+from torchpde._model.storage.loading import load
+from torchpde._model.storage.saving import describe
+from torchpde._model.storage.volume_values import VOLUME_WEIGHTS, WEIGHTS
 
 __all__ = [
     "AXES",
@@ -40,8 +41,10 @@ __all__ = [
     "default_of",
     "describe",
     "halo",
+    "learn_reference_sigma",
     "learnable",
     "load",
     "maps_of",
     "on_tile",
+    "part_names",
 ]

@@ -5,12 +5,12 @@ import math
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from torchpde._model.coefficients import Frozen, Given, Learned, Predicted
-from torchpde._model.curve import Curve
+from torchpde._model.definition.coefficients import Frozen, Given, Learned, Predicted
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.sources import Learn
+from torchpde._model.definition.weight_functions import Classic
 from torchpde._model.diffusion import Diffusion
-from torchpde._model.sources import Learn
-from torchpde._model.volume_values import take_volume_values
-from torchpde._model.weight_functions import Classic
+from torchpde._model.storage.volume_values import take_volume_values
 
 Model = TypeVar("Model", bound=Diffusion)
 

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpde._engine.loop import Run
-from torchpde._model import saving
-from torchpde._model.call import call_of
-from torchpde._model.equation import problem_of
-from torchpde._model.repeats import repeated
-from torchpde._model.settings import Options as Options
-from torchpde._model.settings import Settings
-from torchpde._model.shapes import padded_shape
-from torchpde._model.units import Sigma
+from torchpde._model.binding.equation import problem_of
+from torchpde._model.binding.inputs import call_of
+from torchpde._model.binding.prepared import repeated
+from torchpde._model.definition.settings import Options as Options
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.shapes import padded_shape
+from torchpde._model.definition.units import Sigma
+from torchpde._model.storage import saving
 from torchpde._util.tensors import is_exporting, is_ordinary, with_metadata_of
 
 WeightFunction = str | nn.Module
@@ -120,7 +120,9 @@ class Diffusion(Settings):
             return _like(x, u)
         call = call_of(self, x, sigma, {"guide": guide, "fixed": fixed, **coefficients})
         if torch.compiler.is_compiling() and not is_exporting():
-            from torchpde._model import compiling  # Registering its operators takes a while.
+            from torchpde._model.binding import (
+                compiling,  # Registering its operators takes a while.
+            )
 
             return _like(x, compiling.result(self, call))
         return _like(x, Run(problem_of(self, call)).result())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpde._engine.problem import is_map
 from torchpde._model import WHITE, Diffusion, Rule, Sigma, as_batch
-from torchpde._model.call import call_of
+from torchpde._model.binding.inputs import call_of
 from torchpde._numerics.grid import Grid, dot
 
 _WEAKEST_PULL = 1e-3

@@ -14,13 +14,13 @@ from torch import Tensor, nn
 
 from torchpde._engine.loop import Run
 from torchpde._engine.replay import vector_jacobian
-from torchpde._model import handles
-from torchpde._model.call import Call
-from torchpde._model.coefficients import Coefficient
-from torchpde._model.contract import PerStep
-from torchpde._model.curve import Curve
-from torchpde._model.equation import problem_of
-from torchpde._model.settings import Settings
+from torchpde._model.binding.equation import problem_of
+from torchpde._model.binding.inputs import Call
+from torchpde._model.definition import handles
+from torchpde._model.definition.coefficients import Coefficient
+from torchpde._model.definition.contract import PerStep
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import Settings
 
 _PASSED = "="
 """Marks the name of a table that the call passed."""

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from torchpde._engine.problem import is_map
 from torchpde._graph.node import Unfusable
-from torchpde._model.coefficients import Coefficient, Frozen
-from torchpde._model.contract import Contract
-from torchpde._model.curve import Curve
-from torchpde._model.settings import Settings
-from torchpde._model.signatures import LEADING_ARGUMENTS
-from torchpde._model.weight_functions import Classic
+from torchpde._model.definition.coefficients import Coefficient, Frozen
+from torchpde._model.definition.contract import Contract
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.signatures import LEADING_ARGUMENTS
+from torchpde._model.definition.weight_functions import Classic
 
 _BOOKKEEPING = {"_handle", *vars(nn.Module())} - {"training"}
 _SIMPLE = {bool, int, float, str, type(None)}
@@ -119,7 +119,7 @@ def only_computing(model: Settings) -> Iterator[None]:
 
 def _is_built_in(module: nn.Module) -> bool:
     """Whether all of its code is torchpde's, with no method replaced on the instance."""
-    is_ours = type(module).__module__.startswith("torchpde.")
+    is_ours = type(module).__module__.partition(".")[0] == "torchpde"
     return is_ours and _are_simple(_own_values(module))
 
 

@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpde._graph.field import Field
-from torchpde._model.weight_functions import classic
+from torchpde._model.definition.weight_functions import classic
 from torchpde._numerics.grid import total
 from torchpde._util.checks import check_weights, whole_number
 
@@ -53,7 +54,7 @@ class Curve(nn.Module):
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.raw)
 
-    def _attach(self, default: str, steps: int) -> None:
+    def attach(self, default: str, steps: int) -> None:
         """Take on the classic function and the steps of a model."""
         start, rows = self.start or default, steps if self.per_step else 1
         if self._attached:
@@ -63,6 +64,15 @@ class Curve(nn.Module):
         check_weights("this Curve", rows * self.knots)
         self.start, self.classic, self._attached = start, classic(start), True
         self.raw = nn.Parameter(self.raw.detach().repeat(rows, 1))
+
+    def tables(self, x: Tensor) -> list[Tensor]:
+        """The `factors` of `forward` for all steps on the batch `x`, one table for each."""
+        raw = self.raw.to(x.device, torch.promote_types(x.dtype, torch.float32))
+        return list(raw.exp().view(-1, *[1] * x.ndim, self.knots).unbind(-1))
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that build this curve again. Model files and checkpoints hold them."""
+        return {"knots": self.knots, "per_step": self.per_step, "start": self.start}
 
     def forward(
         self, z: Tensor, step: int = 0, *, factors: Tensor | Sequence[Tensor] | None = None

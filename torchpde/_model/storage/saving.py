@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from torchpde._model.curve import Curve
-from torchpde._model.settings import Settings, arguments
-from torchpde._model.sources import Learn, Predict
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import Settings, arguments
+from torchpde._model.definition.sources import Learn, Predict
 from torchpde._util.tensor_file import write_tensors
 
 KIND = "torchpde model"
@@ -51,7 +51,7 @@ def _arguments(part: Any) -> dict[str, Any]:
     if isinstance(part, Learn | Predict):
         return {field.name: getattr(part, field.name) for field in fields(part)}
     if isinstance(part, Curve):
-        return {"knots": part.knots, "per_step": part.per_step, "start": part.start}
+        return part.arguments()
     if not isinstance(part, Settings):
         return {}
     # A user's constructor need not take all the settings that the model has.

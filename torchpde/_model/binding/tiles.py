@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchpde._engine.blocks import Untileable, halos
 from torchpde._engine.tiling import Box
-from torchpde._model.call import call_of
-from torchpde._model.coefficients import Given, Learned, Predicted
-from torchpde._model.equation import problem_of
-from torchpde._model.settings import Settings
-from torchpde._model.shapes import padded_shape
+from torchpde._model.binding.equation import problem_of
+from torchpde._model.binding.inputs import call_of
+from torchpde._model.definition.coefficients import Given, Learned, Predicted
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.shapes import padded_shape
 
 Model = TypeVar("Model", bound=Settings)
 

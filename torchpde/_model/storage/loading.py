@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpde._model.definition.settings import LATER_OPTIONS
+from torchpde._model.definition.sources import Predict
 from torchpde._model.diffusion import Diffusion
-from torchpde._model.saving import KIND, built_in_classes, describe
-from torchpde._model.settings import LATER_OPTIONS
-from torchpde._model.sources import Predict
+from torchpde._model.storage.saving import KIND, built_in_classes, describe
 from torchpde._util.tensor_file import read_tensors
 
 _OWN_CHOICES = ("backend", "recompute")

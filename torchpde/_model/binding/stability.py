@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpde._model.coefficients import Coefficient, Frozen
-from torchpde._model.settings import Settings
+from torchpde._model.definition.coefficients import Coefficient, Frozen
+from torchpde._model.definition.settings import Settings
 from torchpde._numerics.schemes import EULER, Stiffness
 from torchpde._util.checks import warn
 from torchpde._util.tensors import is_readable, is_transformed

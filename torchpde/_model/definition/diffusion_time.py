@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpde._model.contract import Contract
-from torchpde._model.signatures import default_of
+from torchpde._model.definition.contract import Contract
+from torchpde._model.definition.signatures import default_of
 from torchpde._numerics.schemes import FSI
 
 LONGEST = 1e9

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchpde._util.checks import whole_number
@@ -56,10 +55,6 @@ class Learn:
             whole_number("per_channel", self.per_channel, minimum=1)
         floats = tuple(map(float, values))
         object.__setattr__(self, "initial", floats if several else floats[0])
-
-
-# Lightning keeps a module's arguments in its checkpoints, and `torch.load` refuses unknown classes.
-torch.serialization.add_safe_globals([Learn, (Learn, "torchpde._core.sources.Learn")])
 
 
 @dataclass(frozen=True)

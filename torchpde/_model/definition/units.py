@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
-from torchpde._model.shapes import aligned
+from torchpde._model.definition.shapes import aligned
 from torchpde._util.checks import positive_number, warn
 from torchpde._util.tensors import is_readable, on_device
 

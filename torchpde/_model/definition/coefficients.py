@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.shapes import aligned
-from torchpde._model.sources import Learn, Predict
-from torchpde._model.stored_numbers import as_stored, restored
+from torchpde._model.definition.shapes import aligned
+from torchpde._model.definition.sources import Learn, Predict
+from torchpde._model.definition.stored_numbers import as_stored, restored
 from torchpde._util.checks import check_weights
 from torchpde._util.tensors import is_ordinary, is_readable
 

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.loop import Run
-from torchpde._model import units
-from torchpde._model.call import call_of
-from torchpde._model.coefficients import Frozen
-from torchpde._model.contract import Contract
-from torchpde._model.equation import problem_of
-from torchpde._model.settings import Settings
-from torchpde._model.tracing import ingredients, is_made_of, trace_key
-from torchpde._model.units import Sigma
-from torchpde._model.weight_functions import Classic
+from torchpde._model.binding.equation import problem_of
+from torchpde._model.binding.inputs import call_of
+from torchpde._model.binding.key import ingredients, is_made_of, trace_key
+from torchpde._model.definition import units
+from torchpde._model.definition.coefficients import Frozen
+from torchpde._model.definition.contract import Contract
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.units import Sigma
+from torchpde._model.definition.weight_functions import Classic
 from torchpde._util.tensors import is_readable
 
 

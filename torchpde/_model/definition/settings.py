@@ -9,14 +9,19 @@ import torch
 from torch import nn
 
 from torchpde._engine.route import CHOICES, CONVOLVING
-from torchpde._model import handles, timing, units
-from torchpde._model.coefficients import Coefficient, Domain, coefficient
-from torchpde._model.contract import Contract, Rule
-from torchpde._model.curve import Curve
-from torchpde._model.signatures import LEADING_ARGUMENTS, Keywords, default_of, keywords_of
-from torchpde._model.sources import Learn, Value
-from torchpde._model.stored_numbers import as_stored, restored
-from torchpde._model.weight_functions import Classic, classic
+from torchpde._model.definition import diffusion_time, handles, units
+from torchpde._model.definition.coefficients import Coefficient, Domain, coefficient
+from torchpde._model.definition.contract import Contract, Rule
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.signatures import (
+    LEADING_ARGUMENTS,
+    Keywords,
+    default_of,
+    keywords_of,
+)
+from torchpde._model.definition.sources import Learn, Value
+from torchpde._model.definition.stored_numbers import as_stored, restored
+from torchpde._model.definition.weight_functions import Classic, classic
 from torchpde._numerics.grid import Grid
 from torchpde._util.checks import one_of, positive_number, whole_number
 
@@ -103,7 +108,7 @@ class Settings(Contract):
             self._set_boundary(coefficients.pop("boundary", None))
         time = None if self._asks_for("time") else coefficients.pop("time", None)
         if time is not None:
-            timing.check(self, steps, dt)
+            diffusion_time.check(self, steps, dt)
             self._timed = True
 
         self._handle = handles.register(self)
@@ -142,7 +147,7 @@ class Settings(Contract):
         if self._timed:
             parts = {name: self._modules[name] for name in self._parts}
             values = {n: p.largest() for n, p in parts.items() if isinstance(p, Coefficient)}
-            return timing.steps(self, values)
+            return diffusion_time.steps(self, values)
         return self._step_count
 
     @steps.setter
@@ -197,7 +202,7 @@ class Settings(Contract):
             )
 
     def _is_built_in(self) -> bool:
-        return type(self).__module__.startswith("torchpde.")
+        return type(self).__module__.partition(".")[0] == "torchpde"
 
     def _check_assignable(self, name: str, value: Any) -> None:
         """Refuse what would have no effect. A user's class may have its own use for the names."""
@@ -213,7 +218,7 @@ class Settings(Contract):
 
     def _rule(self, name: str) -> Rule:
         if name == "time" and self._timed:
-            return Rule(positive=True, most=timing.LONGEST)
+            return Rule(positive=True, most=diffusion_time.LONGEST)
         return self.coefficient_rules.get(name, Rule())
 
     def _domain(self, name: str) -> Domain:
@@ -229,7 +234,7 @@ class Settings(Contract):
                 f"with time= the number of steps changes, so {name} cannot be per_step"
             )
         if isinstance(source, Curve):
-            source._attach(default if is_function else "rational", self._step_count)
+            source.attach(default if is_function else "rational", self._step_count)
         if isinstance(source, str) and not is_number:
             return classic(source)
         if isinstance(source, Coefficient) or (isinstance(source, nn.Module) and not is_number):
@@ -274,6 +279,16 @@ def _reset_children(module: nn.Module) -> None:
         _reset_children(child)
         if callable(reset := getattr(child, "reset_parameters", None)):
             reset()
+
+
+def part_names(model: Settings) -> tuple[str, ...]:
+    """The names of a model's coefficients and weight functions."""
+    return model._parts
+
+
+def learn_reference_sigma(model: Settings, level: float) -> None:
+    """Set `reference_sigma` as a result of training, which belongs in the state dict."""
+    model.reference_sigma, model._sigma_is_learned = level, True
 
 
 def arguments(model: Settings, *, every_setting: bool = False) -> dict[str, Any]:

@@ -12,14 +12,15 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from torchpde._engine.problem import Problem, State, Stop, Values
 from torchpde._graph.node import Unfusable
-from torchpde._model import timing, tracing
-from torchpde._model.call import FIXED, GUIDE, Call, knot_names, step_numbers
-from torchpde._model.coefficients import Coefficient, Frozen, Passed, largest_of
-from torchpde._model.contract import PerStep
-from torchpde._model.curve import Curve
-from torchpde._model.settings import Settings
-from torchpde._model.stability import check_stability
-from torchpde._model.units import WHITE
+from torchpde._model.binding import key
+from torchpde._model.binding.inputs import FIXED, GUIDE, Call, step_numbers
+from torchpde._model.binding.stability import check_stability
+from torchpde._model.definition import diffusion_time
+from torchpde._model.definition.coefficients import Coefficient, Frozen, Passed, largest_of
+from torchpde._model.definition.contract import PerStep
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.units import WHITE
 from torchpde._numerics.schemes import EULER, FSI, TwoSteps
 from torchpde._numerics.stencil_bank import StencilBank
 from torchpde._util.checks import whole_number
@@ -60,9 +61,9 @@ def problem_of(model: Settings, call: Call) -> Problem:
         is_fusable=model.fusable,
         amplifies_rounding=amplifies,
         has_stencil_bank=not model.fusable and any(type(m) is StencilBank for m in model.modules()),
-        trace_key=partial(tracing.trace_key, model, tables),
-        program_key=partial(tracing.program_key, model, tables),
-        tracing=partial(tracing.only_computing, equation.model),
+        trace_key=partial(key.trace_key, model, tables),
+        program_key=partial(key.program_key, model, tables),
+        tracing=partial(key.only_computing, equation.model),
     )
 
 
@@ -75,8 +76,8 @@ def _with_schedule(
         if isinstance(part := model._modules[name], Coefficient):
             known = call.passed.get(name, part.nominal if isinstance(part, Frozen) else None)
             largest[name] = largest_of(tables[name], part.largest) if known is None else known
-    steps = timing.steps(model, largest)
-    tables = tables | timing.tables(model, tables.pop("time"), largest, steps)
+    steps = diffusion_time.steps(model, largest)
+    tables = tables | diffusion_time.tables(model, tables.pop("time"), largest, steps)
     return steps, tables | ({"n": step_numbers(steps, call.x)} if model._asks_for("n") else {})
 
 
@@ -108,7 +109,7 @@ class Equation:
         self._widened_buffers: list[tuple[Tensor, Tensor]] = []
         narrow = any(_is_narrower(tensor, dtype) for tensor in _own_tensors(model))
         self.model: Settings = self._widened(model, dtype) if narrow else model
-        self.guide, self.is_fast = guide, model._timed and timing.is_fast(model)
+        self.guide, self.is_fast = guide, model._timed and diffusion_time.is_fast(model)
         self.has_start = self.is_fast or hasattr(model, "initial")
 
     def start(self, f: Tensor, values: Values) -> State:
@@ -146,7 +147,7 @@ class Equation:
             if name in values:
                 arguments[name] = values[name]
             elif isinstance(part, Curve) and name in self.model._parts:
-                factors = [values[knot] for knot in knot_names(name, part)]
+                factors = [value for n, value in values.items() if n.startswith(f"{name}.")]
                 arguments[name] = partial(part, factors=factors)
             elif isinstance(part, PerStep):
                 if row is None:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchpde._model.diffusion import Diffusion
-from torchpde._model.loading import load
+from torchpde._model.storage.loading import load
 
-WEIGHTS = Path(__file__).parents[1] / "weights"
+WEIGHTS = Path(__file__).parents[2] / "weights"
 VOLUME_WEIGHTS = WEIGHTS / "volumes"
 
 

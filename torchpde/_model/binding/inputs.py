@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
-from torchpde._model import units
-from torchpde._model.coefficients import Coefficient
-from torchpde._model.curve import Curve
-from torchpde._model.settings import Settings
-from torchpde._model.shapes import aligned, as_batch
-from torchpde._model.units import WHITE, Sigma
+from torchpde._model.definition import units
+from torchpde._model.definition.coefficients import Coefficient
+from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.shapes import aligned, as_batch
+from torchpde._model.definition.units import WHITE, Sigma
 from torchpde._util.tensors import is_readable, without_metadata
 
 # No part of a model can have a dot in its name.
@@ -63,11 +63,6 @@ def call_of(model: Settings, x: Tensor, sigma: Sigma, keywords: Mapping[str, Any
 
 def step_numbers(steps: int, x: Tensor) -> Tensor:
     return torch.arange(steps, device=x.device, dtype=x.dtype).view(-1, *[1] * x.ndim)
-
-
-def knot_names(name: str, curve: Curve) -> list[str]:
-    """A curve has a table for each of its knots."""
-    return [f"{name}.{knot}" for knot in range(curve.knots)]
 
 
 def _unit(model: Settings, x: Tensor, noise: Tensor | None) -> Tensor:
@@ -144,8 +139,7 @@ def _tables_of_parts(model: Settings, x: Tensor, passed: dict[str, Tensor]) -> d
         elif isinstance(part, Coefficient):
             tables[name] = part(x)
         elif isinstance(part, Curve):
-            factors = part.raw.to(x.device, x.dtype).exp().view(-1, *[1] * x.ndim, part.knots)
-            tables.update(zip(knot_names(name, part), factors.unbind(-1), strict=True))
+            tables |= {f"{name}.{i}": table for i, table in enumerate(part.tables(x))}
     return tables
 
 

@@ -1,0 +1,1 @@
+"""From a model and one call of it to a problem for the engine."""

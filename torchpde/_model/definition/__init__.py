@@ -1,0 +1,1 @@
+"""What a model is: its contract, its settings and its coefficients."""
