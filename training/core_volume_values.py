@@ -1,22 +1,21 @@
-"""Learn values for volumes from the shipped 2D weights, into torchpde/weights/volumes.
+"""Learn values for volumes from the shipped 2D weights.
 
 The volumes are synthetic, with slices from one to six times as thick as a pixel is wide.
 """
 
 import argparse
-import itertools
-from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
 
 import torchpde
 from torchpde import Diffusion
-from torchpde._model import VOLUME_WEIGHTS, adapted
-from training.core_weights import GUARDED, bound
+from torchpde._fit.loop import Recipe, train
+from torchpde._model import adapted
+from training.core_weights import CONSTRAINED, project
 from training.drawings import drawings, random_field
-from training.guarded import Lesson, train_guarded
+from training.recipes import set_up
+from training.stability import Batch, constrained_recipe
 
 ITERATIONS = {
     "isotropic-tv": 240,
@@ -25,7 +24,7 @@ ITERATIONS = {
     "dlhpde": 320,
     "coupled-pde": 80,
 }
-PEAKS = {"fusion": 0.5, "adaptive-threshold": 0.5}
+PEAK_PENALTIES = {"fusion": 0.5, "adaptive-threshold": 0.5}
 THICKNESSES = (1, 2, 3, 6)
 
 _SHAPE = (8, 20, 20)
@@ -53,31 +52,45 @@ def phantom(thickness: int) -> Tensor:
     return (slices - slices.mean())[None] * 0.7 * 6 ** _uniform(0, 1)
 
 
-def _lessons(model: Diffusion) -> Iterator[Lesson]:
-    drawn, courses = drawings(2 * _POOL, _SHAPE), []
+def recipe(name: str, model: Diffusion) -> Recipe:
+    drawn, sets = drawings(2 * _POOL, _SHAPE), []
     for thickness in THICKNESSES:
         on_grid = adapted(model, spatial_dims=3, spacing=(thickness, 1, 1), backend="fused")
         on_grid.load_state_dict(dict(model.named_parameters()), strict=False, assign=True)
-        courses.append((on_grid, torch.stack([phantom(thickness) for _ in range(_POOL)])))
-    for on_grid, clean in itertools.cycle(courses):
-        yield on_grid, clean[torch.randint(_POOL, [5])], drawn[torch.randint(len(drawn), [2])]
+        sets.append((on_grid, torch.stack([phantom(thickness) for _ in range(_POOL)])))
+
+    def batch(done: int) -> Batch:
+        on_grid, clean = sets[done % len(sets)]
+        return on_grid, clean[torch.randint(_POOL, [5])], drawn[torch.randint(len(drawn), [2])]
+
+    def project_for_volumes() -> None:
+        # A volume has more of the patterns that a step beyond the stable limit enlarges.
+        if name in CONSTRAINED:
+            project(model, longest_step=1 / 3 if name == "isotropic-tv" else 1 / 4)
+
+    return constrained_recipe(
+        model,
+        batch,
+        ITERATIONS[name],
+        project=project_for_volumes,
+        rate=0.1,
+        penalty=0.4,
+        peak_penalty=PEAK_PENALTIES.get(name, 0),
+    )
 
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("names", nargs="*", default=ITERATIONS, help="the models (default: all)")
-    torch.set_flush_denormal(True)
-    for name in arguments.parse_args().names:
+    args = set_up(arguments)
+    (args.out / "volumes").mkdir(exist_ok=True)
+    for name in args.names:
         torch.manual_seed(0)
         model = torchpde.pretrained(name)
         if name == "adaptive-threshold":
             model.ex.raw.requires_grad_(False)
-        # A volume has more of the patterns that a step beyond the stable limit enlarges.
-        longest = 1 / 3 if name == "isotropic-tv" else 1 / 4
-        bounds = [partial(bound, longest_step=longest)] if name in GUARDED else []
-        lessons, peaks = _lessons(model), PEAKS.get(name, 0)
-        train_guarded(model, lessons, ITERATIONS[name], *bounds, caution=0.4, rate=0.1, peaks=peaks)
-        model.save(VOLUME_WEIGHTS / f"{name}.safetensors")
+        train(recipe(name, model), args.runs / f"{name}-volumes")
+        model.save(args.out / "volumes" / f"{name}.safetensors")
         print(name, model, flush=True)
 
 

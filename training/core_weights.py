@@ -1,12 +1,9 @@
-"""Learn the weights of the classic and hybrid models on train400, into torchpde/weights.
-
-The models that `fit` trains go on after a kill. To start afresh, delete the --runs folder.
-"""
+"""Learn the weights of the classic and hybrid models on train400."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -14,14 +11,18 @@ from torch import Tensor
 
 import torchpde
 from torchpde import Curve, Diffusion, Learn
+from torchpde._fit.examples import DenoisingDataset
+from torchpde._fit.loop import Recipe, train
+from torchpde._fit.patches import PatchSampler
+from torchpde._fit.tuning import Hyperparameters, tuning_recipe
 from torchpde._model import learnable
-from training.checkpoints import WEIGHTS
 from training.drawings import drawings
-from training.guarded import Lesson, train_guarded
 from training.pictures import parser, read_folder
-from training.taming import tame
+from training.recipes import set_up
+from training.stability import Batch, constrained_recipe, stability_penalty
 
 SIGMAS = (12, 18, 25, 25, 30, 35, 45, 60)
+ITERATIONS, HEAT_ITERATIONS = 800, 200
 
 _each = partial(Learn, per_step=True)
 STARTS: dict[str, Callable[..., Diffusion]] = {
@@ -44,20 +45,20 @@ STARTS: dict[str, Callable[..., Diffusion]] = {
 
 class Stage(NamedTuple):
     iterations: int
-    caution: float = 1.0
+    penalty: float = 1.0
     longest_step: float = 1 / 3
     rate: float = 0.12
     side: int = 40
     sigmas: tuple[int, ...] = SIGMAS[:-1]
-    peaks: float = 0.0
+    peak_penalty: float = 0.0
 
 
-GUARDED = {
+CONSTRAINED = {
     "isotropic-tv": [Stage(600)],
     "fusion": [
         Stage(1100, 0.5, 0.3),
         Stage(500, 0.4, 0.3, 0.05, side=56, sigmas=(20, 25, 30)),
-        Stage(3500, 0.15, 0.3, 0.08, sigmas=(15, 20, 25, 30), peaks=0.25),
+        Stage(3500, 0.15, 0.3, 0.08, sigmas=(15, 20, 25, 30), peak_penalty=0.25),
     ],
     # A stage against its peaks harms it at faint noise, or costs it 0.03 dB on photographs.
     "adaptive-threshold": [Stage(1300, 0.15)],
@@ -91,7 +92,7 @@ def _knots(curve: Curve) -> Tensor:
     return (401 ** torch.linspace(0, 1, curve.knots) - 1) * curve.classic.span / 400
 
 
-def bound(model: Diffusion, longest_step: float) -> None:
+def project(model: Diffusion, longest_step: float) -> None:
     """Keep each step close to a mean of neighbours, where it takes a pattern for flat."""
     if isinstance(model, torchpde.CoupledPDE):
         # The explicit half turns a checkerboard over, and enlarges it if g is above 1/3.
@@ -104,64 +105,69 @@ def bound(model: Diffusion, longest_step: float) -> None:
         model.diffusivity.raw.clamp_(max=0.6)
 
 
-def _lessons(model: Diffusion, photos: Tensor, stage: Stage) -> Iterator[Lesson]:
-    side, sigmas = stage.side, torch.tensor(stage.sigmas) / 255
-    drawn = drawings(2048, (side, side))
-    while True:
-        corners = torch.randint(photos.shape[-1] - side + 1, (16, 2)).tolist()
-        chosen = torch.randint(len(photos), [len(corners)]).tolist()
-        places = zip(chosen, corners, strict=True)
-        clean = torch.stack([photos[n, :, y : y + side, x : x + side] for n, (y, x) in places])
-        clean = clean / sigmas[torch.randint(len(sigmas), (len(clean), 1, 1, 1))]
-        yield model, clean - clean.mean((2, 3), keepdim=True), drawn[torch.randint(2048, [8])]
-
-
-def take_stage(model: Diffusion, photos: Tensor, stage: Stage) -> None:
-    torch.manual_seed(0)
-    # "auto" changes its route when that pays, and the routes round differently.
-    model.backend = "fused"
-    bounds = partial(bound, longest_step=stage.longest_step)
-    lessons = _lessons(model, photos, stage)
-    train_guarded(model, lessons, stage.iterations, bounds, stage.caution, stage.rate, stage.peaks)
-    model.backend = "auto"
-
-
-def _fit(name: str, model: Diffusion, clean: Tensor, checkpoint: Path) -> None:
-    torch.manual_seed(0)
+def add_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
+    """Noisy copies, with each of `SIGMAS` in turn, and their levels."""
     sigma = torch.tensor(SIGMAS).repeat(len(clean))[: len(clean)] / 255
-    noisy = clean + sigma.view(-1, 1, 1, 1) * torch.randn_like(clean)
-    model.register_forward_pre_hook(tame)
-    # Blur only harms at low noise and in texture, whose squared errors would rule Heat's time.
-    used = sigma > 20 / 255 if name == "heat" else slice(None)
-    torchpde.fit(
+    return clean + sigma.view(-1, 1, 1, 1) * torch.randn_like(clean), sigma
+
+
+def stage_recipe(model: Diffusion, photos: Tensor, stage: Stage) -> Recipe:
+    side, sigmas = stage.side, torch.tensor(stage.sigmas) / 255
+    sampler, drawn = PatchSampler(2, side, flips=False), drawings(2048, (side, side))
+
+    def batch(done: int) -> Batch:
+        clean = torch.stack([sampler([photos[n]])[0] for n in torch.randint(len(photos), [16])])
+        clean = clean / sigmas[torch.randint(len(sigmas), (len(clean), 1, 1, 1))]
+        return model, clean - clean.mean((2, 3), keepdim=True), drawn[torch.randint(2048, [8])]
+
+    return constrained_recipe(
         model,
-        noisy[used],
-        clean[used],
-        sigma=sigma[used],
-        loss="l1" if name == "heat" else "mse",
-        iterations=200 if name == "heat" else 800,
-        patch_size=48,
-        checkpoint=checkpoint,
+        batch,
+        stage.iterations,
+        project=partial(project, model, stage.longest_step),
+        rate=stage.rate,
+        penalty=stage.penalty,
+        peak_penalty=stage.peak_penalty,
     )
+
+
+def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
+    """The recipe of `fit`, with a penalty on instability."""
+    noisy, sigma = add_noise(clean)
+    loss, iterations = "mse", ITERATIONS
+    if isinstance(model, torchpde.Heat):
+        # Blur only harms at low noise and in texture, whose squared errors would rule its time.
+        noisy, clean, sigma = (values[sigma > 20 / 255] for values in (noisy, clean, sigma))
+        loss, iterations = "l1", HEAT_ITERATIONS
+    pairs, sampler = list(zip(noisy, clean, strict=True)), PatchSampler(2, 48, flips=True)
+    dataset = DenoisingDataset(pairs, None, sigma.tolist(), sampler, 0, model, with_sigma=True)
+    options = Hyperparameters(
+        loss, pass_sigma=True, iterations=iterations, batch_size=8, patch_size=48,
+        learning_rate=0.1, network_learning_rate=1e-3, validation=0.1, seed=0,
+    )  # fmt: skip
+    recipe = tuning_recipe(model, dataset, options)
+
+    def loss_with_penalty(batches: list) -> Tensor:
+        (batch,) = batches
+        return recipe.loss(batches) + stability_penalty(model, batch.noisy, batch.sigma)
+
+    return replace(recipe, loss=loss_with_penalty)
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", default=STARTS, help="the models (default: all)")
-    arguments.add_argument("--runs", type=Path, default=Path("runs/core"), help="for checkpoints")
-    args = arguments.parse_args()
-    args.runs.mkdir(parents=True, exist_ok=True)
-    torch.set_flush_denormal(True)
-
+    args = set_up(arguments)
     clean = torch.stack(read_folder(args.data / "train400"))
     for name in args.names:
+        torch.manual_seed(0)
         model = start(name)
-        if name in GUARDED:
-            for stage in GUARDED[name]:
-                take_stage(model, clean, stage)
+        if name in CONSTRAINED:
+            for number, stage in enumerate(CONSTRAINED[name]):
+                train(stage_recipe(model, clean, stage), args.runs / f"{name}-{number}")
         else:
-            _fit(name, model, clean, args.runs / name)
-        model.save(WEIGHTS / f"{name}.safetensors")
+            train(fit_recipe(model, clean), args.runs / name)
+        model.save(args.out / f"{name}.safetensors")
         print(name, model, flush=True)
 
 

@@ -17,17 +17,17 @@ def on_grid(score: Score, grid: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
     return max(points, key=lambda point: score(**point))
 
 
-def polished(score: Score, start: Mapping[str, Any], evaluations: int) -> dict[str, Any]:
+def polish(score: Score, start: Mapping[str, Any], evaluations: int) -> dict[str, Any]:
     """Improve the floats of a grid's best point by Nelder and Mead's method, beyond the grid."""
     names = [name for name, value in start.items() if isinstance(value, float)]
 
-    def moved(logarithms: np.ndarray) -> dict[str, Any]:
+    def point_at(logarithms: np.ndarray) -> dict[str, Any]:
         values = (start[name] * math.exp(x) for name, x in zip(names, logarithms, strict=True))
         return {**start, **{name: float(f"{v:.3g}") for name, v in zip(names, values, strict=True)}}
 
     simplex = np.vstack([np.zeros(len(names)), -0.5 * np.eye(len(names))])
     options = {"initial_simplex": simplex, "maxfev": evaluations, "xatol": 0.05, "fatol": 1e-3}
     found = minimize(
-        lambda x: -score(**moved(x)), simplex[0], method="Nelder-Mead", options=options
+        lambda x: -score(**point_at(x)), simplex[0], method="Nelder-Mead", options=options
     )
-    return moved(found.x)
+    return point_at(found.x)

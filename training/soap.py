@@ -29,28 +29,34 @@ class Soap(torch.optim.Optimizer):
         for group in self.param_groups:
             parameters = group["params"]
             gradient = torch.stack([parameter.grad for parameter in parameters])
-            direction = _direction(self.state[parameters[0]], gradient).reshape(gradient.shape)
+            direction = _direction(self.state[parameters[0]], gradient)
             if self.longest and direction.ndim > 2:
                 direction = direction.renorm(2, 0, self.longest * direction[0].numel() ** 0.5)
             torch._foreach_add_(parameters, list(direction), alpha=-group["lr"])
 
 
-def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
-    is_matrix = gradient.ndim > 2
-    gradient = gradient.flatten(2) if is_matrix else gradient
+def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
+    if gradient.shape[3:] == (3, 3, 3):
+        # The work grows with the cube of a side, so a 3D convolution's matrix is made squarer.
+        taps_first = gradient.movedim(2, -1)
+        squarer = taps_first.flatten(1, 2).flatten(2)
+        return _direction(state, squarer).view(taps_first.shape).movedim(-1, 2)
+    if gradient.ndim > 3:
+        return _direction(state, gradient.flatten(2)).view(gradient.shape)
     if not state:
-        state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    state["step"] += 1
-    mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM) / (1 - _MOMENTUM ** state["step"])
+        state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    state["step"] = state.get("step", torch.zeros(())) + 1
+    step, is_matrix = int(state["step"]), gradient.ndim == 3
+    mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM) / (1 - _MOMENTUM**step)
     if is_matrix:
         rows, columns = _basis(state, "rows", gradient), _basis(state, "columns", gradient.mT)
         gradient, mean = rows.mT @ gradient @ columns, rows.mT @ mean @ columns
-    square = state["square"].lerp_(gradient**2, 1 - _VARIANCE) / (1 - _VARIANCE ** state["step"])
+    square = state["square"].lerp_(gradient**2, 1 - _VARIANCE) / (1 - _VARIANCE**step)
     direction = mean / (square.sqrt() + 1e-10)
     return rows @ direction @ columns.mT if is_matrix else direction
 
 
-def _basis(state: dict[str, Any], side: str, gradient: Tensor) -> Tensor:
+def _basis(state: dict[str, Tensor], side: str, gradient: Tensor) -> Tensor:
     """The eigenvectors of the running covariance, refreshed now and then by a power step."""
     key = f"{side}_covariance"
     if state["step"] == 1:
@@ -60,4 +66,6 @@ def _basis(state: dict[str, Any], side: str, gradient: Tensor) -> Tensor:
         state[key].baddbmm_(gradient, gradient.mT, beta=_COVARIANCE)
         if state["step"] < 10 or state["step"] % _STEPS_PER_BASIS == 0:
             state[side] = torch.linalg.qr(state[key] @ state[side]).Q
+    # A checkpoint stores it so, and the layout decides how products round.
+    state[side] = state[side].contiguous()
     return state[side]

@@ -13,7 +13,7 @@ from typing import Any
 from torchpde._util.atomic import atomic_path
 from torchpde.models._names import MODELS
 from torchpde.noise import Gaussian
-from training.grid_search import on_grid, polished
+from training.grid_search import on_grid, polish
 from training.pictures import Pairs, centres, mean_psnr, parser, read_folder, with_noise
 
 RESULTS = Path(__file__).with_suffix(".json")
@@ -91,7 +91,7 @@ def searched(name: str, pairs: Pairs, fixed: dict[str, Any]) -> dict[str, Any]:
     found = []
     for steps in STEPS.get(name, USUAL_STEPS):
         scored = partial(score, name, pairs, steps=steps, **fixed)
-        point = polished(scored, on_grid(scored, grid), evaluations=200)
+        point = polish(scored, on_grid(scored, grid), evaluations=200)
         found.append((scored(**point), arguments(steps, **point, **fixed)))
         print(name, *found[-1], flush=True)
     return max(found, key=lambda entry: entry[0])[1]

@@ -115,8 +115,8 @@ def _take_step(recipe: Recipe, state: TrainingState) -> float:
         return processes.mean(loss)
 
     value = evaluate()
-    weights = [weight for weight in recipe.model.parameters() if weight.grad is not None]
-    norm = nn.utils.get_total_norm([weight.grad for weight in weights])
+    weights = list(recipe.model.parameters())
+    norm = nn.utils.get_total_norm([w.grad for w in weights if w.grad is not None])
     if not math.isfinite(float(norm) + value):
         state.roll_back()
     else:

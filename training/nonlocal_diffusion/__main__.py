@@ -1,4 +1,4 @@
-"""Train the weights of nonlocal-diffusion. A killed run resumes when it is started again.
+"""Train the weights of nonlocal-diffusion.
 
     python -m training.nonlocal_diffusion DATA
 
@@ -7,7 +7,7 @@ on `--only colour` can run beside `--only grey`. On Linux, huge pages make both 
 set GLIBC_TUNABLES=glibc.malloc.hugetlb=1.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,12 +17,14 @@ from torch import Tensor
 
 import torchpde
 from torchpde import NonlocalDiffusion
-from training import checkpoints
-from training.nonlocal_diffusion.colouring import start_from
+from torchpde._fit.loop import Recipe, train
+from torchpde._fit.progress import Status
 from training.nonlocal_diffusion.examples import Examples
+from training.nonlocal_diffusion.noises import Example, plain_noise
 from training.nonlocal_diffusion.objective import objective
-from training.nonlocal_diffusion.second_batch import SecondBatch
-from training.pictures import centres, parser
+from training.nonlocal_diffusion.warm_start import start_from
+from training.pictures import centres, parser, validation_psnr
+from training.recipes import decay, report_every, set_up
 from training.soap import Soap
 
 
@@ -33,7 +35,7 @@ class Round(NamedTuple):
     peak: float
     #: Whether the optimiser forgets the round before, whose weights are then all that it needs.
     afresh: bool = False
-    #: Whether each iteration also learns from a `SecondBatch`.
+    #: Whether each iteration also learns from a `SECOND_BATCH`.
     doubled: bool = False
 
 
@@ -47,90 +49,85 @@ ROUNDS = {
 }
 #: Patches, and their height and width. Large ones have less border, and odd ones partial windows.
 BATCHES = [(8, 64, 64), (3, 96, 96)] * 3 + [(8, 64, 64), (6, 69, 42)]
+#: The commonest case: large patches with plain noise.
+SECOND_BATCH = (2, 128, 128)
 WEIGHT_DECAY = 0.04
 REPORT_EVERY = 1000
 
 
-def schedule(rounds: list[Round]) -> Iterator[tuple[float, bool, bool]]:
-    """Each iteration's learning rate, whether it starts afresh, and whether it is doubled."""
-    for iterations, peak, afresh, doubled in rounds:
-        for done in range(1, iterations + 1):
-            progress = done / iterations
-            rate = peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
-            yield rate, afresh and done == 1, doubled
-
-
-def pace(weight: Tensor) -> float:
+def relative_rate(weight: Tensor) -> float:
     """A layer with more inputs takes shorter steps, so that all outputs change alike."""
     return (64 / weight[0].numel()) ** 0.5 if weight.ndim > 1 else 1
 
 
-@torch.no_grad()
-def validate(model: NonlocalDiffusion, images: list[Tensor]) -> str:
-    clean, sigma = centres(images, 160) / 255, 25 / 255
-    noisy = clean + sigma * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1))
-    return f"{torchpde.metrics.psnr(model(noisy, sigma), clean).mean():.3f} dB at sigma 25"
+def recipe(
+    model: NonlocalDiffusion, kind: str, optimizer: Soap, examples: Examples, number: int
+) -> Recipe:
+    iterations, peak, _, doubled = ROUNDS[kind][number]
+    weights = getattr(model, kind).named_parameters()
+    matrices = [weight for name, weight in weights if name.endswith("weight")]
+
+    def batch(done: int) -> list[Example]:
+        rng = np.random.default_rng([number, done])
+        count, height, width = BATCHES[(done + 1) % len(BATCHES)]
+        first = examples.batch(count if kind == "grey" else (count + 1) // 2, height, width, rng)
+        return [first, examples.batch(*SECOND_BATCH, rng, plain_noise)] if doubled else [first]
+
+    def schedule(done: int) -> float:
+        progress = (done + 1) / iterations
+        return peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
+
+    return Recipe(
+        model,
+        optimizer,
+        iterations,
+        batch,
+        loss=lambda batches: sum(objective(model, each) for each in batches),
+        schedule=schedule,
+        after_step=partial(decay, matrices, WEIGHT_DECAY),
+        seed=number,
+    )
 
 
-def train(model: NonlocalDiffusion, kind: str, data: Path, runs: Path) -> None:
-    plan, network = list(schedule(ROUNDS[kind])), getattr(model, kind)
-    optimiser = Soap(network.parameters(), 0, longest=1)
-    done = checkpoints.resume(runs / f"{kind}.pt", network, optimiser)
-    if done == len(plan):
-        return
-    examples = Examples(data, "L" if kind == "grey" else "RGB")
-    matrices = [weight for name, weight in network.named_parameters() if name.endswith("weight")]
-    second_batch = SecondBatch(network, data)
-    for iteration, (rate, afresh, doubled) in enumerate(plan[done:], done + 1):
-        if doubled:
-            second_batch.start(iteration)
-        count, height, width = BATCHES[iteration % len(BATCHES)]
-        count = count if kind == "grey" else (count + 1) // 2
-        batch = examples.batch(count, height, width, np.random.default_rng(iteration))
-        if afresh:
-            optimiser.state.clear()
-        optimiser.zero_grad()
-        objective(model, batch).backward()
-        if doubled:
-            second_batch.add_gradient()
-        for group in optimiser.param_groups:
-            group["lr"] = rate * pace(group["params"][0])
-        optimiser.step()
-        with torch.no_grad():
-            torch._foreach_mul_(matrices, 1 - rate * WEIGHT_DECAY)
-        if kind == "grey" and iteration == ROUNDS["grey"][0].iterations // 2:
-            checkpoints.save(runs / "grey-halfway.pt", iteration, network, optimiser)
-        if iteration % REPORT_EVERY == 0:
-            print(f"{kind} {iteration}: {validate(model, examples.validation)}", flush=True)
-            checkpoints.save(runs / f"{kind}.pt", iteration, network, optimiser)
-
-
-def untrained(kind: str, runs: Path) -> NonlocalDiffusion:
+def train_network(kind: str, data: Path, runs: Path) -> torch.nn.Module:
     torch.manual_seed(0)
-    model = NonlocalDiffusion()
+    model, halfway = NonlocalDiffusion(recompute=False), runs / "grey-halfway.safetensors"
     if kind == "colour":
-        if not checkpoints.resume(runs / "grey-halfway.pt", model.grey):
+        if not halfway.exists():
             raise SystemExit("the grey network is not yet halfway through its first round")
-        start_from(model.grey, model.colour)
-    return model
+        start_from(torchpde.load(halfway).grey, model.colour)
+    network, examples = getattr(model, kind), Examples(data, "L" if kind == "grey" else "RGB")
+    optimizer = Soap(network.parameters(), 1, longest=1)
+    for group in optimizer.param_groups:
+        group["lr"] = relative_rate(group["params"][0])
+    validation = centres(examples.validation, 160) / 255
+    report = report_every(REPORT_EVERY, partial(validation_psnr, model, validation, 25))
+
+    def report_and_save(status: Status) -> None:
+        report(status)
+        if status.iteration == ROUNDS["grey"][0].iterations // 2:
+            model.save(halfway)
+
+    for number, this_round in enumerate(ROUNDS[kind]):
+        if this_round.afresh:
+            optimizer.state.clear()
+        train(
+            recipe(model, kind, optimizer, examples, number),
+            runs / f"nonlocal-diffusion-{kind}-{number}",
+            report_and_save if (kind, number) == ("grey", 0) else report,
+        )
+    return network
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument(
-        "--runs", type=Path, default=Path("runs/nonlocal"), help="for checkpoints"
-    )
     arguments.add_argument("--only", choices=ROUNDS, help="train one network, and ship nothing")
-    args = arguments.parse_args()
-    args.runs.mkdir(parents=True, exist_ok=True)
-    torch.set_flush_denormal(True)
+    args = set_up(arguments)
     shipped = NonlocalDiffusion()
     for kind in [args.only] if args.only else ROUNDS:
-        model = untrained(kind, args.runs)
-        train(model, kind, args.data, args.runs)
-        setattr(shipped, kind, getattr(model, kind))
+        setattr(shipped, kind, train_network(kind, args.data, args.runs))
     if not args.only:
-        shipped.save(checkpoints.WEIGHTS / "nonlocal-diffusion.safetensors")
+        shipped.save(args.out / "nonlocal-diffusion.safetensors")
 
 
 if __name__ == "__main__":

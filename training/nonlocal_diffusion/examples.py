@@ -9,19 +9,20 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from training.noise_reader import scenes
-from training.noise_reader.chance import between, blur
-from training.nonlocal_diffusion.noises import Example, correlated, photons, white
+from training.noise_estimator import scenes
+from training.noise_estimator.sampling import blur, log_uniform
+from training.nonlocal_diffusion.noises import Example, correlated_noise, photon_noise, white_noise
+from training.pictures import as_bytes, as_photo, hold_out, random_square, read_photos
 
 Noise = Callable[[Tensor, Generator], Example]
 
-HELD_OUT, _SIDE = 20, 128
+_SIDE = 128
 #: The shares of the patches, with the number of scenes that are drawn beforehand.
 _PHOTOS = {"train400": 0.41, "colour-train": 0.37, "cc0-train": 0.08}
 _FACADES, _DRAWINGS = (0.08, 1500), (0.06, 1500)
 _NOISES = {
-    "L": {white: 0.91, correlated: 0.06, photons: 0.03},
-    "RGB": {white: 0.86, correlated: 0.12, photons: 0.02},
+    "L": {white_noise: 0.91, correlated_noise: 0.06, photon_noise: 0.03},
+    "RGB": {white_noise: 0.86, correlated_noise: 0.12, photon_noise: 0.02},
 }
 _DRAWN = (
     scenes.text, scenes.screen, scenes.screen, scenes.line_art, scenes.pattern, scenes.stars,
@@ -32,19 +33,16 @@ _DRAWN = (
 class Examples:
     def __init__(self, data: Path, mode: str):
         """`mode` is Pillow's: "L" or "RGB"."""
-        folders = {name: _read(data / name) for name in _PHOTOS}
-        self.validation = [_tensor(p, mode) for p in folders["colour-train"][::HELD_OUT]]
-        photos = {
-            name: [photo for n, photo in enumerate(folder) if n % HELD_OUT]
-            for name, folder in folders.items()
-        }
+        splits = {name: hold_out(read_photos(data / name)) for name in _PHOTOS}
+        self.validation = as_bytes(splits["colour-train"][1], mode)
+        photos = {name: trained for name, (trained, _) in splits.items()}
         rng, colourful = np.random.default_rng(0), photos["colour-train"] + photos["cc0-train"]
         facades = [facade(colourful, _SIDE, rng) for _ in range(_FACADES[1])]
         drawings = [_DRAWN[n % len(_DRAWN)](colourful, _SIDE, rng) for n in range(_DRAWINGS[1])]
         if mode == "RGB":
             photos["train400"] = photos["colour-train"]
-        drawn = [[_picture(scene) for scene in kind] for kind in (facades, drawings)]
-        self._sets = [[_tensor(p, mode) for p in each] for each in (*photos.values(), *drawn)]
+        drawn = [map(as_photo, kind) for kind in (facades, drawings)]
+        self._sets = [as_bytes(each, mode) for each in (*photos.values(), *drawn)]
         self._shares, self._noises = [*_PHOTOS.values(), _FACADES[0], _DRAWINGS[0]], _NOISES[mode]
 
     def batch(
@@ -56,7 +54,7 @@ class Examples:
 
     def _example(self, height: int, width: int, rng: Generator, noise: Noise | None) -> Example:
         images = self._sets[rng.choice(len(self._sets), p=self._shares)]
-        clean = _square(images[rng.integers(len(images))], max(height, width), rng) / 255
+        clean = random_square(images, max(height, width))
         kinds, shares = zip(*self._noises.items(), strict=True)
         noise = noise or kinds[rng.choice(len(kinds), p=shares)]
         return Example._make(part[:, :height, :width] for part in noise(clean, rng))
@@ -64,9 +62,9 @@ class Examples:
 
 def facade(photos: Sequence[Image.Image], size: int, rng: Generator) -> np.ndarray:
     """A motif that repeats in perspective, with the shading and the stains of a photograph."""
-    width, height = (2 * int(between(4, 40, rng)) for _ in range(2))
-    square = scenes.photograph(photos, max(width, height), rng, between(0.3, 3, rng))
-    motif = _picture(square[:height, :width])
+    width, height = (2 * int(log_uniform(4, 40, rng)) for _ in range(2))
+    square = scenes.photograph(photos, max(width, height), rng, log_uniform(0.3, 3, rng))
+    motif = as_photo(square[:height, :width])
     for _ in range(rng.integers(6)):
         corners = np.sort(rng.uniform(-0.4, 1.4, (2, 2)), 0) * (width, height)
         tone = rng.uniform(0, 255) + rng.uniform(0, 30) * rng.standard_normal(3)
@@ -83,25 +81,6 @@ def facade(photos: Sequence[Image.Image], size: int, rng: Generator) -> np.ndarr
     ]
     wall = blur(np.asarray(Image.fromarray(wall).reduce(2), np.float32), rng.uniform(0.3, 0.8))
     photo = scenes.photograph(photos, size, rng)
-    stained = wall + between(0.04, 0.5, rng) * (photo - photo.mean((0, 1)))
+    stained = wall + log_uniform(0.04, 0.5, rng) * (photo - photo.mean((0, 1)))
     hidden = blur(photo[..., 1:2], 3) > np.quantile(photo[..., 1], rng.uniform(0.5, 1.0))
     return np.where(hidden & (rng.random() < 0.4), photo, stained)
-
-
-def _read(folder: Path) -> list[Image.Image]:
-    paths = sorted(p for p in folder.iterdir() if p.suffix.lower() in (".png", ".jpg", ".webp"))
-    return [Image.open(path).convert("RGB") for path in paths]
-
-
-def _picture(scene: np.ndarray) -> Image.Image:
-    return Image.fromarray(scene.clip(0, 255).round().astype(np.uint8))
-
-
-def _tensor(picture: Image.Image, mode: str) -> Tensor:
-    return torch.from_numpy(np.atleast_3d(np.array(picture.convert(mode)))).permute(2, 0, 1)
-
-
-def _square(image: Tensor, side: int, rng: Generator) -> Tensor:
-    top, left = (rng.integers(length - side + 1) for length in image.shape[1:])
-    patch = image[:, top : top + side, left : left + side].rot90(int(rng.integers(4)), (1, 2))
-    return (patch.flip(2) if rng.random() < 0.5 else patch).contiguous()

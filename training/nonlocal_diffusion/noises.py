@@ -11,14 +11,14 @@ from torch import Tensor
 from torchpde._noise import patches
 from torchpde._noise.laws import Counting, _anscombe_moments, _looked_up
 from torchpde._noise.neighbours import box_mean
-from training.noise_reader import noises as instruments
-from training.noise_reader.chance import between
-from training.noise_reader.examples import grain_of
+from training.noise_estimator import noises as instruments
+from training.noise_estimator.examples import log_spectral_peak
+from training.noise_estimator.sampling import log_uniform
 
 _USUAL, _BLANKS = (12, 45), 0.1
 _INSTRUMENTS = {
-    1: ("speckle", "speckle", "blurred", "microscope", "scanner", "widefield", "compressed"),
-    3: ("camera", "camera", "camera", "camera", "camera", "blurred", "compressed", "speckle"),
+    1: ("speckle", "speckle", "interpolation", "microscope", "scanner", "widefield", "jpeg"),
+    3: ("camera", "camera", "camera", "camera", "camera", "interpolation", "jpeg", "speckle"),
 }
 
 
@@ -30,16 +30,16 @@ class Example(NamedTuple):
     sigma: Tensor
 
 
-def plain(clean: Tensor, rng: Generator) -> Example:
+def plain_noise(clean: Tensor, rng: Generator) -> Example:
     """White noise of one usual level, all over the patch."""
-    sigma = torch.full_like(clean[:1], between(*_USUAL, rng) / 255)
+    sigma = torch.full_like(clean[:1], log_uniform(*_USUAL, rng) / 255)
     return Example(clean, clean + sigma * torch.randn_like(clean), sigma)
 
 
-def white(clean: Tensor, rng: Generator) -> Example:
+def white_noise(clean: Tensor, rng: Generator) -> Example:
     """From 1 to 78 grey levels, most often 12 to 45. One in eight follows place and brightness."""
     usual = rng.random() < 0.5
-    level = between(*_USUAL, rng) if usual else rng.uniform(1, 78**0.5) ** 2
+    level = log_uniform(*_USUAL, rng) if usual else rng.uniform(1, 78**0.5) ** 2
     sigma = torch.full_like(clean[:1], level / 255)
     if rng.random() < 1 / 8:
         smooth = F.interpolate(torch.randn(1, 1, 3, 3), clean.shape[1:], mode="bilinear")[0]
@@ -51,19 +51,19 @@ def white(clean: Tensor, rng: Generator) -> Example:
     return Example(clean, clean + noise, sigma)
 
 
-def correlated(clean: Tensor, rng: Generator) -> Example:
+def correlated_noise(clean: Tensor, rng: Generator) -> Example:
     """The noise of a square patch from an instrument, at the level that covers its spectrum."""
     kind = rng.choice(_INSTRUMENTS[len(clean)])
     drawn = instruments.NOISES[kind](255 * clean.permute(1, 2, 0).numpy(), rng)
     noisy, noise = (torch.tensor(a, dtype=torch.float32).permute(2, 0, 1) / 255 for a in drawn[:2])
-    grain = 1 if drawn.white else grain_of(patches.cut(255 * noise[None], 32)).exp()
+    peak = 1 if drawn.white else log_spectral_peak(patches.cut(255 * noise[None], 32)).exp()
     power, brightness = noise.square().mean(0, keepdim=True), _brightness(noisy, 3)
     if kind == "speckle":
         deviation = brightness.abs() * (power.mean() / (brightness.square().mean() + 1e-9)).sqrt()
     else:
         deviation = power.mean().sqrt().expand_as(power)
     # The blind estimate of such noise is a little off.
-    sigma = grain * deviation * between(0.85, 1.15, rng)
+    sigma = peak * deviation * log_uniform(0.85, 1.15, rng)
     return Example(noisy - noise, noisy, sigma.clamp(min=1 / 255))
 
 
@@ -73,9 +73,9 @@ class _Sparse(Counting):
     least_level = 0.0
 
 
-def photons(clean: Tensor, rng: Generator) -> Example:
+def photon_noise(clean: Tensor, rng: Generator) -> Example:
     """A few photons after Anscombe's transform. They are spikes, and look like stars."""
-    light = between(0.02, 3, rng) * (clean + 0.01) / (clean.mean() + 0.01)
+    light = log_uniform(0.02, 3, rng) * (clean + 0.01) / (clean.mean() + 0.01)
     law, counts = _Sparse(float(light.mean().sqrt()), 1, 0, 0), torch.poisson(light)
     mean = law.unit * _looked_up(light, *_anscombe_moments(0)[:2])
     scale = 0.2 / law.level

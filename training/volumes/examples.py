@@ -27,7 +27,7 @@ def _example(volumes: Sequence[Tensor], shape: Shape) -> tuple[Tensor, Tensor, T
         clean = clean + random.uniform(-0.4, 0.4) * _cut(random.choice(volumes), upright)
     clean = clean - clean.mean()
     sigma = _levels(clean)
-    noise = _correlated(upright) if chance(0.12) else torch.randn(upright)
+    noise = _correlated_noise(upright) if chance(0.12) else torch.randn(upright)
     return clean.permute(order), (clean + sigma * noise).permute(order), sigma.permute(order)
 
 
@@ -45,12 +45,12 @@ def _levels(clean: Tensor) -> Tensor:
         smooth = F.interpolate(torch.randn(1, 1, 3, 3, 3), clean.shape, mode="trilinear")[0, 0]
         brightness = 0.1 + 2 * (clean - clean.min())
         for axis in range(3):  # A map that is measured is smooth.
-            brightness = _mixed(brightness, axis, _blur(clean.shape[axis], 1.5))
+            brightness = _mix(brightness, axis, _blur(clean.shape[axis], 1.5))
         return sigma * (0.3 * smooth).exp() * brightness ** random.uniform(0, 0.5)
     return sigma * (0.3 * torch.randn(len(clean), 1, 1)).exp() if chance(0.04) else sigma
 
 
-def _correlated(shape: Shape) -> Tensor:
+def _correlated_noise(shape: Shape) -> Tensor:
     """The noise of a resampled or filtered volume, for a level of 1.
 
     The level is that which covers the spectrum of one slice, since `denoise` measures it there.
@@ -60,14 +60,14 @@ def _correlated(shape: Shape) -> Tensor:
     if chance(0.5):
         width = random.uniform(0.4, 0.9)
         for axis in (1, 2):
-            noise = _mixed(noise, axis, _blur(shape[axis], width))
+            noise = _mix(noise, axis, _blur(shape[axis], width))
     across = _blur(shape[0], log_uniform(0.4, 1.5))
     if chance(0.3):  # enlarged
         places = random.random() + torch.arange(shape[0]) / random.choice([1.5, 2, 2, 3])
         places = places.floor() if chance(0.4) else places
         across = (1 - (places[:, None] - torch.arange(shape[0] + 1)).abs()).clamp(min=0)
         noise = torch.cat([noise, noise[:1]])
-    return _mixed(noise, 0, across / across.square().sum(1).mean().sqrt())
+    return _mix(noise, 0, across / across.square().sum(1).mean().sqrt())
 
 
 def _blur(side: int, width: float) -> Tensor:
@@ -75,5 +75,5 @@ def _blur(side: int, width: float) -> Tensor:
     return F.normalize(torch.exp(-0.5 * ((places[:, None] - places) / width) ** 2), 1)
 
 
-def _mixed(volume: Tensor, axis: int, weights: Tensor) -> Tensor:
+def _mix(volume: Tensor, axis: int, weights: Tensor) -> Tensor:
     return (volume.movedim(axis, -1) @ weights.T).movedim(-1, axis)

@@ -34,7 +34,7 @@ def volume(photos: Sequence[Tensor]) -> Tensor:
     thickness = 1 if chance(0.4) else log_uniform(1.3, 4.5)
     depth, width = (8 * round(SIDE * zoom * factor / 8) for factor in (thickness, 1))
     space = Space((depth, width, width))
-    scanned = _scanned(_scene(space, photos))
+    scanned = _scan(_scene(space, photos))
     return _with_background(scanned) if chance(0.2) else scanned
 
 
@@ -109,7 +109,7 @@ def _tissue(space: Space, photos: Sequence[Tensor]) -> Tensor | float:
     elif chance(0.12):
         drift = random.uniform(0, 3) * space.field(40, 5)[..., None] * torch.randn(2)
         places = space.places() @ rotation()[:, :2] + drift
-        value = value + log_uniform(0.2, 1) * (_looked_up(random.choice(photos), places) - 0.5)
+        value = value + log_uniform(0.2, 1) * (_look_up(random.choice(photos), places) - 0.5)
     return value
 
 
@@ -146,7 +146,7 @@ def _scene(space: Space, photos: Sequence[Tensor]) -> Tensor:
     return scene
 
 
-def _scanned(scene: Tensor) -> Tensor:
+def _scan(scene: Tensor) -> Tensor:
     """Sampled as by an MRI scanner, which rings, or by a detector or lens, which blur."""
     blur = log_uniform(0.25, 1.3 if chance(0.25) else 0.6)
     rings, places = chance(0.35), torch.arange(SIDE) + 0.5
@@ -179,18 +179,21 @@ def _film(photos: Sequence[Tensor]) -> Tensor:
     space = Space((SIDE, SIDE, SIDE))
     places = space.places()
 
-    def moving(speed: float) -> Tensor:
+    def moving_photo(speed: float) -> Tensor:
         path = speed * (torch.randn(2) + random.random() * torch.randn(SIDE, 1, 1, 2)).cumsum(0)
-        return _looked_up(random.choice(photos), places[..., 1:] + path - path.mean(0))
+        return _look_up(random.choice(photos), places[..., 1:] + path - path.mean(0))
 
     if chance(0.3):
-        frames = [_looked_up(random.choice(photos), places[:1, ..., 1:]) for _ in range(SIDE)]
+        frames = [_look_up(random.choice(photos), places[:1, ..., 1:]) for _ in range(SIDE)]
         return torch.cat(frames)
-    behind, before = moving(chance(0.6) * log_uniform(0.05, 2)), moving(log_uniform(0.2, 4))
+    behind, before = (
+        moving_photo(chance(0.6) * log_uniform(0.05, 2)),
+        moving_photo(log_uniform(0.2, 4)),
+    )
     return torch.lerp(behind, before, _inside(_distance(space, 40, _stretch(), 0.7), 1))
 
 
-def _looked_up(photo: Tensor, places: Tensor) -> Tensor:
+def _look_up(photo: Tensor, places: Tensor) -> Tensor:
     """The values of a square photograph at (D, H, W, 2) places around a random point."""
     angle = random.uniform(0, 2 * math.pi) * chance(0.5)
     turn = torch.tensor([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])

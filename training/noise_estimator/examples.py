@@ -1,28 +1,26 @@
 """Noisy scenes as the network sees them, each with its true noise."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
-from PIL import Image
 from torch import Tensor
 
 from torchpde._noise import patches
 from torchpde._noise.reader import MANY, Ballot
-from training.noise_reader.chance import blur, normal
-from training.noise_reader.noises import LUMA, NOISES, Noisy
-from training.noise_reader.scenes import SCENES, Photos
+from training.noise_estimator.noises import LUMA, NOISES, Noisy
+from training.noise_estimator.sampling import blur, normal
+from training.noise_estimator.scenes import SCENES, Photos
 
 #: The share of each scene, for noise that can fall on anything, and for that of instruments.
 _ANYTHING = {
-    "photograph": 24, "magnified": 5, "foliage": 13, "leaves": 7, "surface": 14, "text": 9,
+    "photograph": 24, "close_up": 5, "foliage": 13, "leaves": 7, "surface": 14, "text": 9,
     "screen": 9, "line_art": 7, "pattern": 3, "stars": 6, "phantom": 3,
 }  # fmt: skip
-_FILMED = {"photograph": 25, "magnified": 62, "phantom": 5, "stars": 3, "leaves": 2, "screen": 3}
-_SCANNED = {"anatomy": 75, "magnified": 20, "phantom": 5}
-_HAZY = {"magnified": 55, "anatomy": 20, "leaves": 7, "stars": 8, "phantom": 10}
+_FILMED = {"photograph": 25, "close_up": 62, "phantom": 5, "stars": 3, "leaves": 2, "screen": 3}
+_SCANNED = {"anatomy": 75, "close_up": 20, "phantom": 5}
+_HAZY = {"close_up": 55, "anatomy": 20, "leaves": 7, "stars": 8, "phantom": 10}
 _PRINTED = {"text": 40, "line_art": 30, "screen": 15, "foliage": 15}
 _OUTDOORS = {"photograph": 70, "foliage": 30}
 #: The share of each side of picture.
@@ -45,12 +43,12 @@ PICTURES = Mix(
     {
         "clean": (19, 0.4, _ANYTHING),
         "white": (32, 0.3, _ANYTHING),
-        "growing": (3, 0.3, _ANYTHING),
+        "signal_dependent": (3, 0.3, _ANYTHING),
         "photons": (5, 0.2, _ANYTHING),
         "magnitude": (3, 0, _FILMED),
         "speckle": (6, 0.1, _FILMED),
-        "blurred": (3, 0.3, _FILMED),
-        "compressed": (3, 0.6, _FILMED),
+        "interpolation": (3, 0.3, _FILMED),
+        "jpeg": (3, 0.6, _FILMED),
         "microscope": (8, 0.1, _FILMED),
         "camera": (18, 0.8, _FILMED),
     },
@@ -61,7 +59,7 @@ SCANS = Mix(
     {
         "scanner": (60, 0, _SCANNED),
         "magnitude": (8, 0, _SCANNED),
-        "blurred": (14, 0, _SCANNED),
+        "interpolation": (14, 0, _SCANNED),
         "white": (8, 0, _SCANNED),
         "clean": (10, 0, _SCANNED),
     },
@@ -79,18 +77,12 @@ _SPECTRUM = (1.2, 3.1, 4.6, 6.5, 9.5, 14, 22)
 Example = dict[str, Tensor]
 
 
-def read_photos(folders: list[Path]) -> list[Image.Image]:
-    paths = [path for folder in folders for path in sorted(folder.iterdir())]
-    photos = [Image.open(path) for path in paths if path.suffix in (".jpg", ".png")]
-    return [photo.convert("L" if photo.mode == "L" else "RGB") for photo in photos]
-
-
 def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
     """Draw a scene and a noise. A blank picture gives nothing."""
-    noise = _drawn({name: share for name, (share, *_) in mix.noises.items()}, rng)
+    noise = _draw({name: share for name, (share, *_) in mix.noises.items()}, rng)
     _, coloured, scenes = mix.noises[noise]
-    scene = _drawn(scenes, rng)
-    noisy = _noisy(photos, scene, noise, _drawn(mix.sizes, rng), rng.random() >= coloured, rng)
+    scene = _draw(scenes, rng)
+    noisy = _noisy(photos, scene, noise, _draw(mix.sizes, rng), rng.random() >= coloured, rng)
     seen, truth = (
         patches.cut(torch.tensor(array, dtype=torch.float32).permute(2, 0, 1)[None], MANY)
         for array in (noisy.image, noisy.noise)
@@ -106,7 +98,7 @@ def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
         "statistics": ballot.statistics.half(),
         "mass": mass,
         "variances": power @ ballot.shares / (mass + 1e-9),
-        "grain": torch.zeros(()) if noisy.white else grain_of(truth[kept]),
+        "grain": torch.zeros(()) if noisy.white else log_spectral_peak(truth[kept]),
         "noise": torch.tensor(list(NOISES).index(noise)),
         "scene": torch.tensor(list(SCENES).index(scene)),
     }
@@ -139,7 +131,7 @@ def _mask(size: int, rng: Generator) -> np.ndarray:
     return field < np.quantile(field, rng.uniform(0.1, 0.6))
 
 
-def grain_of(noise: Tensor) -> Tensor:
+def log_spectral_peak(noise: Tensor) -> Tensor:
     """Return the logarithm of the peak of the noise's spectrum, over its deviation.
 
     A denoiser for white noise does best at about the level that just covers the spectrum. The
@@ -153,6 +145,6 @@ def grain_of(noise: Tensor) -> Tensor:
     return (peak / (noise.square().mean() + 1e-9)).log().clamp(min=0) / 2
 
 
-def _drawn(shares: dict, rng: Generator):
+def _draw(shares: dict, rng: Generator):
     weights = np.array(list(shares.values()))
     return list(shares)[rng.choice(len(weights), p=weights / weights.sum())]

@@ -19,7 +19,7 @@ def start_from(grey: nn.Module, colour: nn.Module) -> None:
         weights = step.state_dict()
         for name, trained in source.state_dict().items():
             if name.endswith(".raw"):
-                weights[name].copy_(_coloured(trained, len(weights[name])))
+                weights[name].copy_(_colour_stencils(trained, len(weights[name])))
             elif name == "gather.weight":
                 weights[name].zero_()[:, places] = trained
             elif name in ("steer.weight", "steer.bias", "stop"):
@@ -28,7 +28,7 @@ def start_from(grey: nn.Module, colour: nn.Module) -> None:
                 weights[name].copy_(trained)
 
 
-def _coloured(taps: Tensor, count: int) -> Tensor:
+def _colour_stencils(taps: Tensor, count: int) -> Tensor:
     cosines = StencilBank((count - len(taps)) // 2, 1).raw if count > len(taps) else taps[:0]
     parts = [(taps, _LUMINANCE), *((cosines, chroma) for chroma in _CHROMA)]
     return torch.cat([stencils * colour[:, None, None] for stencils, colour in parts])

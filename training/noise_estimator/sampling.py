@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy import ndimage
 
 
-def between(low: float, high: float, rng: Generator) -> float:
+def log_uniform(low: float, high: float, rng: Generator) -> float:
     """Draw evenly on a logarithmic scale."""
     return float(low * (high / low) ** rng.random())
 

@@ -1,12 +1,14 @@
 """Train the network that measures noise, on simulated noise alone.
 
-python -m training.noise_reader WORK PHOTOS..., for folders of clean photographs. The
-examples and checkpoints go into the folder WORK, from which a run that was stopped goes on.
+    python -m training.noise_estimator PHOTOS...
+
+PHOTOS are folders of clean photographs.
 """
 
 import argparse
 import math
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +17,15 @@ import torch.nn.functional as F
 from safetensors.torch import load_file, save
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from tqdm import trange
 
+from torchpde._fit.loop import Recipe, train
 from torchpde._noise.reader import MANY, WEIGHTS, Ballot, Reader, Reading
 from torchpde._util.atomic import atomic_path
-from training.noise_reader.examples import MIXES, Example, Mix, example, read_photos
-from training.noise_reader.noises import NOISES
-from training.noise_reader.scenes import SCENES, Photos
-from training.precision import HAS_BFLOAT16
+from training.noise_estimator.examples import MIXES, Example, Mix, example
+from training.noise_estimator.noises import NOISES
+from training.noise_estimator.scenes import SCENES, Photos
+from training.pictures import hold_out, read_photos
+from training.recipes import decay, mixed_precision, report_every, set_up
 from training.soap import Soap
 
 SHARD = 1000
@@ -31,7 +34,8 @@ LENGTHS = (25, MANY)
 BATCH = 128
 #: For this share of the steps, an example shows only so many of its patches, at half the cost.
 EARLY, FEW = 0.7, 56
-RATE = 3e-3
+RATE, WEIGHT_DECAY = 3e-3, 0.02
+REPORT_EVERY = 1000
 # In grey levels. Less makes no visible difference, and the photographs have as much themselves.
 NEGLIGIBLE = 1.2
 # Removing picture is worse than leaving noise. Coarse noise is the exception: it needs the level.
@@ -75,7 +79,7 @@ def by_length(shards: list[Example]) -> Sets:
     ]
 
 
-def thinned(rows: Example) -> Example:
+def subsample(rows: Example) -> Example:
     """Keep a random `FEW` of each example's patches, and padding only where it has fewer."""
     present = rows["shares"].sum(-1)
     kept = (present + torch.rand_like(present)).topk(min(FEW, present.shape[1])).indices
@@ -83,12 +87,11 @@ def thinned(rows: Example) -> Example:
     return rows | {key: rows[key][examples, kept] for key in _BY_PATCH}
 
 
-def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
+def errors(network: Reader, rows: Example) -> tuple[Tensor, Tensor]:
     """Return each example's loss, and its error in the logarithm of the level."""
     ballot = Ballot(*(rows[key] for key in Ballot._fields))
-    # The report is in float32, as the network is used.
-    with torch.autocast("cpu", enabled=HAS_BFLOAT16 and torch.is_grad_enabled()):
-        reading = reader(ballot._replace(statistics=ballot.statistics.float()))
+    with mixed_precision():
+        reading = network(ballot._replace(statistics=ballot.statistics.float()))
     reading = Reading(*(values.float() for values in reading))
     # The noisier parts of an image hold more of what there is to gain.
     weights = rows["mass"] * (rows["variances"] + NEGLIGIBLE**2).sqrt()
@@ -115,75 +118,67 @@ def errors(reader: Reader, rows: Example) -> tuple[Tensor, Tensor]:
     return cost(level) + 0.3 * cost(error(none, none)) + 0.01 * doubt, miss
 
 
-def train(sets: Sets, held_out: Sets, steps: int, checkpoint: Path) -> Reader:
-    torch.manual_seed(0)
-    reader, first = Reader(), 0
-    optimiser = Soap(reader.parameters(), RATE, longest=1)
-    if checkpoint.exists():
-        first, weights, moments = torch.load(checkpoint)
-        reader.load_state_dict(weights)
-        optimiser.load_state_dict(moments)
+def recipe(network: Reader, sets: Sets, steps: int) -> Recipe:
     sizes = [len(rows["mass"]) for rows in sets]
-    for step in trange(first, steps, desc="training", disable=None):
-        torch.manual_seed(step)
-        rate = RATE * min((step + 1) / 100, 1, 1.4 * (1 - step / steps))
-        optimiser.zero_grad()
+
+    def batch(done: int) -> Sets:
+        chosen = []
         for rows, size in zip(sets, sizes, strict=True):
-            chosen = torch.randint(size, (round(BATCH * size / sum(sizes)),))
-            batch = {key: values.index_select(0, chosen) for key, values in rows.items()}
-            losses, _ = errors(reader, thinned(batch) if step < EARLY * steps else batch)
-            (losses.sum() / BATCH).backward()
-        torch.nn.utils.clip_grad_norm_(reader.parameters(), 1)
-        for group in optimiser.param_groups:
-            group["lr"] = rate
-        optimiser.step()
-        with torch.no_grad():
-            torch._foreach_mul_(list(reader.parameters()), 1 - 0.02 * rate)
-        if (step + 1) % 1000 == 0:
-            with atomic_path(checkpoint) as path:
-                torch.save((step + 1, reader.state_dict(), optimiser.state_dict()), path)
-            report(f"step {step + 1}", reader, held_out)
-    return reader
+            places = torch.randint(size, (round(BATCH * size / sum(sizes)),))
+            some = {key: values.index_select(0, places) for key, values in rows.items()}
+            chosen.append(subsample(some) if done < EARLY * steps else some)
+        return chosen
+
+    return Recipe(
+        network,
+        Soap(network.parameters(), 1, longest=1),
+        steps,
+        batch,
+        loss=lambda chosen: sum(errors(network, rows)[0].sum() for rows in chosen) / BATCH,
+        schedule=lambda done: RATE * min((done + 1) / 100, 1, 1.4 * (1 - done / steps)),
+        max_norm=1,
+        after_step=partial(decay, list(network.parameters()), WEIGHT_DECAY),
+        identity={"number of examples": sum(sizes)},
+    )
 
 
-@torch.no_grad()
-def report(title: str, reader: Reader, sets: Sets) -> None:
-    """Print the mean error in the logarithm of the level, by noise and by scene."""
-    misses = torch.cat([errors(reader, rows)[1] for rows in sets])
-    print(f"{title}: {misses.mean():.3f}")
+def report(network: Reader, sets: Sets) -> str:
+    """The mean error in the logarithm of the level: overall, by noise and by scene."""
+    misses = torch.cat([errors(network, rows)[1] for rows in sets])
+    lines = [f"{misses.mean():.3f}"]
     for key, names in (("noise", NOISES), ("scene", SCENES)):
         kinds = torch.cat([rows[key] for rows in sets])
-        print(
-            *(f" {name} {misses[kinds == n].mean():.3f}" for n, name in enumerate(names)),
-            flush=True,
-        )
+        means = (f" {name} {misses[kinds == n].mean():.3f}" for n, name in enumerate(names))
+        lines.append(" ".join(means))
+    return "\n".join(lines)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path)
-    parser.add_argument("photos", type=Path, nargs="+")
-    parser.add_argument("--shards", type=int, default=36, help=f"of {SHARD} examples")
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--out", type=Path, default=WEIGHTS)
-    args = parser.parse_args()
-    args.work.mkdir(parents=True, exist_ok=True)
-    photos = read_photos(args.photos)
-    unseen, seen = photos[::10], [photo for n, photo in enumerate(photos) if n % 10]
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("photos", type=Path, nargs="+")
+    arguments.add_argument("--shards", type=int, default=36, help=f"of {SHARD} examples")
+    arguments.add_argument("--steps", type=int, default=6000)
+    args = set_up(arguments, WEIGHTS.parent)
+    seen, unseen = hold_out([photo for folder in args.photos for photo in read_photos(folder)], 10)
 
     def shards(photos: Photos, first: int, count: int) -> Sets:
         return by_length(
             [
-                shard(photos, mix, seed, args.work / f"examples-{seed}")
+                shard(photos, mix, seed, args.runs / f"noise-examples-{seed}")
                 for n, mix in enumerate(MIXES)
                 for seed in range(1000 * n + first, 1000 * n + first + math.ceil(count * mix.share))
             ]
         )
 
     held_out, sets = shards(unseen, 0, 2), shards(seen, 2, args.shards)
-    reader = train(sets, held_out, args.steps, args.work / f"checkpoint-{args.shards}-{args.steps}")
-    with atomic_path(args.out) as path:
-        path.write_bytes(save(reader.state_dict()))
+    network = Reader()
+    train(
+        recipe(network, sets, args.steps),
+        args.runs / "noise-estimator",
+        report_every(REPORT_EVERY, partial(report, network, held_out)),
+    )
+    with atomic_path(args.out / WEIGHTS.name) as path:
+        path.write_bytes(save(network.state_dict()))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from training.noise_reader.chance import between, blur, normal
+from training.noise_estimator.sampling import blur, log_uniform, normal
 
 _FONTS = sorted(
     path
@@ -34,12 +34,12 @@ def photograph(photos: Photos, size: int, rng: Generator, zoom: float | None = N
     square = photo.resize(
         (size, size), Image.Resampling.LANCZOS, (left, top, left + side, top + side)
     )
-    return _faded(np.asarray(square.convert("RGB"), np.float32), rng)
+    return _fade(np.asarray(square.convert("RGB"), np.float32), rng)
 
 
-def magnified(photos: Photos, size: int, rng: Generator) -> np.ndarray:
+def close_up(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     """A photograph as a sensor with many more pixels would see it."""
-    return photograph(photos, size, rng, zoom=between(1, 5, rng))
+    return photograph(photos, size, rng, zoom=log_uniform(1, 5, rng))
 
 
 def foliage(photos: Photos, size: int, rng: Generator) -> np.ndarray:
@@ -48,18 +48,18 @@ def foliage(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     squares = [photograph(photos, side, rng, zoom) for _ in range(6)]
     best = max(squares, key=lambda s: np.quantile(np.abs(np.diff(s[::2, :, 1])), 0.3))
     tiled = np.pad(best, ((0, size - side), (0, size - side), (0, 0)), "symmetric")
-    return _scanned(tiled, rng) if rng.random() < 0.6 else tiled
+    return _as_print(tiled, rng) if rng.random() < 0.6 else tiled
 
 
 def leaves(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     """Discs or fibres that hide each other, like gravel, grass or straw."""
-    smallest = between(1.5, 8, rng)
+    smallest = log_uniform(1.5, 8, rng)
     canvas = Image.new("RGB", (2 * size, 2 * size), _colour(rng))
     draw, fibres, slant = ImageDraw.Draw(canvas), rng.random() < 0.5, rng.uniform(0, np.pi)
     count = int(min(1.5 * size**2 / smallest**2, 2500))
     places = rng.uniform(0, 2 * size, (count, 2))
     radii = smallest * rng.uniform(0.004, 1, count) ** -0.5
-    angles = slant + between(0.1, 3, rng) * rng.standard_normal(count)
+    angles = slant + log_uniform(0.1, 3, rng) * rng.standard_normal(count)
     tones = rng.uniform(0, 255, (count, 1)) + rng.uniform(0, 30) * rng.standard_normal((count, 3))
     reach = (
         4 * radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
@@ -72,7 +72,7 @@ def leaves(photos: Photos, size: int, rng: Generator) -> np.ndarray:
             draw.line(box, tuple(tone), round(smallest))
         else:
             draw.ellipse(box, tuple(tone))
-    return _scanned(np.asarray(canvas.reduce(2), np.float32), rng)
+    return _as_print(np.asarray(canvas.reduce(2), np.float32), rng)
 
 
 def surface(photos: Photos, size: int, rng: Generator) -> np.ndarray:
@@ -81,7 +81,10 @@ def surface(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     Its contrast changes from place to place, as that of every real surface does. Without that it
     would be a Gaussian field, and calling one clean would teach the network to leave coarse noise.
     """
-    width, stretch = between(0.6, 4, rng), between(0.4, 2.5, rng) if rng.random() < 0.4 else 1
+    width, stretch = (
+        log_uniform(0.6, 4, rng),
+        log_uniform(0.4, 2.5, rng) if rng.random() < 0.4 else 1,
+    )
     field = np.zeros((size, size), np.float32)
     for octave in range(3):
         widths = 2.5**octave * width * np.array([stretch, 1 / stretch]) ** 0.5
@@ -89,18 +92,18 @@ def surface(photos: Photos, size: int, rng: Generator) -> np.ndarray:
         layer = (layer - layer.mean()) / (layer.std() + 1e-9)
         shaped = [layer, np.abs(layer), np.tanh(3 * layer), np.exp(layer / 2), np.abs(layer) ** 0.5]
         shape = shaped[rng.integers(len(shaped))]
-        field += between(0.15, 1, rng) ** bool(octave) * shape / (shape.std() + 1e-6)
+        field += log_uniform(0.15, 1, rng) ** bool(octave) * shape / (shape.std() + 1e-6)
     if rng.random() < 0.3:
-        phases = (np.indices((size, size)) + rng.uniform(0, 2) * layer) / between(0.5, 3, rng)
-        field += between(0.5, 4, rng) * (
+        phases = (np.indices((size, size)) + rng.uniform(0, 2) * layer) / log_uniform(0.5, 3, rng)
+        field += log_uniform(0.5, 4, rng) * (
             np.sin(phases[0]) * np.sin(phases[1] * rng.uniform(0, 1.5))
         )
     if rng.random() < 0.3:
         field = field + rng.uniform(0, 4) * np.gradient(field, axis=int(rng.integers(2)))
     tint = rng.choice([-1, 1]) * rng.uniform(0.6, 1, 3).astype(np.float32)
-    roughness = blur(normal((size, size, 1), rng), between(1, 4, rng))
+    roughness = blur(normal((size, size, 1), rng), log_uniform(1, 4, rng))
     roughness = np.exp(rng.uniform(0.28, 0.65) * roughness / roughness.std())
-    return _scanned(field[..., None] * tint, rng, roughness / np.sqrt(np.mean(roughness**2)))
+    return _as_print(field[..., None] * tint, rng, roughness / np.sqrt(np.mean(roughness**2)))
 
 
 def text(photos: Photos, size: int, rng: Generator) -> np.ndarray:
@@ -116,14 +119,14 @@ def screen(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     canvas = Image.new("RGB", (size, size), _paper_and_ink(rng)[0])
     for _ in range(rng.integers(1, 3 + size // 24)):
         left, top = (int(n) for n in rng.integers(-size // 4, size - 8, 2))
-        width, height = (int(between(10, size, rng)) for _ in range(2))
+        width, height = (int(log_uniform(10, size, rng)) for _ in range(2))
         box, (paper, ink), lot = (
             (left, top, left + width, top + height),
             _paper_and_ink(rng),
             rng.random(),
         )
         if lot < 0.25:
-            picture = photograph(photos, max(width, height), rng, between(0.2, 1, rng))
+            picture = photograph(photos, max(width, height), rng, log_uniform(0.2, 1, rng))
         else:
             fade = np.linspace(0, rng.uniform(-0.3, 0.3) * (lot < 0.45), height)[:, None, None]
             picture = paper * (1 + fade) * np.ones((1, width, 1))
@@ -143,9 +146,9 @@ def line_art(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     side = size * fineness
     canvas = Image.new("RGB", (side, side), paper)
     draw, coloured, thickest = ImageDraw.Draw(canvas), rng.random() < 0.3, rng.integers(1, 4)
-    for _ in range(int(between(0.03, 0.8, rng) * size) + 1):
+    for _ in range(int(log_uniform(0.03, 0.8, rng) * size) + 1):
         start, lot = rng.uniform(0, side, 2), rng.random()
-        end = start + rng.uniform(-1, 1, 2) * side * between(0.1, 1, rng)
+        end = start + rng.uniform(-1, 1, 2) * side * log_uniform(0.1, 1, rng)
         box = [*np.minimum(start, end), *np.maximum(start, end)]
         pen, width = (
             _colour(rng) if coloured else ink,
@@ -166,14 +169,14 @@ def pattern(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     """Chessboards, stripes, halftone screens and zone plates."""
     down, across = np.indices((size, size)) + rng.integers(100, size=(2, 1, 1))
     period, angle = rng.integers(1, 10), rng.uniform(0, np.pi) * (rng.random() < 0.6)
-    along = (down * np.cos(angle) + across * np.sin(angle)) * np.pi / between(1.2, 12, rng)
+    along = (down * np.cos(angle) + across * np.sin(angle)) * np.pi / log_uniform(1.2, 12, rng)
     tone = photograph(photos, size, rng)[..., 1] / 255
     choices = [
         (down // period + across // period) % 2,
         np.sin(along) > rng.uniform(-0.5, 0.8),
         np.sin(along) / 2 + 0.5,
         np.sin(down * 3 / (period + 1)) * np.sin(across * 3 / (period + 1)) / 2 + 0.5 > tone,
-        np.sin((down**2 + across**2) / between(150, 900, rng)) / 2 + 0.5,
+        np.sin((down**2 + across**2) / log_uniform(150, 900, rng)) / 2 + 0.5,
         np.round(tone * rng.integers(2, 12)) / 11,
     ]
     paper, ink = np.array(_paper_and_ink(rng), np.float32)
@@ -182,11 +185,11 @@ def pattern(photos: Photos, size: int, rng: Generator) -> np.ndarray:
 
 def stars(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     """Points of many brightnesses on a dark sky, maybe with a nebula."""
-    count = int(between(3e-4, 0.04, rng) * size**2) + 1
-    peaks = between(8, 200, rng) * rng.uniform(0.003, 1, count) ** -rng.uniform(0, 1)
+    count = int(log_uniform(3e-4, 0.04, rng) * size**2) + 1
+    peaks = log_uniform(8, 200, rng) * rng.uniform(0.003, 1, count) ** -rng.uniform(0, 1)
     sky = np.zeros((size, size, 3), np.float32)
     sky[*rng.integers(size, size=(2, count))] = peaks[:, None] * rng.uniform(0.7, 1, (count, 3))
-    width = between(0.35, 2.5, rng)
+    width = log_uniform(0.35, 2.5, rng)
     glow = (rng.random() < 0.4) * rng.uniform(0, 0.3) * photograph(photos, size, rng, 8)
     return (blur(sky, width) * max(2 * np.pi * width**2, 1) + glow + rng.uniform(0, 40)).clip(
         0, 255
@@ -208,11 +211,11 @@ def anatomy(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     """Folded layers of a few tissues, with vessels, as in a slice through a head."""
 
     def field(width: float) -> np.ndarray:
-        widths = width * between(0.6, 1.6, rng) ** np.array([1, -1])
+        widths = width * log_uniform(0.6, 1.6, rng) ** np.array([1, -1])
         values = ndimage.gaussian_filter(normal((size, size), rng), widths, truncate=3)
         return (values - values.mean()) / (values.std() + 1e-9)
 
-    width = between(2.5, 10, rng)
+    width = log_uniform(2.5, 10, rng)
     depth = (
         field(width) + rng.uniform(0, 0.35) * field(width / 2.5) + rng.uniform() * field(3 * width)
     )
@@ -227,33 +230,33 @@ def anatomy(photos: Photos, size: int, rng: Generator) -> np.ndarray:
 SCENES: dict[str, Callable[[Photos, int, Generator], np.ndarray]] = {
     scene.__name__: scene
     for scene in (
-        photograph, magnified, foliage, leaves, surface, text, screen, line_art, pattern, stars,
+        photograph, close_up, foliage, leaves, surface, text, screen, line_art, pattern, stars,
         phantom, anatomy,
     )
 }  # fmt: skip
 
 
-def _scanned(texture: np.ndarray, rng: Generator, roughness: np.ndarray | float = 1) -> np.ndarray:
+def _as_print(texture: np.ndarray, rng: Generator, roughness: np.ndarray | float = 1) -> np.ndarray:
     """Give a texture the contrast of a print, and a little grain that belongs to the picture."""
     standard = (texture - texture.mean((0, 1))) / (texture.std() + 1e-6)
     standard = blur(standard, rng.choice([0, rng.uniform(0.3, 1.2)]))
     standard /= standard.std() + 1e-6
     if rng.random() < 0.7:
         grain = blur(normal((*texture.shape[:2], 1), rng), rng.uniform(0.2, 0.8))
-        standard += between(0.03, 0.3, rng) * grain / grain.std()
-    contrast = between(14, 70, rng) * roughness
+        standard += log_uniform(0.03, 0.3, rng) * grain / grain.std()
+    contrast = log_uniform(14, 70, rng) * roughness
     if rng.random() < 0.5:
         return 127.5 + 127.5 * np.tanh((standard + rng.uniform(-1, 1)) * contrast / 110)
     return (rng.uniform(70, 190) + contrast * standard).clip(0, 255)
 
 
-def _faded(image: np.ndarray, rng: Generator) -> np.ndarray:
+def _fade(image: np.ndarray, rng: Generator) -> np.ndarray:
     contrast = 1 if rng.random() < 0.75 else rng.uniform(0.1, 1)
     return image * contrast + rng.uniform(0, 255 * (1 - contrast))
 
 
 def _write(canvas: Image.Image, box: Sequence[int], ink: tuple[int, ...], rng: Generator) -> None:
-    height = int(between(7, 28, rng))
+    height = int(log_uniform(7, 28, rng))
     font, smooth = int(rng.integers(-4, len(_FONTS))), rng.random() < 0.85
     leading = round(height * rng.uniform(0.95, 1.7))
     for top in range(box[1], min(box[3] - height // 2, canvas.height), leading):

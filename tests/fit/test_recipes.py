@@ -1,0 +1,154 @@
+"""Each recipe of the shipped weights takes a few tiny steps, is interrupted, and resumes."""
+
+import importlib
+import sys
+
+import pytest
+import torch
+from PIL import Image
+from safetensors.torch import load_file
+from skimage import data
+
+import torchpde
+from torchpde._fit import loop
+from training import core_weights
+from training.nonlocal_diffusion.__main__ import Round as NonlocalRound
+from training.nonlocal_diffusion.noises import Example
+from training.nonlocal_diffusion.objective import objective
+from training.soap import Soap
+from training.volumes.__main__ import Round as VolumeRound
+
+pytestmark = [
+    pytest.mark.usefixtures("replayed"),
+    pytest.mark.filterwarnings("ignore:training found nothing better"),
+]
+
+FEW_DRAWINGS = {"drawings": lambda count, shape: torch.randn(1, 1, *shape).expand(count, 1, *shape)}
+RECIPES = {
+    "fit with a penalty": ("core_weights", "DATA perona-malik", {"ITERATIONS": 3}),
+    "within bounds": (
+        "core_weights",
+        "DATA isotropic-tv",
+        FEW_DRAWINGS | {"CONSTRAINED": {"isotropic-tv": [core_weights.Stage(2, side=12)] * 2}},
+    ),
+    "values for volumes": (
+        "core_volume_values",
+        "isotropic-tv",
+        {"ITERATIONS": {"isotropic-tv": 3}, "_POOL": 2, "THICKNESSES": (1, 2)},
+    ),
+    "learned diffusion": (
+        "learned_diffusion",
+        "learned-diffusion-fast grey --grey DATA/train400 --colour DATA/colour-train",
+        {"ITERATIONS": {"learned-diffusion-fast": {"grey": 4}}, "PATCH": 16, "REPORT_EVERY": 4},
+    ),
+    "volumes": (
+        "volumes.__main__",
+        "DATA",
+        {
+            "SIZE": {"steps": 2, "stencils": 4, "features": 4},
+            "ROUNDS": [VolumeRound(1, 2, 0.1, 2), VolumeRound(1, 3, 0.1, 2)],
+            "EARLY": (1, (8, 8, 8)),
+            "LATE": (1, (10, 10, 10)),
+            "THIN_EVERY": 3,
+        },
+    ),
+    "nonlocal diffusion": (
+        "nonlocal_diffusion.__main__",
+        "DATA",
+        {
+            "ROUNDS": {
+                "grey": [NonlocalRound(2, 1e-3), NonlocalRound(2, 1e-3, True, True)],
+                "colour": [NonlocalRound(2, 1e-3)],
+            },
+            "NonlocalDiffusion": lambda **options: torchpde.NonlocalDiffusion(3, **options),
+            "BATCHES": [(2, 32, 32)],
+            "SECOND_BATCH": (1, 40, 40),
+        },
+    ),
+    "noise estimator": (
+        "noise_estimator.__main__",
+        "DATA/colour-train --shards 1 --steps 3",
+        {"SHARD": 3, "BATCH": 8, "REPORT_EVERY": 3},
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory):
+    root = tmp_path_factory.mktemp("data")
+    for name, mode in {"train400": "L", "colour-train": "RGB", "cc0-train": "RGB"}.items():
+        (root / name).mkdir()
+        for n in range(4):
+            photo = Image.fromarray(data.astronaut()[80 * n :][:180, 100:280])
+            photo.convert(mode).save(root / name / f"{n}.png")
+    return root
+
+
+@pytest.fixture
+def run(folders, tmp_path, monkeypatch):
+    """Runs a recipe in the folder of a name, and returns the weights that it wrote."""
+    monkeypatch.setattr("torchpde._fit.checkpoint._SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr("torchpde._fit.tuning._VALIDATION_PATCHES", 2)
+    monkeypatch.setattr("training.nonlocal_diffusion.examples._FACADES", (0.08, 2))
+    monkeypatch.setattr("training.nonlocal_diffusion.examples._DRAWINGS", (0.06, 2))
+
+    def run(name, module, arguments, constants):
+        recipe = importlib.import_module(f"training.{module}")
+        for constant, value in constants.items():
+            monkeypatch.setattr(recipe, constant, value)
+        words = [word.replace("DATA", str(folders)) for word in arguments.split()]
+        places = ["--runs", str(tmp_path / name), "--out", str(tmp_path / name / "out")]
+        monkeypatch.setattr(sys, "argv", [module, *words, *places])
+        recipe.main()
+        return [load_file(path) for path in sorted((tmp_path / name / "out").rglob("*.*"))]
+
+    yield run
+    torch.set_flush_denormal(False)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_an_interrupted_recipe_resumes_to_the_same_weights(name, run, monkeypatch):
+    take_step, steps, last = loop._take_step, [], None
+
+    def counted_step(recipe, state):
+        if len(steps) == last:
+            raise KeyboardInterrupt
+        steps.append([weight.detach().clone() for weight in recipe.model.parameters()])
+        return take_step(recipe, state)
+
+    monkeypatch.setattr(loop, "_take_step", counted_step)
+    expected, total = run("unbroken", *RECIPES[name]), len(steps)
+    assert expected and not all(map(torch.equal, steps[0], steps[1]))
+    last = total + 2 + total // 5
+    with pytest.raises(KeyboardInterrupt):
+        run("broken", *RECIPES[name])
+    last = None
+    torch.testing.assert_close(run("broken", *RECIPES[name]), expected, rtol=0, atol=0)
+    assert len(steps) == 2 * total
+
+
+def test_the_energies_get_their_weights(run):
+    rof, tgv = run("energies", "variational_weights", "DATA", {"ITERATIONS": 1})
+    assert "lam.raw" in rof and "alpha.raw" in tgv
+
+
+def test_the_penalty_on_dead_planes_reaches_every_step():
+    model, clean = torchpde.NonlocalDiffusion(3, recompute=False), torch.rand(1, 1, 32, 32)
+    for step in model.grey:
+        step.spread.bias.data[0] = -100
+    objective(model, Example(clean, clean, torch.full_like(clean, 0.1))).backward()
+    assert all(step.spread.bias.grad[0] < 0 for step in model.grey)
+
+
+def test_soap_treats_a_3d_convolution_as_its_squarer_matrix():
+    def as_matrix(weight):
+        return weight.movedim(1, -1).reshape(12, -1)
+
+    kernel, matrix = torch.zeros(4, 2, 3, 3, 3), torch.zeros(12, 18)
+    optimizer = Soap([kernel, matrix], 0.1, longest=1)
+    for _ in range(3):
+        kernel.grad = torch.randn_like(kernel)
+        matrix.grad = as_matrix(kernel.grad)
+        optimizer.step()
+    torch.testing.assert_close(as_matrix(kernel), matrix)
+    assert matrix.abs().mean() > 0.01

@@ -1,0 +1,54 @@
+"""What the recipes share besides the training loop: their command line, and a few small parts."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchpde._fit.loop import Callback
+from torchpde._fit.progress import Status
+from torchpde._model import WEIGHTS
+
+#: bfloat16 is twice as quick where the processor has it, and many times slower where it has not.
+_HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+def set_up(arguments: argparse.ArgumentParser, out: Path = WEIGHTS) -> argparse.Namespace:
+    """Add the options of all recipes, read the command line, and make the folders."""
+    arguments.add_argument(
+        "--runs", type=Path, default=Path("runs"), help="for checkpoints: delete it to start afresh"
+    )
+    arguments.add_argument("--out", type=Path, default=out, help="the folder for the weights")
+    args = arguments.parse_args()
+    for folder in (args.runs, args.out):
+        folder.mkdir(parents=True, exist_ok=True)
+    torch.set_flush_denormal(True)
+    torch.manual_seed(0)
+    return args
+
+
+def mixed_precision() -> torch.autocast:
+    """Multiply in bfloat16 while training. Reports are in float32, as the weights are used."""
+    return torch.autocast("cpu", enabled=_HAS_BFLOAT16 and torch.is_grad_enabled())
+
+
+def mse_over_sigma(model: torch.nn.Module, batch: Sequence[Tensor]) -> Tensor:
+    """The squared error grows about as sigma does, so this weighs all noise levels alike."""
+    clean, noisy, sigma = batch
+    return 100 * ((model(noisy, sigma) - clean) ** 2 / sigma).mean()
+
+
+def decay(weights: list[Tensor], strength: float, rate: float) -> None:
+    """Decoupled weight decay, as in AdamW."""
+    torch._foreach_mul_(weights, 1 - strength * rate)
+
+
+def report_every(iterations: int, report: Callable[[], str]) -> Callback:
+    @torch.no_grad()
+    def callback(status: Status) -> None:
+        if status.iteration % iterations == 0:
+            print(f"iteration {status.iteration}: {report()}", flush=True)
+
+    return callback
