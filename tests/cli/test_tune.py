@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import tifffile
@@ -105,6 +107,16 @@ def test_the_same_command_resumes(tmp_path, monkeypatch):
     torch.testing.assert_close(weights(), weights("whole"), rtol=0, atol=0)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such permissions")
+def test_what_is_learned_is_as_private_as_the_images(tmp_path):
+    (tmp_path / "noisy" / "scène 1.png").chmod(0o600)
+    assert main(["tune", *QUICK, *PAIRS, "--iterations", "2"]) == 0
+    layer = torchpde.PeronaMalik(k=torchpde.Learn(5.0))
+    torchpde.fit(layer, "noisy", "clean", iterations=2, checkpoint="run")
+    for name in ("tuned.safetensors", "run"):
+        assert (tmp_path / name).stat().st_mode & 0o077 == 0
+
+
 def test_all_that_is_wrong_with_the_folders_is_listed_before_training(tmp_path, capsys):
     Image.fromarray(NOISY[0]).save("noisy/lonely.png")
     Image.fromarray(CLEAN[0]).save("clean/orphan.png")
@@ -124,7 +136,9 @@ def test_all_that_is_wrong_with_the_folders_is_listed_before_training(tmp_path, 
         ([*PAIRS, "--noise", "gaussian:5"], "--clean and --noise"),
         ([*PAIRS[2:], "--noise", "pink"], "gaussian:SIGMA"),
         (["--noisy", "nowhere"], "no folder nowhere"),
-        ([*PAIRS, "--out", "poor.safetensors"], "--overwrite"),
+        ([*PAIRS, "--out", "noisy/notes.txt"], "--overwrite"),
+        ([*PAIRS, "--out", "poor.safetensors", "--overwrite"], "is an input"),
+        ([*PAIRS, "--out", "clean/scène 1.png", "--overwrite"], "is an input"),
         ([*PAIRS, "--out", "nowhere/m"], "no folder nowhere"),
         ([*PAIRS, "--out", "clean"], "is a folder"),
         ([*PAIRS, "--model", "dlhpd"], "did you mean 'dlhpde'"),

@@ -7,11 +7,13 @@ from pathlib import Path
 
 from torchpde import noise
 from torchpde._cli.options import add_device, add_model
+from torchpde._cli.outputs import InputFiles, check_output
 from torchpde._fit import processes
 from torchpde._fit.fit import fit
 from torchpde._fit.objective import LOSSES
 from torchpde._fit.progress import History
 from torchpde._model import adapted, learnable
+from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL, resolve
 
 _FIT_OPTIONS = {
@@ -62,7 +64,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    _check(args)
+    if (args.noisy is None) == (args.noise is None) or (args.noisy or args.clean) is None:
+        raise ValueError(
+            "give --noisy and --clean, --clean and --noise (such as gaussian:25), or --noisy alone"
+        )
+    inputs = InputFiles(args.noisy, args.clean, models=[args.model])
+    check_output(args.out, (), args.overwrite, inputs)
+    checkpoint = args.out.with_name(f"{args.out.name}.checkpoint")
+    check_output(checkpoint, (), True, inputs)
     default = VOLUME_MODEL if args.volumes else LIGHT_MODEL
     name = default if args.model is None else args.model
     model = learnable(
@@ -74,7 +83,6 @@ def run(args: argparse.Namespace) -> int:
         spatial_dims=3 if args.volumes else None,
         shared_edges=args.shared_edges or None,
     )
-    checkpoint = args.out.with_name(f"{args.out.name}.checkpoint")
     history = fit(
         model.to(processes.own_device(args.device)),
         args.noisy,
@@ -88,23 +96,11 @@ def run(args: argparse.Namespace) -> int:
         **{name: getattr(args, name) for name in _FIT_OPTIONS},
     )
     if processes.is_first():
-        model.save(args.out)
+        with atomic_path(args.out, inputs.paths) as draft:
+            model.save(draft)
         checkpoint.unlink()
         print(model, _outcome(history, args), f"wrote {args.out}", sep="\n")
     return 0
-
-
-def _check(args: argparse.Namespace) -> None:
-    if (args.noisy is None) == (args.noise is None) or (args.noisy or args.clean) is None:
-        raise ValueError(
-            "give --noisy and --clean, --clean and --noise (such as gaussian:25), or --noisy alone"
-        )
-    if not args.out.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {args.out}: there is no folder {args.out.parent}")
-    if args.out.is_dir():
-        raise IsADirectoryError(f"{args.out} is a folder: give --out the name of a file")
-    if args.out.exists() and not args.overwrite:
-        raise FileExistsError(f"{args.out} exists: choose another name, or pass --overwrite")
 
 
 def _outcome(history: History, args: argparse.Namespace) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpde._fit import processes
 from torchpde._fit.progress import History
+from torchpde._util.atomic import atomic_path
 from torchpde._util.tensor_file import read_tensors, write_tensors
 
 _KIND = "torchpde checkpoint"
@@ -84,7 +85,9 @@ class Checkpoint:
             "training": state.history.training,
             "validation": list(state.history.validation.items()),
         }
-        write_tensors(self.path, tensors, numbers, kind=_KIND)
+        with atomic_path(self.path) as draft:
+            write_tensors(draft, tensors, numbers, kind=_KIND)
+            draft.chmod(0o600)  # It holds what was learned from images that may be private.
 
     def restore(self, state: TrainingState) -> bool:
         """Take up the saved progress, and tell whether there was any."""
