@@ -1,26 +1,13 @@
 """Denoise a file, or every image in a folder."""
 
 import argparse
-import os
-from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from torchpde._cli import inputs, options
-from torchpde._cli.folders import record
+from torchpde._cli.folders.command import run_command
 from torchpde._cli.folders.pictures import Denoiser
-from torchpde._cli.folders.plan import Task, plan
-from torchpde._cli.folders.recipe import recipe
-from torchpde._cli.folders.report import Report
-from torchpde._cli.folders.residuals import Residuals
-from torchpde._cli.folders.run import Run
-from torchpde._cli.folders.scheduler import scheduler
-from torchpde._cli.outputs import check_output
-from torchpde._files import Picture
 from torchpde._files.formats import SUFFIXES
 from torchpde._noise.statement import Statement
-from torchpde._util.atomic import clear_leftovers
 from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, resolve
 
 
@@ -97,32 +84,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if not (args.source and args.target):
-        raise ValueError("IN and OUT must not be empty")
-    into_folder = args.target.endswith(("/", os.sep))
-    source, target = Path(args.source), Path(args.target)
-    found = plan(source, target, args.format, into_folder=into_folder)
-    has_chunks = any(task.reads_chunks for task in found.tasks)
-    if args.scheduler and not any(task.has_zarr for task in found.tasks):
-        raise ValueError(f"--scheduler is for Zarr stores, and {args.source} holds none")
-    if args.report:
-        check_output(args.report, (".json",), args.overwrite)
-    residuals = None
-    if args.residual is not None:
-        replaces = args.overwrite or args.skip_existing
-        residuals = Residuals.of(found, source, target, args.residual, replaces)
-    denoiser = _denoiser(args)
-    inputs.quieten_libraries()
-    for folder in {target.parent for task in found.tasks for target in task.targets}:
-        clear_leftovers(folder)
-    with scheduler(args.scheduler) if has_chunks else nullcontext():
-        report = Report(found, quiet=args.quiet)
-        read = partial(_read, args, recipe(args, denoiser.models.values()))
-        Run(read, denoiser, residuals, report, args.overwrite).do(_to_do(found.tasks, report, args))
-    status = report.close()
-    if args.report:
-        record.write(args, denoiser, report.accounts, report.failures)
-    return status
+    return run_command(args, _denoiser(args))
 
 
 def _denoiser(args: argparse.Namespace) -> Denoiser:
@@ -146,27 +108,6 @@ def _denoiser(args: argparse.Namespace) -> Denoiser:
         device=args.device,
         memory_limit=args.memory_limit,
     )
-
-
-def _to_do(tasks: list[Task], report: Report, args: argparse.Namespace) -> list[Task]:
-    to_do, in_the_way = [], []
-    for task in tasks:
-        existing = task.existing
-        if task.obstacle:
-            report.failed(task, ValueError(task.obstacle))
-        elif args.skip_existing and len(existing) == len(task.targets):
-            report.skipped(task)
-        elif existing and not (args.overwrite or args.skip_existing):
-            in_the_way.append(task)
-        else:
-            to_do.append(task)
-    report.refused(in_the_way)
-    return to_do
-
-
-def _read(args: argparse.Namespace, recipe: str, task: Task) -> list[Picture]:
-    pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
-    return [replace(picture, recipe=recipe) for picture in pictures]
 
 
 def _noise(text: str) -> str:

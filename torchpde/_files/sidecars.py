@@ -2,8 +2,11 @@
 
 import os
 import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
+from torchpde._files import xmp
 from torchpde._files.formats import suffix_of
 
 # These take the place of the image's ending, as in dwi.bval beside dwi.nii.gz.
@@ -12,26 +15,61 @@ _AFTER_STEM += (".prj", ".wld", ".rpb", ".imd", "_rpc.txt")
 # These follow it, as in map.tif.aux.xml.
 _AFTER_NAME = (".json", ".xmp", ".aux.xml", ".msk", ".mdoc")
 
+_GDAL_STATISTICS = re.compile(
+    rb'<MDI key="STATISTICS_[^<]*</MDI>|<Histograms>.*?(?:</Histograms>|\Z)', re.S
+)
+_LABELME_PIXELS = re.compile(rb'("imageData"\s*:\s*)"[^"]*"')
 _REPORT = re.compile(rb'\{\s*"version": "[^"]*",\s*"torch": ')
 
 
 def sidecars_of(image: Path) -> list[Path]:
     """The sidecar files that an image has."""
-    return list(sidecar_targets(image, image))
+    return list(dict(_pairs(image, image)))
 
 
-def sidecar_targets(image: Path, target: Path) -> dict[Path, Path]:
-    """Each sidecar of an image, and its place beside `target`."""
-    found: dict[Path, Path] = {}
-    if not (image.name and target.name):
-        return found
+def sidecar_pairs(image: Path, target: Path) -> tuple[tuple[Path, Path], ...]:
+    """Each sidecar of an image with its place beside `target`, unless it is there already."""
+    return tuple(
+        (old, new)
+        for old, new in dict(_pairs(image, target)).items()
+        if not (new.exists() and new.samefile(old))
+    )
+
+
+def check_places(pairs: Iterable[tuple[Path, Path]]) -> None:
+    """Refuse to put an image beside another's sidecar. Two images may share one."""
+    for old, new in pairs:
+        if os.path.lexists(new) and not (new.is_file() and new.read_bytes() == _updated(old)):
+            raise FileExistsError(f"{new} exists: pass --overwrite to replace it with {old}")
+
+
+def copiers(
+    pairs: Iterable[tuple[Path, Path]], *, overwrite: bool
+) -> dict[Path, Callable[[Path], object]]:
+    """The sidecars to write, as the `companions` of `write_all`."""
+    return {new: partial(_copy, old) for old, new in pairs if overwrite or not os.path.lexists(new)}
+
+
+def _copy(sidecar: Path, draft: Path) -> None:
+    draft.write_bytes(_updated(sidecar))
+
+
+def _updated(sidecar: Path) -> bytes:
+    """The content, without what shows or counts the old pixels."""
+    content = sidecar.read_bytes()
+    if sidecar.suffix.lower() not in (".json", ".xmp", ".xml"):
+        return content
+    content = _LABELME_PIXELS.sub(rb"\1null", _GDAL_STATISTICS.sub(b"", content))
+    return xmp.without_previews(content)
+
+
+def _pairs(image: Path, target: Path) -> Iterator[tuple[Path, Path]]:
     for (start, ending), (new_start, new_ending) in zip(_names(image), _names(target), strict=True):
         for case in (str.lower, str.upper):
-            path = image.with_name(start + case(ending))
+            path = image.parent / (start + case(ending))
             if os.path.isfile(path) and not _is_our_report(path):  # noqa: PTH113 (it never raises)
-                found[path] = target.with_name(new_start + case(new_ending))
+                yield path, target.parent / (new_start + case(new_ending))
                 break
-    return found
 
 
 def _names(image: Path) -> list[tuple[str, str]]:

@@ -1,7 +1,7 @@
 """Writing a file of any format, whole or not at all."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from torchpde._files.convert import check_layout, convert
@@ -24,25 +24,38 @@ def write_all(
     inputs: Iterable[Path] = (),
     *,
     overwrite: bool = True,
+    companions: Mapping[Path, Callable[[Path], object]] | None = None,
 ) -> list[str]:
     """The counterpart of `read_all`. Returns notes on what the format could not keep.
 
-    Without `overwrite`, a series gets only the files that it lacks.
+    Without `overwrite`, a series gets only the files that it lacks. `companions` are further
+    outputs that appear together with the pictures, each with the function that writes its draft.
     """
-    format = format_for(paths[0], pictures)
-    notes: list[str] = []
-    if pictures[0].format != format.name or pictures[0].header is None:
-        pictures = [convert(picture, format, notes) for picture in pictures]
+    format_for(paths[0], pictures)
     wanted = [path for path in paths if overwrite or not os.path.lexists(path)]
     if not wanted:
         raise FileExistsError(f"{paths[0]} has appeared in the meantime, and is left as it is")
-    with atomic_paths(wanted, inputs) as drafts:
+    companions = companions or {}
+    # The pictures are moved last, since an output that exists counts as done.
+    targets = [*companions, *wanted]
+    with atomic_paths(targets, inputs) as drafts:
+        draft_of = dict(zip(targets, drafts, strict=True))
+        for path, write_companion in companions.items():
+            write_companion(draft_of[path])
         if len(paths) > 1:
-            draft_of = dict(zip(wanted, drafts, strict=True))
-            notes += format.module.write_series(list(map(draft_of.get, paths)), *pictures)
+            notes = DICOM.module.write_series(list(map(draft_of.get, paths)), *pictures)
         else:
-            notes += format.module.write(drafts[0], pictures) or []
+            notes = write_draft(drafts[-1], pictures)
     return list(dict.fromkeys(notes))
+
+
+def write_draft(draft: Path, pictures: Sequence[Picture]) -> list[str]:
+    """Write one file straight to its path."""
+    format = format_for(draft, pictures)
+    notes: list[str] = []
+    if pictures[0].format != format.name or pictures[0].header is None:
+        pictures = [convert(picture, format, notes) for picture in pictures]
+    return [*notes, *(format.module.write(draft, pictures) or [])]
 
 
 def format_for(path: Path, pictures: Sequence[Picture], *, floats: bool = False) -> Format:

@@ -47,7 +47,7 @@ def atomic_paths(targets: Sequence[Path], inputs: Iterable[Path] = ()) -> Iterat
                 with _failing_as(target):
                     scratches[target.parent] = stack.enter_context(_scratch_in(target.parent))
         drafts = [scratches[target.parent] / "new" / target.name for target in targets]
-        with _failing_as(targets[0]):
+        with _failing_as(targets[-1]):
             yield drafts
             limits = access_to(inputs)
             for draft, target in zip(drafts, targets, strict=True):

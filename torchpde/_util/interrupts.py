@@ -42,7 +42,7 @@ def orderly_termination() -> Iterator[None]:
         if not _state.pending:
             _state.pending = number
             # Not `Thread.start`, whose locks the interrupted code may hold.
-            _thread.start_new_thread(repeat, (number,))
+            _thread.start_new_thread(repeat, (signal.Signals(number),))
         raise_if_pending()
 
     def drop_interrupts(unraisable: Any) -> None:

@@ -2,9 +2,11 @@
 
 import os
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from torchpde._cli.outputs import InputFiles, identity
 from torchpde._files.formats import (
     DETACHED,
     DICOM,
@@ -18,6 +20,7 @@ from torchpde._files.formats import (
     unsupported,
 )
 from torchpde._files.listing import scan
+from torchpde._files.sidecars import sidecar_pairs
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Task:
     sources: tuple[Path, ...]
     targets: tuple[Path, ...]
     obstacle: str | None = None  # why it must not run
+    sidecars: tuple[tuple[Path, Path], ...] = ()  # each with its place beside the output
 
     @property
     def existing(self) -> list[Path]:
@@ -54,9 +58,12 @@ class Plan:
     tasks: list[Task]
     is_folder: bool
     strays: dict[str, list[Path]] = field(default_factory=dict)  # by why they are skipped
+    inputs: InputFiles = field(default_factory=InputFiles)
 
 
-def plan(source: Path, target: Path, suffix: str | None, *, into_folder: bool) -> Plan:
+def plan(
+    source: Path, target: Path, suffix: str | None, *, into_folder: bool, model: str | None = None
+) -> Plan:
     """Pair the inputs with their outputs. `suffix` changes the format of those that we name."""
     if not file_of(source).exists():
         raise FileNotFoundError(f"{source}: no such file or folder")
@@ -68,11 +75,16 @@ def plan(source: Path, target: Path, suffix: str | None, *, into_folder: bool) -
         else:
             _check_file_name(target, suffix)
         found = Plan([Task((source,), (target,))], is_folder=False)
-    return replace(found, tasks=_with_obstacles(found.tasks))
+    sources = (path for task in found.tasks if task.targets for path in task.sources)
+    inputs = InputFiles(*sources, models=[model])
+    tasks = _with_obstacles(list(map(_with_sidecars, found.tasks)), inputs)
+    followers = {old for task in tasks for old, _ in task.sidecars}
+    strays = {cause: sorted({*paths} - followers) for cause, paths in found.strays.items()}
+    return Plan(tasks, found.is_folder, {cause: s for cause, s in strays.items() if s}, inputs)
 
 
 def _plan_folder(source: Path, target: Path, suffix: str | None) -> Plan:
-    if _identity(source) == _identity(target):
+    if identity(source) == identity(target):
         raise ValueError(f"{target} is the input folder, and inputs are never replaced")
     files = dict(scan(source, without=target))
     groups = grouped(files)
@@ -132,38 +144,19 @@ def _renamed(path: Path, suffix: str | None) -> Path:
     return path.with_name(path.name[: len(path.name) - len(suffix_of(path) or "")] + suffix)
 
 
-def _with_obstacles(tasks: list[Task]) -> list[Task]:
-    inputs = {_identity(file_of(source)) for task in tasks for source in task.sources}
-    above_inputs = {up for task in tasks for up in _resolved(task.sources[0]).parents}
+def _with_obstacles(tasks: list[Task], inputs: InputFiles) -> list[Task]:
     claims = Counter(target for task in tasks for target in task.targets)
 
-    def obstacle(target: Path) -> str | None:
-        if _identity(target) in inputs:
-            return f"{target} is an input, and inputs are never replaced"
-        if claims[target] > 1:
-            return f"another input would be written to {target} too; rename one of them"
-        resolved = _resolved(target)
-        if resolved in above_inputs or any(_identity(up) in inputs for up in resolved.parents):
-            return f"{target} and the input lie within one another; write somewhere else"
-        if target.is_dir() and by_content(target) is not ZARR and any(target.iterdir()):
-            return f"{target} is a folder of other things, and is never replaced"
-        return None
+    def obstacles(task: Task) -> Iterator[str | None]:
+        yield from map(inputs.conflict, (*task.targets, *(new for _, new in task.sidecars)))
+        for target in task.targets:
+            if claims[target] > 1:
+                yield f"another input would be written to {target} too; rename one of them"
 
-    return [
-        replace(task, obstacle=next(filter(None, map(obstacle, task.targets)), task.obstacle))
-        for task in tasks
-    ]
+    return [replace(t, obstacle=next(filter(None, obstacles(t)), t.obstacle)) for t in tasks]
 
 
-def _resolved(path: Path) -> Path:
-    """Before Python 3.13, `resolve` raises an error at a link that leads in a circle."""
-    return Path(os.path.realpath(path))
-
-
-def _identity(path: Path) -> object:
-    """The same for all names of a file, through links and on disks that ignore case."""
-    try:
-        status = path.stat()
-    except OSError:
-        return path
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+def _with_sidecars(task: Task) -> Task:
+    files = zip(task.sources, task.targets, strict=False)
+    pairs = (pair for source, target in files for pair in sidecar_pairs(file_of(source), target))
+    return replace(task, sidecars=tuple(pairs))

@@ -3,14 +3,18 @@
 import argparse
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchpde import __version__
 from torchpde._cli.folders.pictures import Denoiser
-from torchpde._cli.folders.plan import Task
+from torchpde._cli.folders.plan import Plan, Task
 from torchpde._cli.folders.recipe import weights_digest
+from torchpde._cli.folders.report import Report
+from torchpde._cli.outputs import InputFiles
 from torchpde._denoise.account import Account, summary
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL
@@ -22,11 +26,15 @@ _OTHER_DEFAULTS = {LIGHT_MODEL: "light_model", VOLUME_MODEL: "volume_model"}
 def write(
     args: argparse.Namespace,
     denoiser: Denoiser,
-    done: Mapping[Task, Sequence[Account]],
-    failures: Mapping[Task, str],
+    recipe: str,
+    plan: Plan,
+    report: Report,
+    earlier: Mapping[Task, Any],
 ) -> None:
+    """`earlier` has the entries of the tasks that an earlier run of this command has done."""
     options = {key: value for key, value in vars(args).items() if key != "run"}
-    everything = [account for accounts in done.values() for account in accounts]
+    everything = [account for accounts in report.accounts.values() for account in accounts]
+    done = {**earlier, **entries(report)}
     first, *others = [
         {
             "name": args.model or name,
@@ -43,20 +51,41 @@ def write(
         **{_OTHER_DEFAULTS[model["name"]]: model for model in others},
         "noise": summary(everything) if everything else None,
         "options": options,
+        "recipe": recipe,
         "files": [
-            _paths(task) | {"images": [_image(account) for account in accounts]}
-            for task, accounts in done.items()
+            done[task] for task in plan.tasks if task in done and task not in report.failures
         ],
-        "failed": [_paths(task) | {"error": cause} for task, cause in failures.items()],
+        "failed": [_paths(task) | {"error": cause} for task, cause in report.failures.items()],
     }
     # JSON has no NaN, which --nodata may be.
     options["nodata"] = None if args.nodata is None else repr(args.nodata)
-    with atomic_path(args.report) as draft:
+    with atomic_path(
+        args.report, InputFiles(Path(args.source), models=[args.model]).paths
+    ) as draft:
         draft.write_text(json.dumps(record, indent=2, default=str) + "\n", encoding="ascii")
 
 
+def entries(report: Report) -> dict[Task, Any]:
+    """The entry of each task that this run has done."""
+    return {
+        task: _paths(task) | {"images": [_image(account) for account in accounts]}
+        for task, accounts in report.accounts.items()
+    }
+
+
+def read(path: Path, recipe: str, tasks: Sequence[Task]) -> dict[Task, Any] | None:
+    """The entries in a file, or None unless it is the report of the same work on these tasks."""
+    task_of = {str(_paths(task)["outputs"]): task for task in tasks}
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        record = json.loads(path.read_bytes())
+        listed = {str(entry["outputs"]): entry for entry in record["files"]}
+        if record["recipe"] == recipe and (not listed or listed.keys() & task_of.keys()):
+            return {task: listed[outputs] for outputs, task in task_of.items() if outputs in listed}
+    return None
+
+
 def _paths(task: Task) -> dict[str, Any]:
-    return {"inputs": task.sources, "outputs": task.targets}
+    return {"inputs": list(map(str, task.sources)), "outputs": list(map(str, task.targets))}
 
 
 def _image(account: Account) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpde._cli.folders.plan import Plan, Task, plan
-from torchpde._files import Picture, results, write_all
+from torchpde._files import Picture, results
 from torchpde._files.formats import DICOM, FORMATS, by_name
 from torchpde._files.writing import format_for
 
@@ -49,10 +49,11 @@ class Residuals:
             raise FileExistsError(f"{path} exists: pass --overwrite to replace it")
         format_for(path, pictures, floats=not _is_for_viewing(path, pictures[0]))
 
-    def write(self, task: Task, inputs: Sequence[Picture], outputs: Sequence[Picture]) -> None:
+    def pictures(
+        self, task: Task, inputs: Sequence[Picture], outputs: Sequence[Picture]
+    ) -> list[Picture]:
         pairs = [pair for pair in zip(inputs, outputs, strict=True) if not pair[0].is_mask]
-        self.paths[task].parent.mkdir(parents=True, exist_ok=True)
-        write_all([self.paths[task]], [self._picture(task, *pair) for pair in pairs])
+        return [self._picture(task, *pair) for pair in pairs]
 
     def _picture(self, task: Task, before: Picture, after: Picture) -> Picture:
         """The input less the output: in floats, or in a photo format around middle grey."""

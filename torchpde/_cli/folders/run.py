@@ -8,10 +8,9 @@ from typing import NamedTuple
 from torchpde._cli.folders.pictures import Denoiser, Outcome
 from torchpde._cli.folders.plan import Task
 from torchpde._cli.folders.report import Report
-from torchpde._cli.folders.residuals import Residuals
+from torchpde._cli.folders.writer import Writer
 from torchpde._denoise.values import is_lazy
-from torchpde._files import Picture, write_all
-from torchpde._files.writing import format_for
+from torchpde._files import Picture
 
 # At most three batches are in memory: one each being read, denoised and written.
 _BATCH_VALUES = 2**21
@@ -32,9 +31,8 @@ class Run:
 
     read: Reader
     denoiser: Denoiser
-    residuals: Residuals | None
+    writer: Writer
     report: Report
-    overwrite: bool
 
     def do(self, tasks: Sequence[Task]) -> None:
         """Do all the tasks. One that fails is reported, and does not stop the others."""
@@ -65,10 +63,7 @@ class Run:
                 if all(picture.is_mask for picture in pictures):
                     self.report.passed_over(task, "it holds labels, not intensities")
                     continue
-                # Fail before the work, not after it.
-                format_for(task.targets[0], pictures, floats=self.denoiser.floats)
-                if self.residuals:
-                    self.residuals.check(task, pictures)
+                self.writer.check(task, pictures)
                 batch.append(_Work(task, pictures))
                 size += sum(picture.data.size for picture in pictures)
             if size >= _BATCH_VALUES or len(batch) == _BATCH_FILES:
@@ -94,10 +89,6 @@ class Run:
     def _write(self, work: _Work) -> None:
         task, results = work.task, [outcome.picture for outcome in work.outcomes]
         with self.report.failure_of(task):
-            # The residual goes first, since an output that exists counts as a task that is done.
-            if self.residuals:
-                self.residuals.write(task, work.pictures, results)
-            task.targets[0].parent.mkdir(parents=True, exist_ok=True)
-            notes = write_all(task.targets, results, overwrite=self.overwrite)
+            notes = self.writer.write(task, work.pictures, results)
             accounts = [account for outcome in work.outcomes for account in outcome.accounts]
             self.report.done(task, accounts, [*(n for each in results for n in each.notes), *notes])

@@ -1,0 +1,106 @@
+"""The course of `torchpde denoise`: plan, refuse what is in the way, run, and report."""
+
+import argparse
+import os
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchpde._cli import inputs
+from torchpde._cli.folders import record
+from torchpde._cli.folders.journal import Journal
+from torchpde._cli.folders.pictures import Denoiser
+from torchpde._cli.folders.plan import Plan, Task, plan
+from torchpde._cli.folders.recipe import recipe
+from torchpde._cli.folders.report import Report
+from torchpde._cli.folders.residuals import Residuals
+from torchpde._cli.folders.run import Run
+from torchpde._cli.folders.scheduler import scheduler
+from torchpde._cli.folders.writer import Writer
+from torchpde._cli.outputs import check_output, identity
+from torchpde._files import Picture
+from torchpde._util.atomic import clear_leftovers
+
+
+def run_command(args: argparse.Namespace, denoiser: Denoiser) -> int:
+    """Denoise all that the arguments name, and return the exit status."""
+    if not (args.source and args.target):
+        raise ValueError("IN and OUT must not be empty")
+    into_folder = args.target.endswith(("/", os.sep))
+    source, target = Path(args.source), Path(args.target)
+    found = plan(source, target, args.format, into_folder=into_folder, model=args.model)
+    if args.scheduler and not any(task.has_zarr for task in found.tasks):
+        raise ValueError(f"--scheduler is for Zarr stores, and {args.source} holds none")
+    fingerprint = recipe(args, denoiser.models.values())
+    journal = Journal(args, fingerprint)
+    finished = {task: entry for task in found.tasks if (entry := journal.entry(task))}
+    reported = _check_report(args, found, fingerprint, resumes=bool(finished))
+    writer = Writer(args, _residuals(args, found))
+
+    inputs.quieten_libraries()
+    for folder in {target.parent for task in found.tasks for target in task.targets}:
+        clear_leftovers(folder)
+    report = Report(found, quiet=args.quiet)
+    try:
+        tasks = _to_do(found.tasks, finished, report, args)
+        with scheduler(args.scheduler) if any(t.reads_chunks for t in tasks) else nullcontext():
+            Run(partial(_read, args, fingerprint), denoiser, writer, report).do(tasks)
+        if args.report:
+            record.write(args, denoiser, fingerprint, found, report, reported | finished)
+    except KeyboardInterrupt:
+        journal.save(finished | record.entries(report))
+        raise
+    finally:
+        status = report.close()
+    journal.remove()
+    return status
+
+
+def _check_report(
+    args: argparse.Namespace, found: Plan, fingerprint: str, *, resumes: bool
+) -> dict[Task, Any]:
+    """Refuse the report's name, or return the entries of the same command's earlier report."""
+    if not args.report:
+        return {}
+    continues = resumes or args.skip_existing
+    earlier = record.read(args.report, fingerprint, found.tasks) if continues else None
+    check_output(args.report, (".json",), args.overwrite or earlier is not None, found.inputs)
+    if identity(args.report) in {identity(new) for task in found.tasks for _, new in task.sidecars}:
+        raise ValueError(f"--report {args.report} would take the place of an output's sidecar file")
+    return earlier or {}
+
+
+def _residuals(args: argparse.Namespace, found: Plan) -> Residuals | None:
+    if args.residual is None:
+        return None
+    replaces = args.overwrite or args.skip_existing
+    residuals = Residuals.of(found, Path(args.source), Path(args.target), args.residual, replaces)
+    for path in residuals.paths.values():
+        if conflict := found.inputs.conflict(path):
+            raise ValueError(conflict)
+    return residuals
+
+
+def _to_do(
+    tasks: list[Task], finished: dict[Task, Any], report: Report, args: argparse.Namespace
+) -> list[Task]:
+    to_do, in_the_way = [], []
+    for task in tasks:
+        existing = task.existing
+        if task.obstacle:
+            report.failed(task, ValueError(task.obstacle))
+        elif task in finished or (args.skip_existing and len(existing) == len(task.targets)):
+            report.skipped(task)
+        elif existing and not (args.overwrite or args.skip_existing):
+            in_the_way.append(task)
+        else:
+            to_do.append(task)
+    report.refused(in_the_way)
+    return to_do
+
+
+def _read(args: argparse.Namespace, recipe: str, task: Task) -> list[Picture]:
+    pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
+    return [replace(picture, recipe=recipe) for picture in pictures]

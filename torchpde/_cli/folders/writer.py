@@ -1,0 +1,61 @@
+"""Writing a task's output together with its residual and its sidecar files."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from torchpde._cli.folders.plan import Task
+from torchpde._cli.folders.residuals import Residuals
+from torchpde._cli.outputs import InputFiles
+from torchpde._files import Picture, sidecars
+from torchpde._files.formats import file_of
+from torchpde._files.writing import format_for, write_all, write_draft
+from torchpde._util.permissions import access_to, restrict
+
+
+@dataclass(frozen=True)
+class Writer:
+    args: argparse.Namespace
+    residuals: Residuals | None
+
+    def check(self, task: Task, pictures: Sequence[Picture]) -> None:
+        """Refuse before the work what could not be written after it."""
+        format_for(task.targets[0], pictures, floats=self.args.dtype is not None)
+        if self.residuals:
+            self.residuals.check(task, pictures)
+        if not (self.args.overwrite or self.args.skip_existing):
+            sidecars.check_places(task.sidecars)
+
+    def write(self, task: Task, before: Sequence[Picture], after: Sequence[Picture]) -> list[str]:
+        """Returns notes on what the format could not keep."""
+        companions = sidecars.copiers(task.sidecars, overwrite=self.args.overwrite)
+        if self.residuals:
+            removed = self.residuals.pictures(task, before, after)
+            companions[self.residuals.paths[task]] = partial(write_draft, pictures=removed)
+        mirrored = [self._mirrored(source) for source in task.sources]
+        for target, folders in zip(task.targets, mirrored, strict=False):
+            _make_folder(target.parent, folders)
+        for path in companions:
+            _make_folder(path.parent, mirrored[0])
+        files = InputFiles(*task.sources, models=[self.args.model]).paths
+        limits = {*files, *(folder for folders in mirrored for folder in folders)}
+        return write_all(
+            task.targets, after, limits, overwrite=self.args.overwrite, companions=companions
+        )
+
+    def _mirrored(self, source: Path) -> list[Path]:
+        """The folders from IN down to a file's own, or the file if it is IN."""
+        root = Path(self.args.source)
+        folders = [up for up in reversed(source.parents) if up.is_relative_to(root)]
+        return folders or [file_of(source)]
+
+
+def _make_folder(folder: Path, mirrored: Sequence[Path]) -> None:
+    """Make a folder and its missing parents, each no more open than the one that it mirrors."""
+    if folder.is_dir() or folder == folder.parent:
+        return
+    _make_folder(folder.parent, mirrored[:-1] or mirrored)
+    folder.mkdir(exist_ok=True)
+    restrict(folder, access_to(mirrored))
