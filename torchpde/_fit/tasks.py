@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat, as_tensor, unwrap
-from torchpde._model import Diffusion
+from torchpde._model import Diffusion, part_names
 from torchpde._util.checks import warn
 from torchpde._util.tensor_file import checksum
 
@@ -185,7 +185,7 @@ def _keywords_of(model: nn.Module) -> Callable[[str], bool]:
     """A test of whether the model's call takes a keyword."""
     parameters = inspect.signature(model.forward).parameters
     if isinstance(model, Diffusion):
-        return {*parameters, *model._parts}.__contains__
+        return {*parameters, *part_names(model)}.__contains__
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return lambda name: True
     return parameters.__contains__

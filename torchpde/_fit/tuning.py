@@ -15,7 +15,7 @@ from torchpde._fit.loop import Recipe, training_mode, warm_cosine
 from torchpde._fit.objective import LOSSES, Denoising, Loss, Objective
 from torchpde._fit.seeds import permutation
 from torchpde._fit.tasks import SupervisedDataset
-from torchpde._model import WHITE, Curve, Diffusion, Learned, describe
+from torchpde._model import WHITE, Curve, Diffusion, Learned, describe, learn_reference_sigma
 from torchpde._util.checks import one_of, positive_number, whole_number
 
 Dataset = DenoisingDataset | SupervisedDataset
@@ -122,7 +122,7 @@ def _objective(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> 
         sigma = max(sigma, dataset.typical_error())
     if isinstance(model, Diffusion) and not options.pass_sigma and sigma > 0:
         # The coefficients will suit this noise, so a call with its sigma must not rescale.
-        model.reference_sigma, model._sigma_is_learned = sigma * WHITE / white, True
+        learn_reference_sigma(model, sigma * WHITE / white)
     return Denoising(
         model, options.loss, pass_sigma=options.pass_sigma, typical_sigma=sigma or white / WHITE,
         white=white, spatial_dims=dims,
