@@ -6,35 +6,70 @@ from dataclasses import replace
 from torchpde._files.picture import Picture
 
 _LETTERS = {
-    "X": ("x", "lon", "longitude", "column", "col", "width"),
-    "Y": ("y", "lat", "latitude", "row", "height"),
+    "X": ("x", "lon", "longitude", "rlon", "column", "col", "width"),
+    "Y": ("y", "lat", "latitude", "rlat", "row", "height"),
     "Z": ("z", "depth", "slice"),
     "T": ("t", "time"),
     "C": ("c", "channel", "channels", "band", "bands"),
     "S": ("s", "rgb", "rgba", "colour", "color"),
 }
 _MILLIMETRES = {
-    1e-7: ("å", "angstrom"),
+    1e-9: ("pm", "picometer"),
+    1e-7: ("å", "angstrom", "ångström"),
     1e-6: ("nm", "nanometer"),
-    1e-3: ("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"),
+    # The micro sign also as ImageJ escapes it, and as a byte of Latin-1.
+    1e-3: ("um", "µm", "μm", "\\u00b5m", "\udcb5m", "micron", "micrometer"),
     1.0: ("mm", "millimeter"),
     10.0: ("cm", "centimeter"),
-    25.4: ("in", "inch"),
+    25.4: ("in", "inch", "inches"),
+    100.0: ("dm", "decimeter"),
+    304.8: ("ft", "foot", "feet"),
     1e3: ("m", "meter"),
     1e6: ("km", "kilometer"),
+}
+_SECONDS = {
+    1e-6: ("us", "µs", "μs", "usec", "microsecond"),
+    1e-3: ("ms", "msec", "millisecond"),
+    60.0: ("min", "minute"),
+    3600.0: ("h", "hour"),
 }
 
 
 def millimetres(unit: object) -> float | None:
     """The length of a unit, by any of the names that the formats have for it."""
-    name = str(unit).lower().replace("metre", "meter").replace("meters", "meter")
-    return next((length for length, names in _MILLIMETRES.items() if name in names), None)
+    return _size(str(unit).lower().replace("metre", "meter"), _MILLIMETRES)
+
+
+def seconds(unit: object) -> float:
+    """The duration of a unit. As in ITK, a time without a known unit is in seconds."""
+    return _size(str(unit).lower(), _SECONDS) or 1.0
+
+
+def unit_lengths(units: Sequence[object]) -> tuple[list[float], bool]:
+    """Each axis's unit in millimetres, and whether that is known. A silent axis has the others'."""
+    lengths = [millimetres(unit) for unit in units]
+    common = next(filter(None, lengths), None)
+    return [length or common or 1.0 for length in lengths], common is not None
+
+
+def _size(name: str, sizes: dict[float, tuple[str, ...]]) -> float | None:
+    name = name.strip()
+    singular = name.removesuffix("s") if len(name) > 4 else name
+    return next((size for size, names in sizes.items() if {name, singular} & {*names}), None)
+
+
+def letter_of(name: object) -> str:
+    """The letter for a name such as "time" or "sample_x". It is I for any other."""
+    text = str(name).lower()
+    for letter, names in _LETTERS.items():
+        if text in names or (letter in "XY" and {*names[:3]} & {*text.split("_")}):
+            return letter
+    return "Z" if "z" in text.split("_") else "I"
 
 
 def from_names(names: Sequence[str | None]) -> str | None:
     """The letters for names such as ("time", "y", "x"), if they describe images."""
-    letters = {name: letter for letter, known in _LETTERS.items() for name in known}
-    axes = "".join(letters.get(str(name).lower(), "I") for name in names)
+    axes = "".join(map(letter_of, names))
     return axes if _is_valid(axes) else None
 
 

@@ -14,12 +14,17 @@ from torchpde._files.picture import Picture
 FILLS = ("_FillValue", "missing_value", "nodata")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _VALID = ("valid_range", "valid_min", "valid_max")
+_FLAGS = ("flag_values", "flag_masks", "flag_meanings")
+# These name other arrays, which only serve to describe this one.
+_AUXILIARY = ("coordinates", "bounds", "climatology", "ancillary_variables", "cell_measures")
 
 
 def described(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
     """The picture with the packing and the missing values that the attributes declare."""
     data = picture.data
-    fills = [value for name in FILLS for value in _numbers(attributes.get(name))]
+    # Among measurements, flags mark pixels such as land or cloud.
+    marks = FILLS if holds_flags(attributes) else (*FILLS, "flag_values")
+    fills = [value for name in marks for value in _numbers(attributes.get(name))]
     low, high = _valid_range(attributes)
     (slope,) = _numbers(attributes.get("scale_factor")) or [1]
     (intercept,) = _numbers(attributes.get("add_offset")) or [0]
@@ -37,12 +42,27 @@ def described(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
     return replace(
         picture,
         data=data,
+        is_mask=picture.is_mask or holds_flags(attributes),
         scale=(float(slope), float(intercept)),
         nodata=next(iter(numbers or fills), None),
         padding=(*((fill, fill) for fill in numbers[1:]), *_outside(low, high, data.dtype)),
         # Their readers show any missing value as NaN.
         nan_is_missing=bool(fills),
     )
+
+
+def holds_flags(attributes: Mapping[str, Any]) -> bool:
+    """Whether all the values are codes, rather than a few beside the measured ones."""
+    (low, high), flags = _valid_range(attributes), _numbers(attributes.get("flag_values"))
+    is_packed = _numbers(attributes.get("scale_factor")) not in ([], [1])
+    are_outside = bool(flags) and not any(low <= flag <= high for flag in flags)
+    return any(name in attributes for name in _FLAGS) and not is_packed and not are_outside
+
+
+def auxiliary_names(attributes: Mapping[str, Any]) -> list[str]:
+    """The arrays that an array names as its coordinates, their bounds, its errors and the like."""
+    words = (word for key in _AUXILIARY for word in str(attributes.get(key, "")).split())
+    return [word.rpartition("/")[2] for word in words]
 
 
 def out_of_date(picture: Picture) -> tuple[str, ...]:

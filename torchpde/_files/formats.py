@@ -55,7 +55,7 @@ FORMATS = (
     ZARR := Format("Zarr", (".zarr",), None, keeps=_ARRAY, chunked=True),
     HDF5 := Format(
         "HDF5",
-        (".h5", ".hdf5", ".hdf", ".nxs"),
+        (".h5", ".hdf5", ".hdf", ".nxs", ".nc", ".nc4"),
         _HDF5_SIGNATURE,
         keeps=(*_ARRAY, "affine"),
         chunked=True,
@@ -75,7 +75,7 @@ SUFFIXES = {suffix: format for format in FORMATS for suffix in format.suffixes}
 # Headers whose pixels are in a second file. They are read, and written as one file.
 DETACHED = {".nhdr": NRRD, ".mhd": MHA}
 # Files of many other kinds have these endings too.
-_SHARED = (".hdf", ".map", ".rec", ".st", ".ali")
+_SHARED = (".hdf", ".nc", ".map", ".rec", ".st", ".ali")
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 # Images that a user would expect to be denoised, and must hear of by name.
@@ -90,7 +90,7 @@ _UNSUPPORTED = {
     "Netpbm": (".pbm", ".pgm", ".ppm", ".pnm"),
     "camera raw": (".dng", ".cr2", ".cr3", ".nef", ".arw", ".orf", ".raf", ".rw2"),
     "Analyze or ENVI": (".hdr", ".img"),
-    "netCDF": (".nc",),
+    "netCDF before version 4": (".nc",),
     "MGH": (".mgh", ".mgz"),
     "MINC": (".mnc",),
     "CZI": (".czi",),

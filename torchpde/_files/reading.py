@@ -50,7 +50,8 @@ def read_all(
 def format_of(path: Path) -> Format:
     """The format to read a file in."""
     path = file_of(path)
-    if format := by_content(path) or (by_name(path) if path.is_file() else None):
+    named = by_name(path) if path.is_file() and not unsupported(path) else None
+    if format := by_content(path) or named:
         return format
     names = ", ".join(sorted(format.name for format in FORMATS))
     cause = unsupported(path) or f"not an image in one of the formats {names}"

@@ -2,6 +2,6 @@
 
 from torchpde._files.hdf5.reading import read
 from torchpde._files.hdf5.trial import linked_files
-from torchpde._files.hdf5.writing import write
+from torchpde._files.hdf5.writing import check_replaceable, write
 
-__all__ = ["linked_files", "read", "write"]
+__all__ = ["check_replaceable", "linked_files", "read", "write"]

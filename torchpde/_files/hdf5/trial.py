@@ -51,10 +51,9 @@ def _read_all_but_the_pixels(path: str) -> Iterator[str]:
             yield link.filename
             return
         member = file[name]
-        if getattr(member, "ndim", 2) >= 2:  # a group, or an image
-            for key in member.attrs:
-                with suppress(Exception):
-                    member.attrs[key]
+        for key in member.attrs:
+            with suppress(Exception):
+                member.attrs[key]
         yield from (other for other, _, _ in member.external or ())
         if member.is_virtual:
             yield from (source.file_name for source in member.virtual_sources())

@@ -1,81 +1,65 @@
 """Writing HDF5: as a copy of the whole input file with one dataset's new pixels, or afresh."""
 
-import io
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchpde._files import arrays, cf, missing
-from torchpde._files.hdf5.reading import AFFINE, da, h5py, opened
+from torchpde._files import arrays, cf, missing, previews
+from torchpde._files.hdf5.disk import open_for_writing
+from torchpde._files.hdf5.erasing import erase_pixels, erase_previews
+from torchpde._files.hdf5.library import da, is_image, members_of, open_file
+from torchpde._files.hdf5.reading import AFFINE, blocks_of
+from torchpde._files.hdf5.replacing import is_plain, replace_dataset
+from torchpde._files.hdf5.trial import check_survivable
 from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored
-
-_SCALES = "DIMENSION_LIST"
 
 
 def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     (picture,) = pictures
-    source, notes = picture.header, list[str]()
-    if source is not None:  # it keeps every other dataset, attribute, link and filter
-        shutil.copyfile(source.path, path)
-    mode = "w" if source is None else "r+"
-    with _Disk(path, "w+" if source is None else "r+") as disk:
-        try:
-            with opened(disk, mode) as file:
-                if source is None:
-                    dataset = _new_dataset(file, picture)
-                else:
-                    dataset, notes = _updated(file, source.name, picture)
-                data = as_stored(da.asarray(picture.data), dataset.dtype)
-                # An open file cannot travel to a cluster's workers.
-                da.store(data, _Target(dataset, disk), lock=False, scheduler="synchronous")
-        finally:
-            disk.check()
+    if picture.header is not None:  # it keeps every other dataset, attribute, link and filter
+        shutil.copyfile(picture.header.path, path)
+    with open_for_writing(path, is_new=picture.header is None) as (file, disk):
+        with disk.guard():
+            if picture.header is None:
+                dataset, notes = _create_dataset(file, picture), list[str]()
+            else:
+                dataset, notes = _empty_dataset(file, picture)
+        disk.store(as_stored(da.asarray(picture.data), dataset.dtype), dataset)
     return notes
 
 
-class _Disk(io.FileIO):
-    """A file that keeps a failed write to itself, since HDF5 may crash on hearing of one."""
-
-    _error: OSError | None = None
-
-    def write(self, content: Any) -> int:
-        rest = memoryview(content).cast("B")
-        size = len(rest)
-        try:
-            while rest and not self._error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self._error = error
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-            return size or 0
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error
+def check_replaceable(target: Path, picture: Picture) -> None:
+    """Refuse to replace the output for another dataset of the same input."""
+    source, changed = picture.header, None
+    if source is None or not target.is_file():
+        return
+    with suppress(Exception):  # then it is no such output
+        check_survivable(target)
+        with open_file(source.path) as old, open_file(target) as new:
+            if _are_equal(old[source.name], new[source.name]):
+                images = [name for name, each in members_of(old["/"]).items() if is_image(each)]
+                pairs = ((name, old[name], new[name]) for name in images if name in new)
+                changed = next((name for name, *pair in pairs if not _are_equal(*pair)), None)
+    if changed:
+        raise ValueError(
+            f"{target} holds a result for {changed[1:]}, which a new copy of the input would "
+            f"undo: to have both, go on from {target / source.name} and write to a new file"
+        )
 
 
-class _Target:
-    """A dataset that takes no more blocks once a write has failed."""
-
-    def __init__(self, dataset: Any, disk: _Disk) -> None:
-        self._dataset, self._disk = dataset, disk
-
-    def __setitem__(self, index: Any, block: np.ndarray) -> None:
-        self._dataset[index] = block
-        self._disk.check()
+def _are_equal(first: Any, second: Any) -> bool:
+    return first.shape == second.shape and all(
+        np.array_equal(first[index], second[index], equal_nan=True)
+        for index in da.core.slices_from_chunks(blocks_of(first))
+    )
 
 
-def _new_dataset(file: Any, picture: Picture) -> Any:
+def _create_dataset(file: Any, picture: Picture) -> Any:
     data, nodata = picture.data, missing.marker(picture)
     dataset = file.create_dataset(
         "data", data.shape, data.dtype, compression="gzip", compression_opts=1, fillvalue=nodata
@@ -90,51 +74,20 @@ def _new_dataset(file: Any, picture: Picture) -> Any:
     return dataset
 
 
-def _updated(file: Any, name: str, picture: Picture) -> tuple[Any, list[str]]:
+def _empty_dataset(file: Any, picture: Picture) -> tuple[Any, list[str]]:
     """The copy's dataset, with the type and the attributes of the picture's new values."""
-    dataset = file[name]
-    notes = cf.notes(picture, dataset.attrs)
-    for key in dataset.attrs.keys() & cf.out_of_date(picture):
-        del dataset.attrs[key]
-    if picture.stored_as is not None:
-        dataset = _retyped(file, dataset, picture)
-    return dataset, notes
-
-
-def _retyped(file: Any, old: Any, picture: Picture) -> Any:
-    """A dataset of floats in place of the old one, under each of its names."""
-    dtype, known = picture.data.dtype, old.compression in ("gzip", "lzf")
-    new = file.create_dataset(
-        None,
-        old.shape,
-        dtype,
-        chunks=old.chunks,
-        maxshape=old.maxshape if old.chunks else None,
-        compression=old.compression if known else "gzip" if old.compression else None,
-        shuffle=old.shuffle,
-        fletcher32=old.fletcher32,
-        fillvalue=picture.nodata,
-    )
-    for key in old.attrs.keys() - {_SCALES}:
-        kind = dtype if key in cf.FILLS else old.attrs.get_id(key).dtype
-        new.attrs.create(key, old.attrs[key], dtype=kind)
-    groups = [file["/"]]
-    file.visititems(lambda _, each: groups.append(each) if isinstance(each, h5py.Group) else None)
-    links = [
-        (group, key)
-        for group in groups
-        for key in group
-        if isinstance(group.get(key, getlink=True), h5py.HardLink) and group[key] == old
-    ]
-    scales = [dim.values() for dim in old.dims]
-    for dim, attached in zip(old.dims, scales, strict=True):
-        for scale in attached:
-            dim.detach_scale(scale)
-    for group, key in links:
-        del group[key]
-        group[key] = new
+    old = file[picture.header.name]
+    notes = cf.notes(picture, old.attrs)
+    for key in old.attrs.keys() & cf.out_of_date(picture):
+        del old.attrs[key]
+    if erase_previews(file, old):
+        notes.append(previews.NOTE)
+    if picture.stored_as is None and is_plain(old):
+        return old, notes
+    erase_pixels(old)
+    if picture.stored_as is None:
+        new = replace_dataset(file, old, old.dtype, old.fillvalue or None)
+    else:
+        new = replace_dataset(file, old, picture.data.dtype, picture.nodata)
     old.id.close()  # which frees its room for the new pixels
-    for dim, attached in zip(new.dims, scales, strict=True):
-        for scale in attached:
-            dim.attach_scale(scale)
-    return new
+    return new, notes
