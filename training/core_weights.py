@@ -1,4 +1,4 @@
-"""Learn the weights of the classic and hybrid models on train400."""
+"""Learn the weights of the classic, hybrid and variational models on train400."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from torchpde import Curve, Diffusion, Learn
 from torchpde._fit.examples import DenoisingDataset
 from torchpde._fit.loop import Recipe, train
 from torchpde._fit.patches import PatchSampler
+from torchpde._fit.training_data import ImageFormat
 from torchpde._fit.tuning import Hyperparameters, tuning_recipe
 from torchpde._model import learnable
 from training.drawings import drawings
@@ -22,7 +23,7 @@ from training.recipes import set_up
 from training.stability import Batch, constrained_recipe, stability_penalty
 
 SIGMAS = (12, 18, 25, 25, 30, 35, 45, 60)
-ITERATIONS, HEAT_ITERATIONS = 800, 200
+ITERATIONS, HEAT_ITERATIONS, VARIATIONAL_ITERATIONS = 800, 200, 120
 
 _each = partial(Learn, per_step=True)
 STARTS: dict[str, Callable[..., Diffusion]] = {
@@ -41,6 +42,11 @@ STARTS: dict[str, Callable[..., Diffusion]] = {
         torchpde.CoupledPDE, 10, 1.5, lam=0.03, k=2.5, psi=1.3, xi=0.45, phi=0.7
     ),
 }
+VARIATIONAL = {
+    "rof": partial(torchpde.ROF, 50, lam=Learn(0.05)),
+    "tgv": partial(torchpde.TGV, 100, lam=Learn(0.05), alpha=Learn(1.5)),
+}
+"""Only their energies' own weights are learned, so the results are still the minimisers."""
 
 
 class Stage(NamedTuple):
@@ -68,6 +74,8 @@ CONSTRAINED = {
 
 
 def start(name: str) -> Diffusion:
+    if name in VARIATIONAL:
+        return VARIATIONAL[name]()
     frozen = STARTS[name](**{"reference_sigma": 25, **STARTS[name].keywords})
     if name == "heat":
         return frozen
@@ -140,7 +148,8 @@ def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
         noisy, clean, sigma = (values[sigma > 20 / 255] for values in (noisy, clean, sigma))
         loss, iterations = "l1", HEAT_ITERATIONS
     pairs, sampler = list(zip(noisy, clean, strict=True)), PatchSampler(2, 48, flips=True)
-    dataset = DenoisingDataset(pairs, None, sigma.tolist(), sampler, 0, model, with_sigma=True)
+    floats = ImageFormat(2, 1.0, torch.float32)
+    dataset = DenoisingDataset(pairs, floats, None, sigma.tolist(), sampler, 0, model, True)
     options = Hyperparameters(
         loss, pass_sigma=True, iterations=iterations, batch_size=8, patch_size=48,
         learning_rate=0.1, network_learning_rate=1e-3, validation=0.1, seed=0,
@@ -156,7 +165,9 @@ def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("names", nargs="*", default=STARTS, help="the models (default: all)")
+    arguments.add_argument(
+        "names", nargs="*", default=[*STARTS, *VARIATIONAL], help="(default: all)"
+    )
     args = set_up(arguments)
     clean = torch.stack(read_folder(args.data / "train400"))
     for name in args.names:
@@ -165,6 +176,12 @@ def main() -> None:
         if name in CONSTRAINED:
             for number, stage in enumerate(CONSTRAINED[name]):
                 train(stage_recipe(model, clean, stage), args.runs / f"{name}-{number}")
+        elif name in VARIATIONAL:
+            noisy, sigma = add_noise(clean)
+            torchpde.fit(
+                model, noisy, clean, sigma=sigma, iterations=VARIATIONAL_ITERATIONS, patch_size=48,
+                learning_rate=0.05, checkpoint=args.runs / name,
+            )  # fmt: skip
         else:
             train(fit_recipe(model, clean), args.runs / name)
         model.save(args.out / f"{name}.safetensors")

@@ -18,7 +18,7 @@ import torchpde
 from torchpde import LearnedDiffusion
 from torchpde._fit.loop import Recipe, train
 from training.pictures import as_bytes, hold_out, random_square, read_photos, validation_psnr
-from training.recipes import mse_over_sigma, report_every, set_up
+from training.recipes import mse_over_sigma, report_every, set_up, trapezoid
 from training.soap import Soap
 
 SIZES = {
@@ -48,10 +48,7 @@ def recipe(model: LearnedDiffusion, kind: str, sets: list[list[Tensor]], iterati
         sigma = random_noise_levels(clean)
         return clean, clean + sigma * torch.randn_like(clean), sigma
 
-    def schedule(done: int) -> float:
-        progress = (done + 1) / iterations
-        return min(0.02 + 100 * progress, 1, (1 - progress) / 0.85)
-
+    schedule = partial(trapezoid, iterations, 0.01, 0.85)
     optimizer = Soap(getattr(model, kind).parameters(), LEARNING_RATE)
     return Recipe(model, optimizer, iterations, batch, partial(mse_over_sigma, model), schedule)
 

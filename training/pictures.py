@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpde import Diffusion
 from torchpde._fit.patches import PatchSampler
-from torchpde._fit.training_data import ImageFormat
+from torchpde._fit.training_folders import FolderPairs
 from torchpde.metrics import psnr
 from torchpde.noise import Gaussian, Noise
 
@@ -31,8 +31,8 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def read_folder(folder: Path, every: int = 1) -> list[Tensor]:
     """Every nth picture as (C, H, W) floats in 0..1, read as `fit` reads it."""
-    pairs = ImageFormat(2, 1.0, torch.float32).pairs(None, folder)
-    return [pairs[index][1].contiguous() for index in range(0, len(pairs), every)]
+    pairs = FolderPairs(None, folder)
+    return [torch.tensor(pairs[n][1]).contiguous() for n in range(0, len(pairs), every)]
 
 
 def read(path: Path) -> Tensor:

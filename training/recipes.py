@@ -40,6 +40,12 @@ def mse_over_sigma(model: torch.nn.Module, batch: Sequence[Tensor]) -> Tensor:
     return 100 * ((model(noisy, sigma) - clean) ** 2 / sigma).mean()
 
 
+def trapezoid(iterations: int, rise: float, fall: float, done: int) -> float:
+    """A schedule that rises and falls in straight lines, for these shares of the run."""
+    progress = (done + 1) / iterations
+    return min(0.02 + progress / rise, 1, (1 - progress) / fall)
+
+
 def decay(weights: list[Tensor], strength: float, rate: float) -> None:
     """Decoupled weight decay, as in AdamW."""
     torch._foreach_mul_(weights, 1 - strength * rate)

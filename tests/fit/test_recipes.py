@@ -128,7 +128,7 @@ def test_an_interrupted_recipe_resumes_to_the_same_weights(name, run, monkeypatc
 
 
 def test_the_energies_get_their_weights(run):
-    rof, tgv = run("energies", "variational_weights", "DATA", {"ITERATIONS": 1})
+    rof, tgv = run("energies", "core_weights", "DATA rof tgv", {"VARIATIONAL_ITERATIONS": 1})
     assert "lam.raw" in rof and "alpha.raw" in tgv
 
 

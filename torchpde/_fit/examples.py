@@ -12,6 +12,7 @@ from torch import Tensor
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.probe import Prober
 from torchpde._fit.seeds import fixed_seed
+from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
 from torchpde._util.tensor_file import checksum
 
@@ -40,7 +41,9 @@ class DenoisingDataset:
     A patch depends only on the seed and its number, so any process can cut any patch at any time.
     """
 
-    pairs: Sequence[Pair]
+    #: As the user gave them.
+    pairs: Any
+    image_format: ImageFormat
     noise: Callable[[Tensor], Tensor] | None
     #: The noise level of each image, if it is known.
     known_sigma: Sequence[float] | None
@@ -88,7 +91,7 @@ class DenoisingDataset:
         with_sigma = self.with_sigma
         for index, number in draws:
             with fixed_seed(self.seed, index, number):
-                pair = self.pairs[index]
+                pair = self._pair(index)
                 noisy, clean = self._complete(*(pair if whole else self._patch(pair)))
                 if blind := with_sigma and self.known_sigma is None:
                     noisy = self._prober(index).repaired(noisy)
@@ -116,7 +119,11 @@ class DenoisingDataset:
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
         with fixed_seed(self.seed, index):
-            return self._complete(*self.pairs[index])
+            return self._complete(*self._pair(index))
+
+    def _pair(self, index: int) -> Pair:
+        noisy, clean = (x if x is None else self.image_format.image(x) for x in self.pairs[index])
+        return noisy, clean
 
     def _complete(self, noisy: Tensor | None, clean: Tensor | None) -> tuple[Tensor, Any]:
         if noisy is None:

@@ -5,19 +5,21 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import ConcatDataset
 
 from torchpde._fit.examples import DenoisingDataset
 from torchpde._fit.loop import Callback, train
 from torchpde._fit.objective import Loss
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.progress import History
-from torchpde._fit.tasks import InputsAndTargets, SupervisedDataset
+from torchpde._fit.tasks import SupervisedDataset, supervised_pairs
 from torchpde._fit.training_data import ImageFormat, Pairs
 from torchpde._fit.tuning import Dataset, Hyperparameters, OptimizerFactory, split, tuning_recipe
 from torchpde._model import Diffusion, Sigma
@@ -143,6 +145,7 @@ def fit(
     sampler = PatchSampler(image_format.spatial_dims, patch_size, augment)
 
     dataset: Dataset
+    pairs: list[Any]
     says_noise = noise is not None or sigma is not None or pass_sigma
     if _is_task(model, *sources[0], image_format, loss, says_noise):
         if says_noise:
@@ -150,16 +153,16 @@ def fit(
                 "noise, sigma and pass_sigma are for pairs of one shape: in a dict, give each "
                 'sample its own "sigma"'
             )
-        given = [InputsAndTargets.of(*source, image_format) for source in sources]
-        dataset = SupervisedDataset(model, given, image_format, sampler, seed, callable(loss))
-        options = replace(options, validation_images=sum(map(len, given[1:])))
+        pairs = [supervised_pairs(*source, image_format) for source in sources]
+        dataset = SupervisedDataset(model, pairs, image_format, sampler, seed, callable(loss))
     else:
-        pairs, *others = (image_format.pairs(*source) for source in sources)
-        options = replace(options, validation_images=sum(map(len, others)))
-        pairs = sum(others, pairs)
-        denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
+        pairs = [_image_pairs(*source, image_format) for source in sources]
         levels = _one_per_image(sigma, pairs)
-        dataset = DenoisingDataset(pairs, noise, levels, sampler, seed, denoiser, pass_sigma)
+        denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
+        dataset = DenoisingDataset(
+            ConcatDataset(pairs), image_format, noise, levels, sampler, seed, denoiser, pass_sigma
+        )
+    options = replace(options, validation_images=sum(map(len, pairs[1:])))
     path = None if checkpoint is None else Path(checkpoint)
     history = train(tuning_recipe(model, dataset, options), path, callback, progress)
     if not options.validation_images:
@@ -185,7 +188,7 @@ def _is_task(
     """Whether this is other work than denoising, to judge by the first sample."""
     if x is None or any(isinstance(source, str | os.PathLike) for source in (x, y)):
         return False
-    given = InputsAndTargets.of(x, y, image_format)
+    given = supervised_pairs(x, y, image_format)
     if given.targets is not None and len(given.targets) == 0:
         return False
     first, target = given[0]
@@ -216,12 +219,26 @@ def _format_of(model: nn.Module) -> ImageFormat:
     )
 
 
-def _one_per_image(sigma: Sigma, pairs: Pairs) -> list[float] | None:
+def _image_pairs(noisy: Any, clean: Any, image_format: ImageFormat) -> Any:
+    if any(isinstance(source, str | os.PathLike) for source in (noisy, clean)):
+        from torchpde._fit.training_folders import FolderPairs
+
+        return FolderPairs(noisy, clean, image_format.spatial_dims == 3, image_format.white)
+    pairs = Pairs(
+        image_format.items(noisy, "noisy"), image_format.items(clean, "clean"), image_format
+    )
+    pairs.check_lengths("noisy images", "clean ones")
+    return pairs
+
+
+def _one_per_image(sigma: Sigma, sources: list[Any]) -> list[float] | None:
+    """The given levels, scaled as their images are."""
     if sigma is None:
         return None
     levels = torch.as_tensor(sigma, dtype=torch.float64).flatten().tolist()
-    if len(levels) not in (1, len(pairs)):
-        raise ValueError(f"sigma has {len(levels)} values for {len(pairs)} images")
+    if len(levels) not in (1, count := sum(map(len, sources))):
+        raise ValueError(f"sigma has {len(levels)} values for {count} images")
     if not all(0 < level < math.inf for level in levels):
         raise ValueError("sigma must be positive and finite")
-    return [levels[index % len(levels)] * pairs.factor(index) for index in range(len(pairs))]
+    factors = (pairs.factor(index) for pairs in sources for index in range(len(pairs)))
+    return [level * factor for level, factor in zip(cycle(levels), factors)]

@@ -4,61 +4,39 @@ import hashlib
 import inspect
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import ConcatDataset
 
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.seeds import fixed_seed
-from torchpde._fit.training_data import ImageFormat, as_tensor, unwrap
+from torchpde._fit.training_data import TARGET_KEYS, ImageFormat, Pairs, as_tensor
 from torchpde._model import Diffusion, part_names
 from torchpde._util.checks import warn
 from torchpde._util.tensor_file import checksum
 
 INPUT_KEYS = ("x", "input", "image", "noisy")
-TARGET_KEYS = ("y", "target", "label", "clean")
 INPUT, TARGET = "the input", "the target"
 
 Sample = dict[str, Tensor]
 """`INPUT` if the model takes one by position, its keywords, and `TARGET`."""
 
 
-@dataclass(frozen=True)
-class InputsAndTargets:
-    """A user's inputs and targets, as a list of (input, target)."""
-
-    inputs: Any
-    targets: Any
-
-    @classmethod
-    def of(cls, inputs: Any, targets: Any, image_format: ImageFormat) -> "InputsAndTargets":
-        is_one_image = hasattr(inputs, "ndim") and inputs.ndim <= image_format.spatial_dims + 1
-        if isinstance(inputs, Mapping):
-            if len(counts := {len(batch) for batch in inputs.values()}) != 1:
-                raise ValueError(f"the batches of a dict must have one length, not {counts}")
-            inputs = [{name: batch[i] for name, batch in inputs.items()} for i in range(*counts)]
-        inputs = image_format.items(inputs, "noisy")
-        if hasattr(targets, "ndim"):
-            targets = [targets] if is_one_image or not targets.ndim else targets
-        else:
-            targets = image_format.items(targets, "clean")
-        return cls(inputs, targets)
-
-    def __len__(self) -> int:
-        return len(self.inputs)
-
-    def __getitem__(self, index: int) -> tuple[Any, Any]:
-        item = self.inputs[index]
-        if self.targets is not None:
-            return unwrap(item), unwrap(self.targets[index])
-        if isinstance(item, Mapping):
-            key = next((key for key in TARGET_KEYS if key in item), None)
-            return {name: value for name, value in item.items() if name != key}, item.get(key)
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
-        return (item[0], item[1]) if is_pair else (unwrap(item), None)
+def supervised_pairs(inputs: Any, targets: Any, image_format: ImageFormat) -> Pairs:
+    """A target may have any shape, so only the inputs tell a batch from one sample."""
+    is_one_image = hasattr(inputs, "ndim") and inputs.ndim <= image_format.spatial_dims + 1
+    if isinstance(inputs, Mapping):
+        if len(counts := {len(batch) for batch in inputs.values()}) != 1:
+            raise ValueError(f"the batches of a dict must have one length, not {counts}")
+        inputs = [{name: batch[i] for name, batch in inputs.items()} for i in range(*counts)]
+    if not hasattr(targets, "ndim"):
+        targets = image_format.items(targets, "clean")
+    elif is_one_image or not targets.ndim:
+        targets = [targets]
+    return Pairs(image_format.items(inputs, "noisy"), targets, image_format)
 
 
 class SupervisedDataset:
@@ -67,18 +45,15 @@ class SupervisedDataset:
     def __init__(
         self,
         model: nn.Module,
-        sources: Sequence[InputsAndTargets],
+        sources: Sequence[Pairs],
         image_format: ImageFormat,
         sampler: PatchSampler,
         seed: int,
         has_own_loss: bool,
     ):
         for source in sources:
-            if source.targets is not None and len(source.targets) != len(source):
-                raise ValueError(
-                    f"there are {len(source)} inputs, but {len(source.targets)} targets"
-                )
-        self._places = [(source, index) for source in sources for index in range(len(source))]
+            source.check_lengths("inputs", "targets")
+        self._pairs: Any = ConcatDataset(cast(Any, sources))
         self._format, self.sampler, self._seed = image_format, sampler, seed
         self._takes, self._has_own_loss = _keywords_of(model), has_own_loss
         self._unused: set[str] = set()
@@ -93,7 +68,7 @@ class SupervisedDataset:
             warn(f"{type(model).__name__} takes no {names}, so the samples' values are not used")
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._pairs)
 
     def batches(self, draws: Sequence[tuple[int, int]], *, whole: bool = False) -> list[Sample]:
         """Cut a patch for each (sample, number of the patch), and stack those of one shape."""
@@ -112,8 +87,7 @@ class SupervisedDataset:
         ]
 
     def _sample(self, index: int) -> Sample:
-        source, place = self._places[index]
-        given, target = source[place]
+        given, target = self._pairs[index]
         if target is None:
             raise ValueError(
                 f"sample {index} has no target: pass the targets after the inputs, or in a dict "

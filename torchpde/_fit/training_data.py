@@ -1,7 +1,6 @@
-"""From what a user has (tensors, arrays, a Dataset, folders) to pairs of float images."""
+"""From what a user has (tensors, arrays, a Dataset) to pairs, and from those to float images."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,32 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchpde._fit.examples import Pair
 from torchpde._model import AXES
 
-
-@dataclass(frozen=True)
-class Pairs(Sequence[Pair]):
-    """Pairs that are fetched and converted when they are needed."""
-
-    length: int
-    fetch: Callable[[int], Pair]
-    #: What the user's values of an image were multiplied by.
-    factor: Callable[[int], float]
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.fetch(range(self.length)[index])
-
-    def __add__(self, other: "Pairs") -> "Pairs":
-        count = self.length
-        return Pairs(
-            count + other.length,
-            lambda i: self.fetch(i) if i < count else other.fetch(i - count),
-            lambda i: self.factor(i) if i < count else other.factor(i - count),
-        )
+TARGET_KEYS = ("y", "target", "label", "clean")
 
 
 @dataclass(frozen=True)
@@ -45,28 +21,6 @@ class ImageFormat:
     spatial_dims: int
     white: float
     dtype: torch.dtype
-
-    def pairs(self, noisy: Any, clean: Any) -> Pairs:
-        """Match the two arguments of `fit`. Either may be None, and `noisy` may hold pairs."""
-        if any(isinstance(source, str | os.PathLike) for source in (noisy, clean)):
-            from torchpde._fit.training_folders import folder_pairs
-
-            read = folder_pairs(noisy, clean, self.spatial_dims, self.white)
-            return Pairs(len(read), lambda index: self._pair(*read[index]), read.factor)
-        noisy, clean = self.items(noisy, "noisy"), self.items(clean, "clean")
-        if noisy is not None and clean is not None and len(noisy) != len(clean):
-            raise ValueError(f"there are {len(noisy)} noisy images, but {len(clean)} clean ones")
-
-        def given(index: int) -> tuple[Any, Any]:
-            if clean is None:
-                return _as_pair(noisy[index])
-            return None if noisy is None else unwrap(noisy[index]), unwrap(clean[index])
-
-        return Pairs(
-            len(clean if noisy is None else noisy),
-            lambda index: self._pair(*given(index)),
-            lambda index: self._factor(given(index)[noisy is None]),
-        )
 
     def items(self, source: Any, name: str) -> Any:
         if source is None:
@@ -86,19 +40,14 @@ class ImageFormat:
             raise ValueError(f"there are no {name} images")
         return source
 
-    def _pair(self, noisy: Any, clean: Any) -> Pair:
-        return None if noisy is None else self.image(noisy), None if clean is None else self.image(
-            clean
-        )
-
     def image(self, image: Any) -> Tensor:
-        factor = self._factor(image)
+        factor = self.factor(image)
         self._check_shape(tuple(image.shape))
         values = as_tensor(image).to(self.dtype)
         values = values if factor == 1 else values * factor
         return values if values.ndim > self.spatial_dims else values[None]
 
-    def _factor(self, image: Any) -> float:
+    def factor(self, image: Any) -> float:
         if not isinstance(image, Tensor | np.ndarray):
             raise TypeError(
                 "an example must be an image or a (noisy, clean) pair of images, as tensors or "
@@ -125,18 +74,43 @@ class ImageFormat:
             )
 
 
+@dataclass(frozen=True)
+class Pairs:
+    """A list of (input, target), as the user gave them. Either may be missing."""
+
+    #: Without `targets`, these may also be pairs, or dicts that hold their target.
+    inputs: Any
+    targets: Any
+    image_format: ImageFormat
+
+    def __len__(self) -> int:
+        return len(self.targets if self.inputs is None else self.inputs)
+
+    def __getitem__(self, index: int) -> tuple[Any, Any]:
+        item: Any = None if self.inputs is None else self.inputs[index]
+        if self.targets is not None:
+            return _unwrap(item), _unwrap(self.targets[index])
+        if isinstance(item, Mapping):
+            key = next((key for key in TARGET_KEYS if key in item), None)
+            return {name: value for name, value in item.items() if name != key}, item.get(key)
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        return (item[0], item[1]) if is_pair else (_unwrap(item), None)
+
+    def factor(self, index: int) -> float:
+        """What the values of a noisy image, or else a clean one, are multiplied by."""
+        return self.image_format.factor(self[index][self.inputs is None])
+
+    def check_lengths(self, inputs: str, targets: str) -> None:
+        if self.targets is not None and len(self.targets) != len(self):
+            raise ValueError(f"there are {len(self)} {inputs}, but {len(self.targets)} {targets}")
+
+
 def as_tensor(values: Tensor | np.ndarray) -> Tensor:
     if isinstance(values, np.ndarray):
         values = torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
     return values.detach().as_subclass(Tensor).cpu()
 
 
-def _as_pair(item: Any) -> tuple[Any, Any]:
-    if isinstance(item, tuple | list) and len(item) == 2:
-        return item[0], item[1]
-    return unwrap(item), None
-
-
-def unwrap(item: Any) -> Any:
+def _unwrap(item: Any) -> Any:
     """A TensorDataset wraps even a single image in a tuple."""
     return item[0] if isinstance(item, tuple | list) and len(item) == 1 else item

@@ -22,7 +22,11 @@ Paths = tuple[Path | None, Path | None]
 class FolderPairs:
     """Every image in the files, noisy and clean, as floats in which white is `white`."""
 
-    def __init__(self, paths: list[Paths], problems: list[str], volumes: bool, white: float):
+    def __init__(self, noisy: Any, clean: Any, volumes: bool = False, white: float = 1.0):
+        """Read one or two folders, or raise one error that lists all that is wrong with them."""
+        if not all(isinstance(folder, str | os.PathLike | None) for folder in (noisy, clean)):
+            raise TypeError("if one of noisy and clean is a folder, the other must be one too")
+        paths, problems = matched_paths(noisy, clean)
         self._paths, self._volumes, self._white = paths, volumes, white
         self._places: list[tuple[int, int]] = []
         self._kept: dict[int, list[Any]] = {}
@@ -81,15 +85,6 @@ class FolderPairs:
         if count := np.count_nonzero(~np.isfinite(stack)):
             raise ValueError(f"{path} has {count} NaN or infinite values")
         return stack
-
-
-def folder_pairs(noisy: Any, clean: Any, spatial_dims: int, white: float) -> FolderPairs:
-    """Read one or two folders, or raise one error that lists all that is wrong with them."""
-    if not all(
-        folder is None or isinstance(folder, str | os.PathLike) for folder in (noisy, clean)
-    ):
-        raise TypeError("if one of noisy and clean is a folder, the other must be one too")
-    return FolderPairs(*matched_paths(noisy, clean), spatial_dims == 3, white)
 
 
 def matched_paths(noisy: Any, clean: Any) -> tuple[list[Paths], list[str]]:

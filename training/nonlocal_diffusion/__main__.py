@@ -24,7 +24,7 @@ from training.nonlocal_diffusion.noises import Example, plain_noise
 from training.nonlocal_diffusion.objective import objective
 from training.nonlocal_diffusion.warm_start import start_from
 from training.pictures import centres, parser, validation_psnr
-from training.recipes import decay, report_every, set_up
+from training.recipes import decay, report_every, set_up, trapezoid
 from training.soap import Soap
 
 
@@ -73,17 +73,13 @@ def recipe(
         first = examples.batch(count if kind == "grey" else (count + 1) // 2, height, width, rng)
         return [first, examples.batch(*SECOND_BATCH, rng, plain_noise)] if doubled else [first]
 
-    def schedule(done: int) -> float:
-        progress = (done + 1) / iterations
-        return peak * min(0.02 + 80 * progress, 1, (1 - progress) / 0.9)
-
     return Recipe(
         model,
         optimizer,
         iterations,
         batch,
         loss=lambda batches: sum(objective(model, each) for each in batches),
-        schedule=schedule,
+        schedule=lambda done: peak * trapezoid(iterations, 1 / 80, 0.9, done),
         after_step=partial(decay, matrices, WEIGHT_DECAY),
         seed=number,
     )
