@@ -58,8 +58,5 @@ def like(image: Any, data: np.ndarray) -> Any:
     for key in image.GetMetaDataKeys():
         # SimpleITK hands out the bytes that are not UTF-8 as surrogates, and cannot take them back.
         text = image.GetMetaData(key).encode(errors="surrogateescape")
-        try:
-            result.SetMetaData(key, text.decode())
-        except UnicodeDecodeError:
-            result.SetMetaData(key, text.decode("latin-1"))
+        result.SetMetaData(key, text.decode(errors="replace"))
     return result
