@@ -1,10 +1,15 @@
 """Between pictures and SimpleITK's images."""
 
+import os
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+from tqdm import tqdm
 
 from torchpde._files.geometry import from_lps
 from torchpde._files.picture import Picture
@@ -13,18 +18,46 @@ from torchpde._util.extras import require
 sitk = require("SimpleITK", "itk")
 
 
-def read_header(path: Path, image_io: str) -> Any:
-    """A reader that knows a file's geometry, whatever its name ends in."""
-    if any(0xD800 <= ord(character) < 0xE000 for character in str(path)):
-        raise ValueError("ITK cannot open a file whose name is not UTF-8; rename it")
+def read_header(header: bytes, image_io: str) -> Any:
+    """A reader that has parsed a header. It gets a copy, since it cannot open every name."""
     reader = sitk.ImageFileReader()
-    reader.SetFileName(str(path))
-    reader.SetImageIO(image_io)
-    try:
-        reader.ReadImageInformation()
-    except RuntimeError as error:  # its first lines are about ITK's source code
-        raise ValueError(re.split(r"ERROR: (?:\w+\(\w+\): )?", str(error))[-1]) from error
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as complaints:
+        (copy := Path(folder, "header")).write_bytes(header)
+        reader.SetFileName(str(copy))
+        reader.SetImageIO(image_io)
+        try:
+            with _standard_error_to(complaints):
+                reader.ReadImageInformation()
+        except RuntimeError as error:
+            complaints.seek(0)
+            # The error itself tells little but the place in ITK's source code.
+            cause = complaints.readline().decode(errors="replace").strip()
+            cause = cause or re.split(r"ERROR: (?:\w+\(\w+\): )?", str(error))[-1]
+            raise ValueError(f"its header is damaged: {cause}") from error
     return reader
+
+
+@contextmanager
+def _standard_error_to(file: IO[bytes]) -> Iterator[None]:
+    """ITK prints its causes there. Our own messages wait meanwhile, as they take tqdm's lock."""
+    with tqdm.get_lock():
+        saved = os.dup(2)
+        try:
+            os.dup2(file.fileno(), 2)
+            yield
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+
+
+def layout_of(reader: Any) -> tuple[list[int], np.dtype]:
+    """The shape and the type of the array that a reader would give."""
+    shape = list(reader.GetSize()[::-1])
+    if not 2 <= len(shape) <= 5:
+        raise ValueError(f"an array of shape {tuple(shape)} is not an image")
+    if reader.GetNumberOfComponents() > 1:
+        shape.append(reader.GetNumberOfComponents())
+    return shape, sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
 
 
 def pixels_of(image: Any) -> np.ndarray:

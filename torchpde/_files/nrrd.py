@@ -3,10 +3,9 @@
 import bz2
 import gzip
 import io
-import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,11 +46,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         fields = {name.replace(" ", ""): value for name, value in fields.items()}
         if lacking := [name for name in _REQUIRED if name not in fields]:
             raise ValueError(f"its header lacks the field {lacking[0]}")
-        if "datafile" in fields:
-            with payload.beside(path, fields["datafile"]).open("rb") as detached:
-                data = _pixels(detached, fields, limit)
-        else:
-            data = _pixels(file, fields, limit)
+        data = _pixels(path, file, fields, limit)
     axes = _axes(fields, data)
     yield replace(
         _placed(Picture(data, axes), fields),
@@ -64,11 +59,11 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
 
 def linked_files(path: Path) -> Iterator[Path]:
     with path.open("rb") as file:
-        lines = iter(payload.header_lines(file).__next__, b"")
-        for line in lines:
+        for line in iter(payload.header_lines(file).__next__, b""):
             if _field(line).lower() == "datafile":
-                name = os.fsdecode(line.partition(b": ")[2].strip())
-                yield from payload.named_files(path, name, lines)
+                names = payload.file_names(line.partition(b": ")[2], file, 1)
+                yield from payload.existing_files(path, names)
+                return
 
 
 def _field(line: bytes) -> str:
@@ -80,7 +75,7 @@ def _is_pair(line: bytes) -> bool:
     return b":=" in line.partition(b": ")[0]
 
 
-def _pixels(file: Any, fields: dict[str, Any], limit: int) -> np.ndarray:
+def _pixels(path: Path, file: Any, fields: dict[str, Any], limit: int) -> np.ndarray:
     """Not `nrrd.read_data`, which decompresses without a limit, and tests no checksum."""
     shape, encoding = fields["sizes"].tolist()[::-1], fields["encoding"].lower()
     one = {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw", "type": fields["type"]}
@@ -91,6 +86,13 @@ def _pixels(file: Any, fields: dict[str, Any], limit: int) -> np.ndarray:
     if dtype.itemsize > 1 and encoding not in _TEXT and "endian" not in fields:
         raise ValueError("its header lacks the field endian")
     check_size(shape, dtype.itemsize, limit)
+    name = fields.get("datafile")
+    names = None if name is None else payload.file_names(name.encode(), file, 1)
+    return payload.read_pixels(path, file, names, shape, partial(_values, fields, dtype))
+
+
+def _values(fields: dict[str, Any], dtype: np.dtype, file: Any, count: int) -> np.ndarray:
+    encoding = fields["encoding"].lower()
     for _ in range(fields.get("lineskip", 0)):
         if not file.readline():
             break
@@ -98,10 +100,10 @@ def _pixels(file: Any, fields: dict[str, Any], limit: int) -> np.ndarray:
     if (skip := fields.get("byteskip", 0)) >= 0:
         file.seek(skip, io.SEEK_CUR)
     else:
-        payload.seek_to_last(file, math.prod(shape) * dtype.itemsize)
+        payload.seek_to_last(file, count * dtype.itemsize)
     if encoding in _TEXT:
-        return np.array(file.read().replace(b",", b" ").split()).astype(dtype).reshape(shape)
-    data = payload.read_array(file, shape, dtype)
+        return payload.read_text(file, count, dtype)
+    data = payload.read_array(file, [count], dtype)
     payload.check_end(file)
     return data
 

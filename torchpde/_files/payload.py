@@ -4,7 +4,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,7 @@ _PIECE = 2**20
 
 def read_array(file: Any, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     """Read no more than the array takes."""
-    if min(shape, default=0) < 1:
-        raise ValueError(f"an array of shape {tuple(shape)} is not an image")
+    _check_shape(shape)
     return np.frombuffer(read_bytes(file, math.prod(shape) * dtype.itemsize), dtype).reshape(shape)
 
 
@@ -31,6 +30,18 @@ def read_bytes(file: Any, size: int) -> bytearray:
             raise ValueError(f"it is cut short, after {len(content):,} of {size:,} bytes")
         content += piece
     return content
+
+
+def read_text(file: Any, count: int, dtype: np.dtype) -> np.ndarray:
+    """Numbers that are written out, with white space or commas between them."""
+    words = (found[0] for found in re.finditer(rb"[^\s,]+", file.read()))
+    try:
+        values = np.fromiter(map(float if dtype.kind == "f" else int, words), dtype)
+    except (ValueError, OverflowError):
+        raise ValueError(f"its pixels are text, and not all numbers of {dtype.name}") from None
+    if len(values) != count:
+        raise ValueError(f"it holds {len(values):,} pixels, and its header says {count:,}")
+    return values
 
 
 def seek_to_last(file: Any, size: int) -> None:
@@ -62,25 +73,57 @@ def header_lines(file: io.BufferedReader) -> Iterator[bytes]:
     raise ValueError("its header is damaged or cut short")
 
 
-def named_files(header: Path, name: str, next_lines: Iterable[bytes]) -> Iterator[Path]:
-    """The files of pixels that NRRD and MetaImage name: one, a LIST, or a pattern with a range."""
-    if re.fullmatch(r"LIST( +\w+)?", name):
-        yield from (header.parent / os.fsdecode(line.strip()) for line in next_lines if line)
-    elif found := re.fullmatch(r"(.*%\d{0,2}[di].*?)((?: +-?\d+){0,4})", name):
-        given = [int(word) for word in found[2].split()]
-        first, last, step = [*given, *(1, 2**31, 1)[len(given) :]][:3]
-        numbers = range(first, last + (1 if step > 0 else -1), step)
-        yield from takewhile(Path.exists, (header.parent / (found[1] % n) for n in numbers))
+def file_names(value: bytes, header: Any, count: int) -> Iterator[str]:
+    """The files of pixels that NRRD and MetaImage name: one, a LIST, or a pattern with a range.
+
+    A list follows in `header`. A pattern without a range stands for `count` files.
+    """
+    name, *numbers = re.split(r" +", whole := os.fsdecode(value.strip()))
+    if name == "LIST":
+        lines = (line.strip() for line in header_lines(header))
+        yield from map(os.fsdecode, takewhile(bool, lines))
+    elif re.search(r"%\d{0,2}[di]", name) and all(re.fullmatch(r"-?\d+", n) for n in numbers):
+        first = int(numbers[0]) if numbers else 1
+        last = int(numbers[1]) if numbers[1:] else first + count - 1
+        step = int(numbers[2]) if numbers[2:] else 1
+        yield from (name % number for number in range(first, last + np.sign(step), step))
     else:
-        yield header.parent / name
+        yield whole
 
 
-def beside(header: Path, name: str) -> Path:
-    """The file of pixels that a detached header names."""
-    if name.startswith("LIST") or "%" in name:
-        raise ValueError("its pixels are spread over several files; save it as one")
+def existing_files(header: Path, names: Iterable[str]) -> Iterator[Path]:
+    """Up to the first that is missing, as a pattern's range may be endless."""
+    return takewhile(Path.exists, (header.parent / name for name in names))
+
+
+def read_pixels(
+    header: Path,
+    rest: Any,
+    names: Iterable[str] | None,
+    shape: Sequence[int],
+    read_values: Callable[[Any, int], np.ndarray],
+) -> np.ndarray:
+    """From the `rest` of the header's file, or in equal parts from the files that it names."""
+    _check_shape(shape)
+    if names is None:
+        return read_values(rest, math.prod(shape)).reshape(shape)
+    paths, parts = [_beside(header, name) for name in names], []
+    if not paths or math.prod(shape) % len(paths):
+        raise ValueError(f"{len(paths)} files of pixels do not fit the shape {tuple(shape)}")
+    for path in paths:
+        with path.open("rb") as file:
+            parts.append(read_values(file, math.prod(shape) // len(paths)))
+    return (np.concatenate(parts) if parts[1:] else parts[0]).reshape(shape)
+
+
+def _beside(header: Path, name: str) -> Path:
     if Path(name).anchor or ".." in Path(name).parts:
         raise ValueError(f"its pixels are in {name}, outside its folder; move them beside it")
     if not (header.parent / name).is_file():
         raise ValueError(f"the file of its pixels, {name}, is missing")
     return header.parent / name
+
+
+def _check_shape(shape: Sequence[int]) -> None:
+    if min(shape, default=0) < 1:
+        raise ValueError(f"an array of shape {tuple(shape)} is not an image")
