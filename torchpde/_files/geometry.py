@@ -1,5 +1,7 @@
 """Where the voxels of a picture lie, for the formats that say so."""
 
+import math
+
 import numpy as np
 
 from torchpde._files.picture import Picture
@@ -9,11 +11,19 @@ from torchpde._files.picture import Picture
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
-def from_lps(columns: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """The affine for a step along each of two or three axes, and the first voxel's position."""
+def from_lps(columns: np.ndarray, origin: np.ndarray) -> np.ndarray | None:
+    """The affine for a step along each of two or three axes, and the first voxel's position.
+
+    It is None if the steps span no volume.
+    """
     affine = np.eye(4)
     affine[: len(columns), : columns.shape[1]], affine[: len(origin), 3] = columns, origin
-    return LPS_TO_RAS @ affine
+    if not np.isfinite(affine).all():
+        return None
+    if columns.shape[1] == 2 and affine[2, :2].any():  # a coronal slice, say
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
+    return LPS_TO_RAS @ affine if np.linalg.det(affine) else None
 
 
 def in_lps(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
@@ -24,6 +34,24 @@ def in_lps(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
         affine = LPS_TO_RAS @ picture.affine + 0.0  # without negative zeros
     dims = 3 if "Z" in picture.axes or affine[2, [0, 1, 3]].any() else 2
     return affine[:dims, :dims], affine[:dims, 3]
+
+
+def in_four_axes(picture: Picture) -> tuple[np.ndarray, np.ndarray]:
+    """As `in_lps`, with three axes of space and the fourth of `as_grid`'s separate images."""
+    columns, origin = np.eye(4), np.zeros(4)
+    in_space, position = in_lps(picture)
+    columns[: len(position), : len(position)], origin[: len(position)] = in_space, position
+    origin[3], columns[3, 3] = timing_of(picture) or (0, 1)
+    return columns, origin
+
+
+def timing_of(picture: Picture) -> tuple[float, float] | None:
+    """The first time point and the step, if the separate images are time points and no more."""
+    one_image = math.prod(map(picture.length, "ZYX" + ("S" if "S" in picture.axes else "C")))
+    if not 1 < picture.length("T") == picture.data.size // one_image:
+        return None
+    start, step = picture.timing or (0.0, 1.0)
+    return (start, step) if step and math.isfinite(start + step) else (0.0, 1.0)
 
 
 def steps_or_ones(picture: Picture) -> list[float]:

@@ -11,6 +11,8 @@ from typing import IO, Any
 import numpy as np
 from tqdm import tqdm
 
+from torchpde._files.axes import has_alpha, millimetres
+from torchpde._files.axis_kinds import from_kinds
 from torchpde._files.geometry import from_lps
 from torchpde._files.picture import Picture
 from torchpde._util.extras import require
@@ -69,19 +71,33 @@ def pixels_of(image: Any) -> np.ndarray:
 def picture_of(image: Any, data: np.ndarray) -> Picture:
     """The pixels, in the place that an image or a reader gives."""
     dims = image.GetDimension()
-    axes = "ITZYX"[-dims:]
-    if data.ndim > dims:
-        axes += "S" if data.dtype == np.uint8 and data.shape[-1] in (3, 4) else "C"
-    space = min(dims, 3)
-    columns = np.reshape(image.GetDirection(), (dims, dims)) * image.GetSpacing()
+    axes = from_kinds(_kinds(image) if data.ndim == dims else ["vector", *_kinds(image)], data)
+    letters, spacing, origin = axes[:dims][::-1], image.GetSpacing(), np.array(image.GetOrigin())
+    space, time = [letters.index(axis) for axis in "XYZ" if axis in letters], letters.find("T")
+    unit = millimetres(_metadata(image, "ITK_VoxelUnits")) or 1.0
+    columns = np.reshape(image.GetDirection(), (dims, dims)) * spacing
     return Picture(
         data,
         axes,
-        alpha=axes.endswith("S") and data.shape[-1] == 4,
-        steps=dict(zip("XYZ", map(abs, image.GetSpacing()), strict=False)),
+        alpha=has_alpha(axes, data.shape),
+        steps={letters[index]: abs(spacing[index]) * unit for index in space},
         metric=True,
-        affine=from_lps(columns[:space, :space], image.GetOrigin()[:space]),
+        affine=from_lps(columns[np.ix_(space, space)] * unit, origin[space] * unit),
+        timing=None if time < 0 else (float(origin[time]), float(columns[time, time])),
     )
+
+
+def _kinds(image: Any) -> list[str]:
+    """A sequence of tracked frames has `Kinds`, or at least fields for each frame."""
+    dims, given = image.GetDimension(), _metadata(image, "Kinds").split()
+    if len(given) >= dims:
+        return given[-dims:]
+    is_sequence = dims > 2 and any(key.startswith("Seq_Frame") for key in image.GetMetaDataKeys())
+    return ["domain"] * (dims - 1) + ["list" if is_sequence else "domain"]
+
+
+def _metadata(image: Any, key: str) -> str:
+    return image.GetMetaData(key) if image.HasMetaDataKey(key) else ""
 
 
 def like(image: Any, data: np.ndarray) -> Any:

@@ -134,19 +134,19 @@ def _lines(fields: dict[str, Any]) -> list[bytes]:
 
 def _new(picture: Picture) -> tuple[list[bytes], np.ndarray]:
     """Separate images go along the fourth axis, since the third is always depth."""
-    grid, (columns, origin) = geometry.as_grid(picture), geometry.in_lps(picture)
-    dims = 4 if len(grid) > 1 else len(origin)
-    steps = np.eye(dims)
-    steps[: len(origin), : len(origin)] = columns.T
-    spacing = np.linalg.norm(steps, axis=1)
+    grid = geometry.as_grid(picture)
+    columns, origin = geometry.in_four_axes(picture) if len(grid) > 1 else geometry.in_lps(picture)
+    spacing = np.linalg.norm(columns, axis=0)
     fields = {
         "ObjectType": "Image",
-        "NDims": dims,
-        "TransformMatrix": steps / spacing[:, None],
-        "Offset": np.pad(origin, (0, dims - len(origin))),
+        "NDims": len(origin),
+        "TransformMatrix": (columns / spacing).T,
+        "Offset": origin,
         "ElementSpacing": spacing,
-        "DimSize": grid.shape[3::-1][:dims],
+        "DimSize": grid.shape[3::-1][: len(origin)],
         "ElementNumberOfChannels": grid.shape[4],
         "CompressedData": True,
     }
+    if len(grid) > 1 and geometry.timing_of(picture) is None:
+        fields["Kinds"] = "domain domain domain list"
     return _lines(fields), grid

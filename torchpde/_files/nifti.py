@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from torchpde._files import geometry, missing, payload, previews
-from torchpde._files.axes import has_alpha, millimetres
+from torchpde._files.axes import has_alpha, millimetres, seconds
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
 from torchpde._files.values import cast
@@ -37,6 +37,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
     yield replace(
         picture_of(image, data),
         scale=(float(image.dataobj.slope), float(image.dataobj.inter)),
+        timing=_timing(header),
         header=(type(image), header),
         header_holds=("the rest of the NIfTI header",),
     )
@@ -65,6 +66,13 @@ def picture_of(image: Any, data: np.ndarray) -> Picture:
         metric=unit is not None,
         affine=None if unplaced or image.affine is None else in_millimetres @ image.affine,
     )
+
+
+def _timing(header: Any) -> tuple[float, float] | None:
+    unit = header.get_xyzt_units()[1]
+    if unit in ("hz", "ppm", "rads"):
+        return None
+    return float(header["toffset"]) * seconds(unit), float(header["pixdim"][4]) * seconds(unit)
 
 
 def _holds_labels(header: Any) -> bool:
@@ -130,7 +138,11 @@ def _new_image(picture: Picture) -> Any:
         affine = np.diag([*geometry.steps_or_ones(picture), 1.0])
     kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
     image = kind(data, affine, dtype=data.dtype)
-    image.header.set_xyzt_units("mm" if picture.metric and picture.steps else "unknown")
+    timing = geometry.timing_of(picture) if picture.timing else None
+    if timing:
+        image.header["toffset"], image.header["pixdim"][4] = timing[0], abs(timing[1])
+    length = "mm" if picture.metric and picture.steps else "unknown"
+    image.header.set_xyzt_units(length, "sec" if timing else "unknown")
     if picture.affine is not None:
         image.set_sform(affine, "scanner")
         if not geometry.shear(affine):  # which a quaternion cannot express
