@@ -37,6 +37,28 @@ _MOVED = {
     "_model.loading": "",
     "_model.sources": "",
     "_model.weight_functions": _CLASSICS,
+    "_denoise.survey:Survey": "_denoise.statistics:ImageStatistics",
+    "_noise.measure:Measurement": "_noise.estimation:NoiseParameters",
+    "_noise.laws:Law": "_noise.channel_noise:ChannelNoise",
+    "_noise.laws:Clipped": "_noise.channel_noise:ClippedNoise",
+    "_noise.laws:Correlated": "_noise.channel_noise:CorrelatedNoise",
+    "_noise.laws:Tabulated": "_noise.channel_noise:SignalDependentNoise",
+    "_noise.laws:Counting": "_noise.channel_noise:PhotonNoise",
+    "_noise.laws:Magnitude": "_noise.channel_noise:RicianNoise",
+    "_noise.laws:Multiplicative": "_noise.channel_noise:SpeckleNoise",
+}
+# The classes of a `NoiseEstimate` whose fields have been renamed, and those fields.
+_WITH_RENAMED_FIELDS = (
+    ("_denoise.estimate", "NoiseEstimate"),
+    ("_noise.estimation", "NoiseParameters"),
+    ("_noise.channel_noise", "ChannelNoise"),
+)
+_FIELDS = {
+    "_survey": "_statistics",
+    "laws": "channels",
+    "colour_laws": "colours",
+    "doubt": "uncertainty",
+    "grain": "correlation",
 }
 
 
@@ -56,10 +78,16 @@ def keep_old_paths() -> None:
             sys.modules[path] = ModuleType(path)
             sys.modules[path].__path__ = []
         vars(sys.modules[path])["__getattr__"] = partial(_find, old)
+    for module, name in _WITH_RENAMED_FIELDS:
+        getattr(sys.modules[f"torchpde.{module}"], name).__setstate__ = _set_renamed_fields
     # Lightning keeps a module's arguments in its checkpoints, and `torch.load` has to know them.
     learn = _find("_core.sources", "Learn")
     paths = [f"torchpde.{old}.sources.Learn" for old in ("_core", "_model")]
     torch.serialization.add_safe_globals([learn, *((learn, path) for path in paths)])
+
+
+def _set_renamed_fields(instance: object, state: dict[str, Any]) -> None:
+    vars(instance).update({_FIELDS.get(name, name): value for name, value in state.items()})
 
 
 def _find(old: str, name: str) -> Any:

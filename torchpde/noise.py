@@ -25,9 +25,21 @@ from numbers import Real
 import torch
 from torch import Generator, Tensor
 
-from torchpde._noise.laws import rician_mean
+from torchpde._noise.channel_noise import rician_mean
 
 __all__ = ["Gaussian", "Noise", "PoissonGaussian", "Rician", "SaltAndPepper", "Speckle", "parse"]
+
+#: The kind of noise that each name stands for.
+KINDS = {
+    "gaussian": "gaussian",
+    "poisson": "poisson",
+    "poisson-gaussian": "poisson",
+    "rician": "rician",
+    "speckle": "speckle",
+    "impulse": "impulse",
+    "salt-and-pepper": "impulse",
+}
+GRAMMAR = "gaussian:SIGMA, poisson:GAIN[,SIGMA], rician:SIGMA, speckle:VARIANCE or impulse:AMOUNT"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,8 +188,9 @@ def parse(text: str, *, clip: bool = False) -> Noise:
     Parameters
     ----------
     text : str
-        ``gaussian:SIGMA``, ``salt-and-pepper:AMOUNT``, ``speckle:VARIANCE``, ``rician:SIGMA``
-        or ``poisson-gaussian:GAIN[,SIGMA]``. SIGMA and GAIN are in grey levels of 0..255.
+        ``gaussian:SIGMA``, ``poisson:GAIN[,SIGMA]``, ``rician:SIGMA``, ``speckle:VARIANCE`` or
+        ``impulse:AMOUNT``. SIGMA and GAIN are in grey levels of 0..255. ``poisson-gaussian`` and
+        ``salt-and-pepper`` are other names for ``poisson`` and ``impulse``.
     clip : bool
         Clip the noisy image to 0..1.
 
@@ -186,30 +199,39 @@ def parse(text: str, *, clip: bool = False) -> Noise:
     >>> parse("gaussian:51").sigma
     0.2
     """
-    kind, _, listed = text.strip().lower().partition(":")
+    noise = parse_kind_or_model(text, unit=255, clip=clip)
+    if isinstance(noise, str):
+        raise ValueError(
+            f"cannot read the noise {text!r}: noise to add needs a level. Write {GRAMMAR}, with "
+            "SIGMA and GAIN in grey levels of 0..255 (for example gaussian:25)"
+        )
+    return noise
+
+
+def parse_kind_or_model(text: str, *, unit: float = 1, clip: bool = False) -> str | Noise:
+    """Read ``KIND`` or ``KIND:LEVEL``, whose deviations and gains are divided by `unit`."""
+    name, colon, listed = text.strip().lower().partition(":")
     try:
-        values = [float(value) for value in listed.split(",")]
+        values = [float(value) for value in listed.split(",")] if colon else []
     except ValueError:
-        values = []
-    if all(value >= 0 for value in values):
-        match kind, values:
+        values = [math.nan]
+    if name in KINDS and all(0 <= value < math.inf for value in values):
+        match KINDS[name], values:
+            case kind, []:
+                return kind
             case "gaussian", [sigma]:
-                return Gaussian(sigma / 255, clip=clip)
-            case "salt-and-pepper", [amount]:
-                return SaltAndPepper(amount, clip=clip)
+                return Gaussian(sigma / unit, clip=clip)
+            case "poisson", [gain]:
+                return PoissonGaussian(gain / unit, clip=clip)
+            case "poisson", [gain, sigma]:
+                return PoissonGaussian(gain / unit, sigma / unit, clip=clip)
+            case "rician", [sigma]:
+                return Rician(sigma / unit, clip=clip)
             case "speckle", [variance]:
                 return Speckle(variance, clip=clip)
-            case "rician", [sigma]:
-                return Rician(sigma / 255, clip=clip)
-            case "poisson-gaussian", [gain]:
-                return PoissonGaussian(gain / 255, clip=clip)
-            case "poisson-gaussian", [gain, sigma]:
-                return PoissonGaussian(gain / 255, sigma / 255, clip=clip)
-    raise ValueError(
-        f"cannot read the noise {text!r}: write gaussian:SIGMA, salt-and-pepper:AMOUNT, "
-        "speckle:VARIANCE, rician:SIGMA or poisson-gaussian:GAIN,SIGMA, with numbers from 0 up, "
-        "and SIGMA and GAIN in grey levels of 0..255 (for example gaussian:25)"
-    )
+            case "impulse", [amount]:
+                return SaltAndPepper(amount, clip=clip)
+    raise ValueError(f"cannot read the noise {text!r}: write {GRAMMAR}, with numbers from 0 up")
 
 
 def _in_full_precision(clean: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import pydicom
 import pytest
 import tifffile
+import torch
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -172,3 +173,25 @@ def test_the_preview_gets_smoother_from_left_to_right(tmp_path, data):
     roughness = [np.abs(np.diff(tile[:, 8:-8], axis=0)).mean() for tile in tiles]
     assert roughness == sorted(roughness, reverse=True)
     assert main(words) == 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gaussian:10", "poisson:2", "poisson:2,3", "poisson-gaussian:2,3", "rician:10",
+        "speckle:0.01", "impulse:0.05", "salt-and-pepper:0.05",
+    ],
+)  # fmt: skip
+def test_every_command_takes_every_kind_of_noise(tmp_path, capsys, text):
+    source, model = save(tmp_path / "in/a.png"), ["--model", "heat", "--classic"]
+    kind = noise.KINDS[text.partition(":")[0]]
+    assert run(source, tmp_path / "b.png", "--noise", text) == 0
+    assert f": {kind} " in capsys.readouterr().err
+    assert main(["estimate", source, "--noise", text]) == 0
+    assert f": {kind} " in capsys.readouterr().out
+
+    added = ["--clean", source.parent, "--noise", text, *model]
+    assert main(["evaluate", *added, "--format", "json"]) == 0
+    level = 255 * noise.parse(text).level(torch.from_numpy(IMAGE / 255)).item()
+    assert json.loads(capsys.readouterr().out)[0]["mse"] == pytest.approx(level**2, rel=0.25)
+    assert main(["tune", *added, "--iterations", "1", "--out", tmp_path / "m.safetensors"]) == 0

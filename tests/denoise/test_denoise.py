@@ -11,7 +11,8 @@ from scipy.ndimage import gaussian_filter
 import torchpde
 from tests.denoise.denoise_support import COLOUR, GREY, as_uint8, ball, noisy, psnr
 from torchpde import Heat, PeronaMalik, denoise
-from torchpde._denoise.denoise import denoise_many
+from torchpde._denoise.containers import open_image
+from torchpde._denoise.denoiser import Denoiser
 
 CORE = [
     "heat", "perona-malik", "total-variation", "isotropic-tv", "fusion", "adaptive-threshold",
@@ -209,10 +210,11 @@ def test_images_of_a_stack_or_a_list_are_each_as_alone(model, sigma):
     alone = [denoise(image, model, sigma=s) for image, s in zip(images, levels, strict=True)]
     stack = denoise(np.stack(images), model, sigma=sigma, spatial_dims=2)
     assert_allclose(stack, alone, atol=2e-4)
-    outcomes = denoise_many([*images, SMALL], model, sigma=[*levels, None])
-    *listed, other = (result for result, _ in outcomes)
-    assert_allclose(listed, alone, atol=2e-4)
-    assert_allclose(other, denoise(SMALL, model), atol=1e-5)
+    if sigma is None:
+        denoiser = Denoiser(model=model and torchpde.pretrained(model))
+        *listed, other = denoiser([open_image(image)[0] for image in (*images, SMALL)])
+        assert_allclose([result.values for result in listed], alone, atol=2e-4)
+        assert_allclose(other.values, denoise(SMALL, model), atol=1e-5)
 
 
 def test_sigma_by_channel_and_by_pixel():

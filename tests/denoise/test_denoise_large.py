@@ -19,7 +19,7 @@ import torchpde
 from tests.denoise.denoise_support import COLOUR, GREY, as_uint8, ball, noisy, troubled
 from torchpde import Heat, PeronaMalik, denoise
 from torchpde._denoise import lazy
-from torchpde._denoise.job import Job
+from torchpde._denoise.pipeline import Pipeline
 from torchpde._util.checks import parse_bytes
 from torchpde.models._names import MODELS
 
@@ -36,13 +36,13 @@ def _in_this_thread():
 @pytest.fixture
 def batches(monkeypatch):
     """The shape of every batch that runs."""
-    shapes, run = [], Job.run
+    shapes, run = [], Pipeline.run
 
-    def recorded(job, parts):
-        shapes.append((len(parts), *parts[0].source.shape))
-        run(job, parts)
+    def recorded(pipeline, tiles):
+        shapes.append((len(tiles), *tiles[0].source.shape))
+        run(pipeline, tiles)
 
-    monkeypatch.setattr(Job, "run", recorded)
+    monkeypatch.setattr(Pipeline, "run", recorded)
     return shapes
 
 
@@ -98,7 +98,9 @@ def test_a_limit_too_tight_for_the_default_gets_the_light_model_and_a_warning():
 @pytest.mark.filterwarnings("ignore")
 def test_the_default_is_never_picked_for_a_limit_that_it_would_refuse(shape, monkeypatch):
     image, picked = np.random.default_rng(0).poisson(3, shape).astype(float), set()
-    monkeypatch.setattr(Job, "run", lambda job, parts: picked.add(type(job.model).__name__))
+    monkeypatch.setattr(
+        Pipeline, "run", lambda pipeline, tiles: picked.add(type(pipeline.model).__name__)
+    )
     least = parse_bytes(smallest_limit(image, "learned-diffusion", nan="mask"))
     for limit in np.geomspace(least, 2000 * image.size, 16):
         denoise(image, memory_limit=int(limit), nan="mask")

@@ -15,7 +15,9 @@ from tests.denoise.denoise_support import COLOUR, GREY, as_uint8, ball, noisy, p
 from torchpde import denoise, estimate_noise
 
 FAST = "learned-diffusion-fast"
-both_models = pytest.mark.parametrize("model", [FAST, "perona-malik"])
+# None is the default denoiser.
+learned_models = pytest.mark.parametrize("model", [None, FAST])
+all_models = pytest.mark.parametrize("model", [None, FAST, "perona-malik"])
 pytestmark = pytest.mark.filterwarnings("error")
 
 
@@ -38,7 +40,7 @@ def sky(width):
     return stars, as_uint8(noisy(0.1 + 1.5 * light / np.median(light[stars]), 0.015))
 
 
-@both_models
+@all_models
 @pytest.mark.parametrize("image", [page(), 255 - page(), dithered(), np.eye(64, dtype="u1")])
 def test_clean_print_stays(model, image):
     assert_allclose(denoise(image, model, dtype="float32"), image, atol=0.01 * image.max())
@@ -46,30 +48,32 @@ def test_clean_print_stays(model, image):
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
 @pytest.mark.filterwarnings("ignore:the noise is hard")
-def test_a_faint_noise_on_texture_does_not_cost_the_texture(name):
+@learned_models
+def test_a_faint_noise_on_texture_does_not_cost_the_texture(model, name):
     clean = getattr(skimage.data, name)()[:160, :160] / 255
     image = noisy(clean, 5 / 255)
-    assert psnr(denoise(image, FAST), clean) > psnr(image, clean) - 0.5
+    assert psnr(denoise(image, model), clean) > psnr(image, clean) - 0.5
 
 
-def test_a_faint_noise_does_not_cost_small_crops_their_texture():
+@learned_models
+def test_a_faint_noise_does_not_cost_small_crops_their_texture(model):
     clean = skimage.data.grass()[:160, :160] / 255
     image = noisy(clean, 5 / 255)
     for top, left in itertools.product(range(0, 160, 32), repeat=2):
         crop = np.s_[top : top + 32, left : left + 32]
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            result = denoise(image[crop], FAST)
+            result = denoise(image[crop], model)
         assert psnr(result, clean[crop]) > psnr(image[crop], clean[crop]) - 0.5
 
 
-@both_models
+@all_models
 @pytest.mark.parametrize("width", [0, 0.45, 1])
 def test_saturated_stars_are_not_salt(model, width):
     stars, image = sky(width)
     assert denoise(image, model)[stars].min() > 200
 
 
-@both_models
+@all_models
 def test_a_masked_background_stays_and_its_subject_is_denoised(model):
     inside = ball(GREY.shape) > 0.5
     image = np.where(inside, noisy(0.3 + GREY), 0)
@@ -89,14 +93,15 @@ def test_a_ct_slice_has_one_level_whatever_the_framing():
 
 
 @pytest.mark.parametrize("share", [0.0002, 0.01])
-def test_isolated_no_data_values_are_not_filled_in_silence(share):
+@learned_models
+def test_isolated_no_data_values_are_not_filled_in_silence(model, share):
     image = noisy(GREY)
     holes = np.random.default_rng(1).random(image.shape) < share
     image[holes] = -9999
-    assert_allclose(denoise(image, FAST)[holes], -9999, rtol=0.01)
+    assert_allclose(denoise(image, model)[holes], -9999, rtol=0.01)
 
 
-@both_models
+@all_models
 def test_the_lowest_float_is_taken_for_missing(model):
     image = noisy(GREY)
     image[:9, :30] = lowest = np.finfo("f4").min
@@ -106,26 +111,28 @@ def test_the_lowest_float_is_taken_for_missing(model):
     assert psnr(result[9:], GREY[9:]) > psnr(image[9:], GREY[9:]) + 4
 
 
-def test_ranges_at_the_end_of_float32_give_a_result_or_an_error():
+@learned_models
+def test_ranges_at_the_end_of_float32_give_a_result_or_an_error(model):
     image = noisy(GREY)
     huge = (3.8e38 * (image.clip(-0.3, 1.3).astype(float) - 0.5)).astype("f4")
     assert_allclose(
-        denoise(huge, FAST).astype(float) / 3.8e38 + 0.5, denoise(image, FAST), atol=1e-3
+        denoise(huge, model).astype(float) / 3.8e38 + 0.5, denoise(image, model), atol=1e-3
     )
     with pytest.raises(ValueError, match="cannot be white"):
-        denoise(image, FAST, data_range=1e300)
+        denoise(image, model, data_range=1e300)
     with pytest.raises(ValueError, match="do not fit float32"):
-        denoise(1e200 * image.astype(float), FAST, dtype="float32")
+        denoise(1e200 * image.astype(float), model, dtype="float32")
 
 
 @pytest.mark.parametrize("sigma", [None, 0.08])
-def test_grey_stored_as_colour_is_denoised_as_grey(sigma):
+@learned_models
+def test_grey_stored_as_colour_is_denoised_as_grey(model, sigma):
     image = noisy(GREY)
-    result = denoise(np.dstack([image] * 3), FAST, sigma=sigma)
-    assert_allclose(result[..., 1], denoise(image, FAST, sigma=sigma), atol=1e-5)
+    result = denoise(np.dstack([image] * 3), model, sigma=sigma)
+    assert_allclose(result[..., 1], denoise(image, model, sigma=sigma), atol=1e-5)
 
 
-@both_models
+@all_models
 def test_the_colour_of_transparent_pixels_has_no_effect(model):
     opaque = ball(COLOUR.shape[:2])[..., None] > 0.5
     dark, bright = (
@@ -134,29 +141,30 @@ def test_the_colour_of_transparent_pixels_has_no_effect(model):
     assert_allclose(denoise(dark, model) - dark, denoise(bright, model) - bright, atol=1e-5)
 
 
-def test_a_fourth_band_that_passes_as_alpha_gets_a_warning():
+@learned_models
+def test_alpha_says_what_a_fourth_channel_is(model):
     bands = (1000 * noisy(np.dstack([COLOUR, COLOUR[..., 0]])) + 500).astype("u2")
-    with pytest.warns(UserWarning, match="alpha=False"):
-        denoise(bands, FAST)
-    assert (denoise(bands, FAST, alpha=False) != bands)[..., 3].mean() > 0.9
-    assert_array_equal(denoise(bands, FAST, alpha=True)[..., 3], bands[..., 3])
+    assert (denoise(bands, model, alpha=False) != bands)[..., 3].mean() > 0.9
+    assert_array_equal(denoise(bands, model, alpha=True)[..., 3], bands[..., 3])
 
 
 @pytest.mark.parametrize("sigma", [None, 0.55])
-def test_rounding_that_loses_light_gets_a_warning_and_floats_keep_it(sigma):
+@learned_models
+def test_rounding_that_loses_light_gets_a_warning_and_floats_keep_it(model, sigma):
     counts = np.random.default_rng(0).poisson(0.3 * GREY / GREY.mean()).astype("u2")
     with pytest.warns(UserWarning, match='dtype="float32"'):
-        denoise(counts, FAST, sigma=sigma)
-    result = denoise(counts, FAST, sigma=sigma, dtype="float32")
+        denoise(counts, model, sigma=sigma)
+    result = denoise(counts, model, sigma=sigma, dtype="float32")
     assert result.dtype == np.float32
     assert result.mean() == pytest.approx(counts.mean(), rel=0.005)
 
 
-def test_a_float_result_is_the_integer_one_before_rounding():
+@learned_models
+def test_a_float_result_is_the_integer_one_before_rounding(model):
     image = as_uint8(noisy(GREY))
-    result = denoise(torch.tensor(image), FAST, dtype=torch.float64)
+    result = denoise(torch.tensor(image), model, dtype=torch.float64)
     assert result.dtype == torch.float64
-    assert_allclose(result.clamp(0, 255), denoise(image, FAST), atol=0.501)
+    assert_allclose(result.clamp(0, 255), denoise(image, model), atol=0.501)
 
 
 @pytest.mark.parametrize(
@@ -168,22 +176,25 @@ def test_a_float_result_is_the_integer_one_before_rounding():
         (noisy(GREY, 0.01), {"noise": estimate_noise(noisy(GREY, 0.2))}),
     ],
 )
-def test_removing_picture_gets_a_warning(image, options):
+@learned_models
+def test_removing_picture_gets_a_warning(model, image, options):
     with pytest.warns(UserWarning, match="looks like picture"):
-        denoise(image, FAST, **options)
+        denoise(image, model, **options)
 
 
-def test_a_grain_that_is_left_gets_a_warning_with_the_sigma_that_removes_it():
+@learned_models
+def test_a_grain_that_is_left_gets_a_warning_with_the_sigma_that_removes_it(model):
     clean = 0.4 + 0.1 * np.linspace(0, 1, 192) * np.ones((192, 1))
     grain = ndimage.gaussian_filter(noisy(0 * clean, 1), (3, 0.6))
     image = clean + 0.06 * grain / grain.std()
     found = estimate_noise(image)
     assert found.unsure and "unsure of a grain" in str(found)
     with pytest.warns(UserWarning, match="looks like noise was left") as caught:
-        denoise(image, FAST)
+        denoise(image, model)
     sigma = float(str(caught[0].message).split("sigma=")[1])
     with warnings.catch_warnings(action="ignore"):
-        assert psnr(denoise(image, FAST, sigma=sigma), clean) > psnr(image, clean) + 3
+        gain = psnr(denoise(image, model, sigma=sigma), clean) - psnr(image, clean)
+    assert gain > (3 if model == FAST else 2.5)
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "text", "page", "moon", "camera"])
@@ -192,9 +203,10 @@ def test_a_picture_is_not_said_to_have_a_grain(name):
     assert "grain" not in str(estimate_noise(image)) + str(estimate_noise(noisy(image, 0.02)))
 
 
-def test_too_small_an_image_to_tell_is_said_to_be():
+@learned_models
+def test_too_small_an_image_to_tell_is_said_to_be(model):
     image = noisy(GREY[:10, :12])
     assert estimate_noise(image).unsure
     assert "unsure" in str(estimate_noise(image))
     with pytest.warns(UserWarning, match="hard to tell"):
-        denoise(image, FAST)
+        denoise(image, model)

@@ -17,7 +17,7 @@ from tests.denoise.denoise_support import GREY, as_uint8, ball, noisy, psnr
 from torchpde import denoise
 from torchpde._cli import main
 from torchpde._denoise import lazy
-from torchpde._denoise.job import Job
+from torchpde._denoise.pipeline import Pipeline
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL
 
 FOLDS = np.tanh(60 * gaussian_filter(np.random.default_rng(1).normal(size=(48, 40, 40)), 3))
@@ -87,11 +87,11 @@ def test_an_image_is_refused():
 
 @pytest.mark.parametrize("mapped", [False, True])
 def test_tiles_and_dask_give_the_result_of_the_whole(mapped, monkeypatch):
-    volume, runs, run = noisy(np.tile(CLEAN[:5, :17], 5)), [], Job.run
+    volume, runs, run = noisy(np.tile(CLEAN[:5, :17], 5)), [], Pipeline.run
     sigma = np.linspace(0.05, 0.1, 200) * np.ones_like(volume) if mapped else None
     options = {"spatial_dims": 3, "sigma": sigma}
     whole = denoise(volume, **options)
-    monkeypatch.setattr(Job, "run", lambda job, parts: runs.append(run(job, parts)))
+    monkeypatch.setattr(Pipeline, "run", lambda pipeline, tiles: runs.append(run(pipeline, tiles)))
     monkeypatch.setattr(lazy, "_LARGEST_BLOCK", 0)
     assert_allclose(denoise(volume, memory_limit="4MB", **options), whole, atol=1e-5)
     chunked = denoise(da.from_array(volume, (5, 17, 101)), **options)

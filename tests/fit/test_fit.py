@@ -13,7 +13,7 @@ import torchpde
 from tests.fit import tuning_support
 from tests.fit.tuning_support import SIGMA, pairs, quality, short_run
 from torchpde import Curve, Heat, Learn, PeronaMalik, Predict, fit, metrics
-from torchpde._fit.probe import Prober
+from torchpde._fit.image_noise import ImageNoise
 from torchpde._model import learnable
 from torchpde.models._names import MODELS
 from torchpde.noise import Gaussian, PoissonGaussian, Speckle
@@ -68,12 +68,12 @@ def test_the_loss_without_clean_images_estimates_the_true_one():
 def test_the_probe_follows_brightness_and_claims_no_noise_that_is_not_there():
     ramp = torch.linspace(0.02, 1, 256).expand(1, 256, 256)
     noisy = PoissonGaussian(0.01)(ramp)
-    prober = Prober.of(noisy)
+    found = ImageNoise.of(noisy)
     for columns in (slice(8, 40), slice(208, 240)):
         patch, true = noisy[..., columns], (noisy - ramp)[..., columns].std().item()
-        assert prober.draw(patch).std().item() == pytest.approx(true, rel=0.2)
+        assert found.draw(patch).std().item() == pytest.approx(true, rel=0.2)
     blurred = nn.functional.avg_pool2d(patch, 3, stride=1)
-    assert prober.draw(blurred).diff().std() < 1.5 * blurred.diff().std()
+    assert found.draw(blurred).diff().std() < 1.5 * blurred.diff().std()
 
 
 def photons(clean):

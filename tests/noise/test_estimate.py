@@ -103,7 +103,7 @@ def test_clipping_matches_the_censored_normal_distribution():
     means = np.array([0.0, 0.1, 0.5, 0.97])
     draws = stats.norm.ppf(np.arange(0.5, 10**5)[:, None] / 10**5, means, 0.2)
     seen = torch.from_numpy(draws.clip(0, 1).mean(0))
-    assert_allclose(clipping.unclipped(seen, 0.2, 0, 1), means, atol=1e-3)
+    assert_allclose(clipping.invert_clipping(seen, 0.2, 0, 1), means, atol=1e-3)
 
 
 def test_clipped_noise_does_not_turn_black_grey():

@@ -13,7 +13,7 @@ from scipy import ndimage, stats
 
 from tests.denoise.denoise_support import COLOUR, GREY, ball, noisy, psnr
 from torchpde import denoise, estimate_noise, noise
-from torchpde._noise.laws import Counting, Magnitude
+from torchpde._noise.channel_noise import PhotonNoise, RicianNoise
 
 FAST = "learned-diffusion-fast"
 both_models = pytest.mark.parametrize("model", [FAST, "perona-malik"])
@@ -45,11 +45,14 @@ def echoes(clean):
 def test_the_inverse_of_anscombes_transform_is_unbiased(read):
     light = np.array([0.02, 0.3, 1, 4, 30, 500])
     draws = 2 + 0.5 * rng().normal(rng().poisson(light, (10**6, 6)), read)
-    law = Counting(sigma=1, gain=0.5, read=0.5 * read, zero=2)
-    even = law.evened(torch.from_numpy(draws))
-    assert_allclose(law.restored(even).numpy(), draws, atol=1e-9)
+    photons = PhotonNoise(sigma=1, gain=0.5, read=0.5 * read, zero=2)
+    even = photons.stabilise(torch.from_numpy(draws))
+    assert_allclose(photons.invert(even).numpy(), draws, atol=1e-9)
     assert_allclose(
-        (law.unbiased(even.mean(0)).numpy() - 2) / 0.5, light, rtol=0.003, atol=0.001 + read / 200
+        (photons.invert_unbiased(even.mean(0)).numpy() - 2) / 0.5,
+        light,
+        rtol=0.003,
+        atol=0.001 + read / 200,
     )
     assert even[:, -1].std().item() == pytest.approx(even[:, -2].std().item(), rel=0.01)
 
@@ -57,7 +60,7 @@ def test_the_inverse_of_anscombes_transform_is_unbiased(read):
 def test_the_rician_inverse_and_level_agree_with_scipy():
     true = np.array([0.5, 1, 2, 5, 20])
     means = torch.from_numpy(3 * stats.rice.mean(true))
-    assert_allclose(Magnitude(sigma=3, zero=0).unbiased(means), 3 * true, atol=0.005)
+    assert_allclose(RicianNoise(sigma=3, zero=0).invert_unbiased(means), 3 * true, atol=0.005)
     clean = torch.full((400, 400), 0.1)
     drawn = noise.Rician(0.2)(clean, torch.Generator().manual_seed(0))
     assert stats.kstest(drawn.flatten() / 0.2, stats.rice(0.5).cdf).pvalue > 0.01

@@ -13,8 +13,9 @@ from torchpde._cli import options
 from torchpde._cli.contact_sheet import contact_sheet
 from torchpde._cli.models import every_name
 from torchpde._cli.outputs import check_output
-from torchpde._cli.scoring import Trial
+from torchpde._cli.scoring import ImagePair
 from torchpde._cli.table import as_text, printable
+from torchpde._denoise.denoiser import Denoiser
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import VOLUME_MODEL, is_network, resolve
 from torchpde.noise import Gaussian
@@ -44,7 +45,8 @@ def run(args: argparse.Namespace) -> int:
     out = args.out or _default_path(args.overwrite)
     check_output(out, (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp"), args.overwrite)
     clean, sigma = sample(args.image), args.sigma / 255
-    trial = Trial(Gaussian(sigma)(clean, torch.Generator().manual_seed(0)), clean, sigma)
+    noisy = Gaussian(sigma)(clean, torch.Generator().manual_seed(0))
+    pair = ImagePair(noisy, clean, sigma, is_rgb=len(clean) == 3)
     models = {
         name: resolve(name, classic=args.classic)
         for name in every_name()
@@ -54,7 +56,10 @@ def run(args: argparse.Namespace) -> int:
     tiles = {"clean": clean}
     rows: list[dict[str, str | float]] = []
     for name, model in {"noisy": None, **models}.items():
-        result, scores = trial.run(model, args.device)
+        if model is None:
+            result, scores = noisy, pair.score_noisy()
+        else:
+            result, _, scores = pair.score(Denoiser(model=model, device=args.device))
         tiles[f"{name}  {scores['psnr']:.2f} dB"] = result
         rows.append(
             {

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from torchpde._cli import inputs, options
 from torchpde._cli.folders.command import run_command
-from torchpde._cli.folders.pictures import Denoiser
+from torchpde._cli.folders.pictures import Denoiser as FileDenoiser
+from torchpde._denoise.denoiser import Denoiser
+from torchpde._denoise.values import float_dtype
 from torchpde._files.formats import SUFFIXES
-from torchpde._noise.statement import Statement
 from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, resolve
+from torchpde.noise import parse_kind_or_model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,13 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="the noise's deviation in the file's own units, such as 0..255 (default: measured)",
     )
-    add(
-        "--noise",
-        type=_noise,
-        metavar="KIND[:LEVEL]",
-        help="gaussian[:SIGMA], poisson[:GAIN[,SIGMA]], rician[:SIGMA], speckle[:VARIANCE] or "
-        "impulse, in the file's own units (default: measured)",
-    )
+    options.add_noise(parser)
     add(
         "--strength",
         type=options.non_negative,
@@ -47,11 +43,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
     inputs.add_options(parser)
-    # Release 0.1.0 took these abbreviations, which newer options would make ambiguous.
-    add("--no", dest="nodata", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
-    add(
-        "--d", dest="device", type=options.device, default=argparse.SUPPRESS, help=argparse.SUPPRESS
-    )
 
     group = parser.add_argument_group("output")
     group.add_argument(
@@ -87,35 +78,26 @@ def run(args: argparse.Namespace) -> int:
     return run_command(args, _denoiser(args))
 
 
-def _denoiser(args: argparse.Namespace) -> Denoiser:
-    noise = Statement() if args.noise is None else Statement.parse(args.noise)
-    if args.sigma is not None and (noise.has_numbers or noise.kind == "speckle"):
-        raise ValueError(f"--noise {args.noise} takes no --sigma: give its level as KIND:LEVEL")
+def _denoiser(args: argparse.Namespace) -> FileDenoiser:
     names = [DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL] if args.model is None else [args.model]
-    return Denoiser(
-        # A saved model goes by its file's name, since its folder says more than should be shared.
-        {
-            Path(name).name + " (classic)" * args.classic: resolve(name, classic=args.classic)
-            for name in names
-        },
-        noise=noise,
+    # A saved model goes by its file's name, since its folder says more than should be shared.
+    models = {
+        Path(name).name + " (classic)" * args.classic: resolve(name, classic=args.classic)
+        for name in names
+    }
+    denoiser = Denoiser(
+        model=None if args.model is None else next(iter(models.values())),
+        load_default=models.__getitem__,
+        noise=args.noise and parse_kind_or_model(args.noise),
         sigma=args.sigma,
         strength=args.strength,
         shared_edges=args.shared_edges,
-        slices=args.slices,
         nan=args.nan,
-        floats=args.dtype is not None,
         device=args.device,
         memory_limit=args.memory_limit,
+        dtype=args.dtype and float_dtype(args.dtype),
     )
-
-
-def _noise(text: str) -> str:
-    try:
-        Statement.parse(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-    return text
+    return FileDenoiser(denoiser, models, args.slices)
 
 
 def _suffix(text: str) -> str:

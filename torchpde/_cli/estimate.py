@@ -1,7 +1,7 @@
 """Measure the noise of a file, or of every image in a folder."""
 
 import argparse
-import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +9,18 @@ import torch
 
 from torchpde._cli import inputs, options
 from torchpde._cli.contact_sheet import contact_sheet
-from torchpde._cli.folders.arguments import Call, middle, prepared
 from torchpde._cli.folders.plan import grouped
 from torchpde._cli.outputs import check_output
-from torchpde._denoise.denoise import denoise
-from torchpde._denoise.estimate import NoiseEstimate, estimate_noise, in_real_units
+from torchpde._denoise.denoiser import Denoiser
+from torchpde._denoise.estimate import NoiseEstimate, estimate_image, in_real_units
+from torchpde._denoise.input_image import InputImage
 from torchpde._files import Picture, write
 from torchpde._files.formats import ZARR, by_content
 from torchpde._files.listing import scan
-from torchpde._noise.statement import KINDS, Statement
+from torchpde._noise.specification import NoiseSpec
 from torchpde._util.messages import describe_for, printable, say_error
 from torchpde.models._pretrained import resolve
+from torchpde.noise import parse_kind_or_model
 
 _STRENGTHS = (0.5, 1, 1.5, 2)
 _SIDE = 256
@@ -30,7 +31,7 @@ _DEVIATIONS_SHOWN = 8
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="IN", help="an image file, a Zarr store or a folder")
-    add("--noise", choices=KINDS, help="the kind of noise, if it is known")
+    options.add_noise(parser)
     add(
         "--preview",
         type=Path,
@@ -76,32 +77,30 @@ def _estimate(sources: list[Path], args: argparse.Namespace) -> None:
     pictures = [each for each in inputs.read(sources, args, lazy=True) if not each.is_mask]
     if not pictures:
         print(printable(f"{sources[0]}: it holds labels, not intensities"))
+    spec = NoiseSpec.of(args.noise and parse_kind_or_model(args.noise))
     for number, picture in enumerate(pictures):
-        data, call, _ = prepared(picture, slices=args.slices, nan=args.nan, channels_apart=False)
-        stated = Statement(args.noise).rescaled(picture.scale[1], abs(picture.scale[0]))
-        found = estimate_noise(data, noise=stated, **call._asdict())  # type: ignore[arg-type]
+        image = InputImage.of(picture, slices=args.slices)
+        found = estimate_image(image, spec, args.nan)
         print(printable(f"{sources[0]}: {in_real_units(found, *picture.scale)}"), flush=True)
         if args.preview and number == 0:
-            sheet = _preview(middle(data, call, (_SIDE, _SIDE)), call, found, args)
+            sheet = _preview(image.middle((_SIDE, _SIDE)), found, args)
             write(args.preview, Picture(sheet, "YXS"[: sheet.ndim]))
 
 
-def _preview(
-    crop: np.ndarray, call: Call, found: NoiseEstimate, args: argparse.Namespace
-) -> np.ndarray:
-    planes = crop if call.channel_axis is None else np.moveaxis(crop, call.channel_axis, -3)
-    planes = planes.reshape(-1, *planes.shape[-2:]).astype(np.float64)
+def _preview(crop: InputImage, found: NoiseEstimate, args: argparse.Namespace) -> np.ndarray:
+    layout = crop.layout
+    crop = replace(
+        crop, layout=replace(layout, spatial_axes=layout.spatial_axes[-2:], spacing=None)
+    )
+
+    def shown(values: np.ndarray) -> np.ndarray:
+        planes = layout.arrange(values).reshape(layout.channels, *layout.space[-2:])
+        return planes[: 3 if layout.channels == 3 else 1].astype(np.float64)
+
     model = resolve(args.model, classic=args.classic)
-    shown = 3 if len(planes) - call.alpha == 3 else 1
-    with warnings.catch_warnings(action="ignore"):  # too much is what some of these are for
-        results = [
-            denoise(
-                planes, model, noise=found, strength=strength, channel_axis=0, alpha=call.alpha,
-                nan="mask",
-            )[:shown]
-            for strength in _STRENGTHS
-        ]  # fmt: skip
-    noisy = planes[:shown]
+    denoiser = Denoiser(model=model, noise=found, dtype=np.dtype(np.float64))
+    results = [shown(replace(denoiser, strength=s)([crop])[0].values) for s in _STRENGTHS]
+    noisy = shown(crop.picture.data)
     if not np.isfinite(noisy).any():
         raise ValueError("there is nothing to preview: all pixels in its middle are missing")
     black, white = np.quantile(results[1][np.isfinite(noisy)], [0.001, 0.999])

@@ -11,9 +11,10 @@ from typing import Any
 
 from torchpde import noise
 from torchpde._cli import options, table
+from torchpde._cli.image_pairs import Images, from_files, with_noise
 from torchpde._cli.outputs import check_output
-from torchpde._cli.scoring import Trial
-from torchpde._cli.trials import Images, from_pair, with_noise
+from torchpde._cli.scoring import ImagePair
+from torchpde._denoise.denoiser import Denoiser
 from torchpde._fit.training_folders import matched_paths
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import resolve
@@ -46,8 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--noise",
         **several,
         metavar="KIND:LEVEL",
-        help="noise to add: gaussian:25 (the default), salt-and-pepper:0.05, speckle:0.02 or "
-        "poisson-gaussian:2,5; deviations and gains are in grey levels of 0..255",
+        help=f"noise to add: {noise.GRAMMAR}; deviations and gains are in grey levels of 0..255 "
+        "(default: gaussian:25)",
     )
     add = group.add_argument
     add(
@@ -84,7 +85,10 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--data-range is the value of white, and cannot be 0")
     noises = _noises(args)
     model_of = cache(partial(resolve, classic=args.classic))
-    named = {name: model_of(name) for name in args.model or ()}
+    denoisers = {
+        name: Denoiser(model=name and model_of(name), load_default=model_of, device=args.device)
+        for name in args.model or [None]
+    }
     paths, problems = matched_paths(args.noisy, args.clean)
     if problems:
         raise ValueError(f"nothing was scored: {'; '.join(problems)}")
@@ -92,11 +96,11 @@ def run(args: argparse.Namespace) -> int:
     rows: list[dict[str, Any]] = []
     for noisy, clean in tqdm(paths, unit="file", leave=False, disable=None):
         assert clean is not None
-        for kind, image, trial in _trials(noisy, clean, noises, args):
-            models = named or {trial.default_model: model_of(trial.default_model)}
-            for name, model in [("(noisy)", None), *models.items()]:
-                _, scores = trial.run(model, args.device)
-                rows.append({"noise": kind, "model": name, "image": image, **scores})
+        for kind, image, pair in _pairs(noisy, clean, noises, args):
+            rows.append({"noise": kind, "model": "(noisy)", "image": image, **pair.score_noisy()})
+            for name, denoiser in denoisers.items():
+                _, default, scores = pair.score(denoiser)
+                rows.append({"noise": kind, "model": name or default, "image": image, **scores})
     if not args.per_image:
         rows = _means(rows)
     if args.out:
@@ -113,16 +117,16 @@ def _noises(args: argparse.Namespace) -> dict[str, noise.Noise]:
     return {text: noise.parse(text, clip=args.clip) for text in args.noise or [default]}
 
 
-def _trials(
+def _pairs(
     noisy: Path | None, clean: Path, noises: dict[str, noise.Noise], args: argparse.Namespace
-) -> Iterator[tuple[str, str, Trial]]:
-    """The kind of noise, the image's name and the trial, for every image of one file."""
+) -> Iterator[tuple[str, str, ImagePair]]:
+    """The kind of noise, the image's name and the pair, for every image of one file."""
     truth = Images.read(clean)
     white = args.data_range or truth.white
     path, folder = (noisy, args.noisy) if noisy else (clean, args.clean)
     name = path.name if path == folder else path.relative_to(folder).as_posix()
     if noisy:
-        kinds = {"given": from_pair(truth, white, Images.read(noisy), args.sigma, clip=args.clip)}
+        kinds = {"given": from_files(truth, white, Images.read(noisy), args.sigma, clip=args.clip)}
     else:
         # Seeding by name keeps a picture's noise the same, whatever else is scored with it.
         seed = zlib.crc32(f"{args.seed} {name!a}".encode())
@@ -130,9 +134,9 @@ def _trials(
             text: with_noise(truth, white, kind, seed, blind=args.blind)
             for text, kind in noises.items()
         }
-    for text, trials in kinds.items():
-        for page, trial in enumerate(trials):
-            yield text, f"{name}[{page}]" if len(truth.stack) > 1 else name, trial
+    for text, pairs in kinds.items():
+        for page, pair in enumerate(pairs):
+            yield text, f"{name}[{page}]" if len(truth.stack) > 1 else name, pair
 
 
 def _means(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

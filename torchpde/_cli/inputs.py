@@ -14,7 +14,7 @@ from torchpde._files.limit import SIZE_LIMIT
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `read` and `arguments.prepared` take."""
+    """Add the options that `read` and `InputImage` take."""
     add = parser.add_argument_group("what the file does not say").add_argument
     add("--axes", type=str.upper, help="a letter for each axis, such as ZYX or TCYX; S is colour")
     add(
@@ -54,7 +54,6 @@ def quieten_libraries() -> None:
     for name in ("imagecodecs", "nibabel.global", "tifffile"):
         logging.getLogger(name).handlers = [logging.NullHandler()]
     warnings.filterwarnings("ignore", module=r"(PIL|nibabel|pydicom|tifffile|zarr)\b")
-    warnings.filterwarnings("ignore", message=".* is 2D only")
 
 
 def _spacing(text: str) -> float:

@@ -7,6 +7,7 @@ import torch
 
 from torchpde._util.checks import parse_bytes
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL
+from torchpde.noise import GRAMMAR, parse_kind_or_model
 
 
 def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> None:
@@ -21,6 +22,17 @@ def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> 
         "--classic",
         action="store_true",
         help="use the paper's frozen parameters in place of the learned ones",
+    )
+
+
+def add_noise(parser: argparse.ArgumentParser) -> None:
+    """Add `--noise`, for the noise that is in the files."""
+    parser.add_argument(
+        "--noise",
+        type=_noise,
+        metavar="KIND[:LEVEL]",
+        help=f"the kind of noise, alone or with its level in the file's own units: {GRAMMAR} "
+        "(default: measured)",
     )
 
 
@@ -43,6 +55,14 @@ def non_negative(text: str) -> float:
     if not 0 <= value < math.inf:
         raise argparse.ArgumentTypeError(f"expected a number of 0 or more, got {text!r}")
     return value
+
+
+def _noise(text: str) -> str:
+    try:
+        parse_kind_or_model(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return text
 
 
 def size(text: str) -> int:

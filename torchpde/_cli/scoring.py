@@ -2,47 +2,55 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchpde import metrics
-from torchpde._denoise.defaults import default_for
-from torchpde._denoise.denoise import denoise
+from torchpde._denoise.account import warnings_of
+from torchpde._denoise.denoiser import Denoiser
+from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
-from torchpde._model import Diffusion
+from torchpde._files import Picture
+from torchpde._util.checks import warn
+from torchpde._util.messages import as_options
 
 
 @dataclass(frozen=True)
-class Trial:
+class ImagePair:
     """A noisy and a clean image, each ``(C, *space)`` with white at 1."""
 
     noisy: Tensor
     clean: Tensor
     sigma: float | None
     """What the model is told of the noise."""
+    is_rgb: bool
     spacing: tuple[float, ...] | None = None
     clip: bool = False
 
-    @property
-    def default_model(self) -> str:
-        shape = tuple(self.noisy.shape)
-        return default_for(Layout(shape, 0, len(shape) - 1, self.spacing, alpha=False)).name
+    def score(self, denoiser: Denoiser) -> tuple[Tensor, str | None, dict[str, float]]:
+        """The result, the name of the default model if that ran, and the scores."""
+        data, start = self.noisy.numpy(), time.perf_counter()
+        layout = Layout(data.shape, tuple(range(1, data.ndim)), 0, self.spacing, is_rgb=self.is_rgb)
+        image = InputImage(Picture(data, "?" * data.ndim), layout)
+        (result,) = replace(denoiser, sigma=self.sigma, data_range=1.0)([image])
+        seconds = time.perf_counter() - start
+        for warning in (*result.notes, *warnings_of(result.accounts)):
+            warn(as_options(warning))
+        values = self._clip(torch.from_numpy(result.values))
+        return values, result.default, self._scores(values, seconds)
 
-    def run(self, model: Diffusion | None, device: torch.device) -> tuple[Tensor, dict[str, float]]:
-        """The model's result and its scores. Without a model, those of the noisy image."""
-        result, dims, start = self.noisy, self.clean.ndim - 1, time.perf_counter()
-        if model is not None:
-            result = denoise(
-                self.noisy, model, sigma=self.sigma, channel_axis=0, spatial_dims=dims,
-                spacing=self.spacing, data_range=1.0, device=device,
-            )  # fmt: skip
-        seconds = 0.0 if model is None else time.perf_counter() - start
-        if self.clip:
-            result = result.clamp(0, 1)
-        pair, has_gradient = (result, self.clean), self.clean[0].numel() > 1
-        return result, {
+    def score_noisy(self) -> dict[str, float]:
+        return self._scores(self._clip(self.noisy), 0.0)
+
+    def _clip(self, image: Tensor) -> Tensor:
+        return image.clamp(0, 1) if self.clip else image
+
+    def _scores(self, result: Tensor, seconds: float) -> dict[str, float]:
+        pair, dims = (result, self.clean), self.clean.ndim - 1
+        has_gradient = self.clean[0].numel() > 1
+        return {
             "psnr": float(metrics.psnr(*pair, spatial_dims=dims)),
             "ssim": float(metrics.ssim(*pair, spatial_dims=dims)),
             "isnr": float(metrics.isnr(*pair, self.noisy, spatial_dims=dims)),

@@ -38,8 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--noise",
         metavar="KIND:LEVEL",
-        help="noise to add to the clean images: gaussian:25, salt-and-pepper:0.05, speckle:0.02 "
-        "or poisson-gaussian:GAIN,SIGMA, in grey levels of 0..255",
+        help=f"noise to add to the clean images: {noise.GRAMMAR}, in grey levels of 0..255",
     )
     parser.add_argument(
         "--sigma",

@@ -4,38 +4,39 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 
-from torchpde._denoise import wording
+from torchpde._denoise import description
 from torchpde._denoise.estimate import NoiseEstimate, in_real_units
-from torchpde._denoise.job import Job, Part
-from torchpde._noise.laws import Law
-from torchpde._noise.measure import Measurement, measure
-from torchpde._noise.profile import finest_deviation
+from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._noise.estimation import estimate_parameters
+from torchpde._noise.level_function import finest_deviation
 from torchpde._noise.sampling import Sample
-from torchpde._noise.statement import Statement
+from torchpde._noise.specification import NoiseSpec
+from torchpde._util.messages import Message, Option
 
-PICTURE = (
+PICTURE = Message(
     "what was removed looks like picture, not noise: it is far more than the noise that can be "
-    "measured. Look at the result, and try a lower strength or sigma"
+    "measured. Look at the result, and try a lower ",
+    Option("strength"),
+    " or ",
+    Option("sigma"),
 )
-UNSURE = (
+UNSURE = Message(
     "the noise is hard to tell from the picture's detail, so little was removed. If you know its "
-    "level, pass sigma"
+    "level, pass ",
+    Option("sigma"),
 )
-GRAIN = (
-    "a grain that looks like noise was left in, since it may be texture. If it is noise, pass sigma"
+_GRAIN = "a grain that looks like noise was left in, since it may be texture. If it is noise, pass "
+GRAIN = Message(_GRAIN, Option("sigma"))
+REPLACED = Message(
+    "pixels that look like salt and pepper were replaced: to keep them, pass ",
+    Option("noise", "gaussian"),
 )
-REPLACED = (
-    'pixels that look like salt and pepper were replaced: to keep them, pass noise="gaussian"'
+ROUNDED = Message(
+    "rounding to integers changed the total light by over 2%: pass ", Option("dtype", "float32")
 )
-ROUNDED = 'rounding to integers changed the total light by over 2%: pass dtype="float32"'
 NO_DATA = "values far beyond all others were taken for missing data, and left as they are"
-ALPHA = (
-    "the fourth channel was passed through as alpha, but it looks like a noisy band: to denoise "
-    "it too, pass alpha=False"
-)
 
 # No model removes more noise than there is. The margin is for the bias that an inverse removes.
 _TOO_MUCH = 1.55
@@ -54,26 +55,20 @@ class Account:
     concerns: tuple[str, ...]
 
     @classmethod
-    def of(cls, job: Job, part: Part) -> "Account":
-        """Give the account of a part that has been denoised."""
-        survey, tally = part.survey, part.tally
-        removed = math.sqrt(tally.squares / max(tally.values, 1))
-        if survey.noise is None:
-            assert part.sigma is not None
-            level = math.sqrt(np.square(part.sigma / survey.scale.range).mean())
-            survey = replace(survey, noise=Measurement((Law(level),), None, None, 0.0))
-        found, guessed = NoiseEstimate(survey), job.stated_kind is None
+    def of(cls, pipeline: Pipeline, tile: Tile) -> "Account":
+        """Give the account of a tile that has been denoised."""
+        totals, found = tile.totals, NoiseEstimate(tile.statistics)
+        removed = math.sqrt(totals.squares / max(totals.values, 1))
         concerns = {
-            PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, job, part),
-            UNSURE: job.measures and found.unsure and not found._leftover,
-            GRAIN: job.measures and found._leftover,
-            REPLACED: tally.replaced and guessed,
-            ROUNDED: abs(tally.rounded_away) > 0.02 * tally.light,
-            NO_DATA: tally.absurd,
-            ALPHA: survey.has_noisy_alpha and job.layout.alpha_is_guessed,
+            PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, pipeline, tile),
+            UNSURE: pipeline.is_blind and found.unsure and not found._leftover,
+            GRAIN: pipeline.is_blind and found._leftover,
+            REPLACED: totals.replaced and pipeline.given_kind is None,
+            ROUNDED: abs(totals.rounded_away) > 0.02 * totals.light,
+            NO_DATA: totals.absurd,
         }
         raised = tuple(concern for concern, holds in concerns.items() if holds)
-        return cls(found, removed * survey.scale.range, tally.replaced, raised)
+        return cls(found, removed * tile.statistics.scale.range, totals.replaced, raised)
 
     def in_real_units(self, slope: float, intercept: float) -> "Account":
         noise = in_real_units(self.noise, slope, intercept)
@@ -86,10 +81,10 @@ def summary(accounts: Sequence[Account]) -> str:
     line = str(found[0])
     if len(set(map(str, found))) > 1:
         kinds = " and ".join(dict.fromkeys(noise.kind for noise in found))
-        line = f"{kinds} noise, sigma {wording.span([noise.sigma for noise in found])}"
+        line = f"{kinds} noise, sigma {description.span([noise.sigma for noise in found])}"
         if unsure := sum(noise.unsure for noise in found):
             line += f"; unsure of {unsure} in {len(found)}"
-    line += f"; removed {wording.span([account.removed for account in accounts])} rms"
+    line += f"; removed {description.span([account.removed for account in accounts])} rms"
     if replaced := sum(account.replaced for account in accounts):
         line += f"; replaced {replaced} value{'s' * (replaced > 1)}"
     return line
@@ -100,21 +95,23 @@ def warnings_of(accounts: Sequence[Account], *, counted: bool = True) -> list[st
     concerns = dict.fromkeys(concern for account in accounts for concern in account.concerns)
     replaced = sum(account.replaced for account in accounts)
     level = max((account.noise._leftover for account in accounts), default=0)
-    figured = {REPLACED: f"{replaced} {REPLACED}", GRAIN: f"{GRAIN}={wording.number(level)}"}
+    figured: dict[str, str] = {
+        REPLACED: Message(f"{replaced} ", REPLACED),
+        GRAIN: Message(_GRAIN, Option("sigma", float(f"{level:.3g}"))),
+    }
     return [figured.get(text, text) if counted else text for text in concerns]
 
 
-def _exceeds_the_noise(removed: float, job: Job, part: Part) -> bool:
-    noise, scale = part.survey.noise, part.survey.scale
-    if noise is None or not job.measures:
-        source = part.source[: job.layout.channels]
-        sample = Sample(len(source), source.shape[1:], job.layout.slice_axis)
+def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
+    noise, scale = tile.statistics.noise, tile.statistics.scale
+    if not pipeline.is_blind:
+        source = tile.source[: pipeline.layout.channels]
+        sample = Sample(len(source), source.shape[1:], pipeline.layout.slice_axis)
         windows = sample.windows(torch.from_numpy(scale.normalise(sample.take(source))))
         # This settles the usual case, at a fraction of the cost.
         if removed < 1.1 * finest_deviation(windows):
             return False
-        kind = job.stated_kind if job.stated_kind in ("speckle", "impulse") else None
-        noise = measure(
-            windows, Statement(kind).rescaled(scale.black, scale.range), mixes_colours=True
-        )
-    return removed > _TOO_MUCH * noise.sigma * math.exp(noise.doubt)
+        kind = pipeline.given_kind if pipeline.given_kind in ("speckle", "impulse") else None
+        spec = NoiseSpec(kind).in_units(scale.black, scale.range)
+        noise = estimate_parameters(windows, spec, mixes_colours=True)
+    return removed > _TOO_MUCH * noise.sigma * math.exp(noise.uncertainty)

@@ -44,7 +44,7 @@ def _suits(limit: int, plane: tuple[int, ...], channels: int) -> bool:
 
 
 def _obstacle(layout: Layout, limit: int | None) -> str | None:
-    if layout.channels == 3:
+    if layout.is_rgb:
         return "only the default for images denoises three colours together"
     if min(layout.space) < _FEWEST_SLICES:
         return f"there are fewer than {_FEWEST_SLICES} slices"

@@ -1,29 +1,21 @@
 """Denoising arrays and tensors as they come."""
 
-import math
-import numbers
 import os
-from collections.abc import Iterable, Sequence
-from functools import cache
-from typing import Any, Literal, TypeVar
+from collections.abc import Sequence
+from typing import Literal, TypeVar
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike, DTypeLike
 from torch import Tensor
 
-from torchpde._denoise import given
-from torchpde._denoise.account import Account, warnings_of
-from torchpde._denoise.defaults import default_for
+from torchpde._denoise.account import warnings_of
+from torchpde._denoise.containers import open_image, pixels_of
+from torchpde._denoise.denoiser import Denoiser, device_for
 from torchpde._denoise.estimate import NoiseEstimate
-from torchpde._denoise.job import Job, Part, model_for
-from torchpde._denoise.kinds import Options, unwrap
-from torchpde._denoise.layout import find_layout
-from torchpde._denoise.lazy import denoise_lazily
-from torchpde._denoise.memory import denoise_parts
-from torchpde._denoise.values import as_array, float_dtype, is_lazy, like, refuse_non_finite
+from torchpde._denoise.values import float_dtype
+from torchpde._files import missing, results
 from torchpde._model import Diffusion
-from torchpde._util.checks import one_of, parse_bytes, positive_number, warn
+from torchpde._util.checks import parse_bytes, positive_number, warn
 from torchpde.models._pretrained import resolve
 from torchpde.noise import Noise
 
@@ -67,7 +59,7 @@ def denoise(
         ``"gaussian"``, ``"poisson"``, ``"rician"``, ``"speckle"`` or ``"impulse"`` names the kind,
         and switches off every other guess. Its level is measured, unless `sigma` gives that of its
         Gaussian part. A model from `torchpde.noise` states all numbers, in the image's own units.
-        The result of `estimate_noise` gives a series of images one treatment.
+        The result of `estimate_noise` denoises a series of images alike.
     channel_axis : int, optional
         The axis of the colours or bands. Arrays of shape ``(H, W, 3)`` and tensors of shape
         ``(3, H, W)`` or ``(B, 3, H, W)`` need none, nor do those with 1 or 4 in place of 3.
@@ -126,120 +118,28 @@ def denoise(
     >>> bool(np.std(result - clean) < 0.05)
     True
     """
-    options = Options(
-        channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha, nan=nan
-    )
-    bare = unwrap(image, options)
-    ((result, accounts),) = denoise_many(
-        [bare.array], model, sigma=None if sigma is None else [bare.arranged(sigma)], noise=[noise],
-        data_range=data_range, strength=strength, shared_edges=shared_edges, device=device,
-        memory_limit=memory_limit, dtype=dtype, **bare.options,
+    chosen = None if model is None else resolve(model)
+    opened, rebuild = open_image(
+        image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
+        model_dims=2 if chosen is None else chosen.spatial_dims,
     )  # fmt: skip
-    for warning in warnings_of(accounts):
+    picture = opened.picture
+    denoiser = Denoiser(
+        model=chosen,
+        noise=noise,
+        sigma=pixels_of(sigma, image),
+        data_range=None if data_range is None else positive_number("data_range", data_range),
+        strength=strength,
+        shared_edges=shared_edges,
+        nan=nan,
+        device=device_for(device, image if isinstance(image, Tensor) else picture.data, chosen),
+        memory_limit=None if memory_limit is None else parse_bytes(memory_limit),
+        dtype=None if dtype is None else float_dtype(dtype),
+    )
+    (result,) = denoiser([opened])
+    for warning in (*picture.notes, *result.notes, *warnings_of(result.accounts)):
         warn(warning)
-    return bare.wrap(result, rounded=dtype is None)
-
-
-def denoise_many(
-    images: Iterable[Image],
-    model: Model = None,
-    *,
-    sigma: Any = None,
-    noise: Any = None,
-    channel_axis: int | None = None,
-    spatial_dims: int | None = None,
-    spacing: Sequence[float] | None = None,
-    data_range: float | None = None,
-    strength: float = 1.0,
-    shared_edges: bool | None = None,
-    alpha: bool | None = None,
-    nan: Literal["raise", "mask"] = "raise",
-    device: str | torch.device | None = None,
-    memory_limit: int | str | None = None,
-    dtype: DTypeLike | torch.dtype | None = None,
-) -> list[tuple[Image, list[Account]]]:
-    """Denoise each image as `denoise` would, running small ones of one shape as a batch.
-
-    `sigma` and `noise` are for all the images, or lists with an entry for each. Each result comes
-    with an account of every image in it, unless it is lazy or `strength` is 0.
-    """
-    images = list(images)
-    arrays = [as_array(image) for image in images]
-    sigmas = sigma if isinstance(sigma, list | tuple) else [sigma] * len(images)
-    if len(sigmas) != len(images):
-        raise ValueError(f"sigma has {len(sigmas)} entries for {len(images)} images")
-    noises = noise if isinstance(noise, list) else [noise] * len(images)
-    if not (isinstance(strength, numbers.Real) and 0 <= strength < math.inf):
-        raise ValueError(f"strength must be a number from 0 up, not {strength!r}")
-    white = None if data_range is None else positive_number("data_range", data_range)
-    masked = one_of("nan", nan, ("raise", "mask")) == "mask"
-    limit = None if memory_limit is None else parse_bytes(memory_limit)
-    floats = None if dtype is None else float_dtype(dtype)
-    named, shipped = None if model is None else resolve(model), cache(resolve)
-
-    results, jobs = [], dict[Any, tuple[Job, list[Part]]]()
-    for image, array, *said in zip(images, arrays, noises, sigmas, strict=True):
-        layout = find_layout(
-            array.shape, is_tensor=isinstance(image, Tensor), channel_axis=channel_axis,
-            spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
-            model_dims=2 if named is None else named.spatial_dims,
-        )  # fmt: skip
-        model, obstacle = named, None
-        if model is None:
-            name, obstacle, note = default_for(layout, limit)
-            if note:
-                warn(note)
-            model = shipped(name)
-        known, levels = given.understood(*said, layout=layout, keep_map=model.takes_noise_maps)
-        where = device_for(device, image, model)
-        kind = (layout, array.dtype, where, known)
-        if kind not in jobs:
-            ready, target = model_for(model, layout, shared_edges, obstacle), floats or array.dtype
-            job = Job(ready, layout, known, white, float(strength), masked, target, where, limit)
-            jobs[kind] = job, []
-        job, queue = jobs[kind]
-        parts = []
-        if is_lazy(array):
-            result = denoise_lazily(job, array, levels) if strength else array.astype(job.dtype)
-        else:
-            with np.errstate(over="ignore"):  # The survey refuses that, with its cause.
-                result = array.astype(job.dtype, subok=False)
-            parts = _parts(job, array, result, levels)
-        queue += parts
-        results.append((result, job, parts if strength else []))
-    for job, queue in jobs.values():
-        if queue and strength:
-            denoise_parts(job, queue)
-    return [
-        (like(image, result, own_dtype=dtype is None), [Account.of(job, part) for part in parts])
-        for image, (result, job, parts) in zip(images, results, strict=True)
-    ]
-
-
-def _parts(job: Job, array: np.ndarray, result: np.ndarray, sigma: np.ndarray | None) -> list[Part]:
-    """Survey each image of a stack."""
-    source, target = job.layout.arrange(array, with_alpha=True), job.layout.arrange(result)
-    if not job.masked:
-        refuse_non_finite(job.layout.arrange(array))
-    whole = tuple(slice(0, length) for length in job.layout.space)
-    parts = []
-    for index in np.ndindex(job.layout.stack):
-        survey = job.survey(job.sample.take(source[index]))
-        parts.append(
-            Part(source[index], whole, target[index], survey, given.of_image(sigma, index))
-        )
-    return parts
-
-
-def device_for(device: str | torch.device | None, image: object, model: Diffusion) -> torch.device:
-    if device is None:
-        tensors = [image, *model.parameters(), *model.buffers()]
-        places = (t.device for t in tensors if isinstance(t, Tensor) and t.device.type != "cpu")
-        return next(places, torch.device("cpu"))
-    try:
-        if is_lazy(image):  # The workers may have a device that this machine lacks.
-            return torch.device(device)
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f'device {device!r} cannot be used, try "cpu": {cause}') from None
+    if not result.is_rounded:
+        return rebuild(missing.kept(picture, result.values, missing.where(picture)))
+    output = rebuild(results.in_own_type(picture, result.values).data)
+    return output.to(image.dtype) if isinstance(image, Tensor) else output  # NumPy has no bfloat16

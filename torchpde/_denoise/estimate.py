@@ -1,21 +1,21 @@
 """The measurement of an image's noise, for the user to read and to pass back."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from torch import Tensor
 
-from torchpde._denoise import wording
-from torchpde._denoise.kinds import Options, unwrap
-from torchpde._denoise.layout import Layout, find_layout
-from torchpde._denoise.survey import Survey, sample_of
-from torchpde._denoise.values import Scale, as_array, is_lazy, refuse_non_finite
-from torchpde._noise.measure import Measurement
+from torchpde._denoise import description
+from torchpde._denoise.containers import open_image
+from torchpde._denoise.input_image import InputImage
+from torchpde._denoise.statistics import ImageStatistics, sample_of
+from torchpde._denoise.values import Scale, refuse_non_finite
+from torchpde._noise.estimation import NoiseParameters
 from torchpde._noise.sampling import evenly_spread
-from torchpde._noise.statement import Statement
-from torchpde._util.checks import one_of, positive_number
+from torchpde._noise.specification import NoiseSpec
+from torchpde._util.checks import positive_number
 
 _MOST_IMAGES = 9
 #: An estimate is unsure if its level may well be off by a factor of e to this power.
@@ -30,10 +30,10 @@ _FAINT = 0.03
 class NoiseEstimate:
     """The noise that `estimate_noise` found. It prints as one line.
 
-    Pass it to `denoise` as `noise`, to give many images one treatment.
+    Pass it to `denoise` as `noise`, to denoise many images alike.
     """
 
-    _survey: Survey
+    _statistics: ImageStatistics
 
     @property
     def kind(self) -> str:
@@ -43,29 +43,30 @@ class NoiseEstimate:
     @property
     def sigma(self) -> float:
         """The noise's deviation in the image's own units, over all pixels and without impulses."""
-        return self._noise.sigma * self._survey.scale.range
+        return self._noise.sigma * self._statistics.scale.range
 
     @property
     def unsure(self) -> bool:
         """Whether the picture has too little that tells its noise from its detail."""
-        doubtful = self._noise.doubt > _UNSURE and self._noise.sigma > _NEGLIGIBLE
+        doubtful = self._noise.uncertainty > _UNSURE and self._noise.sigma > _NEGLIGIBLE
         return doubtful or self._leftover > 0
 
     @property
     def _leftover(self) -> float:
         """The sigma that would remove a grain which looks like noise but is left, or else 0."""
         level = self._noise.leftover
-        return level * self._survey.scale.range if level > _FAINT else 0.0
+        return level * self._statistics.scale.range if level > _FAINT else 0.0
 
     @property
-    def _noise(self) -> Measurement:
-        assert self._survey.noise is not None
-        return self._survey.noise
+    def _noise(self) -> NoiseParameters:
+        return self._statistics.noise
 
     def __str__(self) -> str:
-        line = wording.noise_line(self._noise, self._survey.scale) + "; unsure" * self.unsure
+        line = (
+            description.noise_line(self._noise, self._statistics.scale) + "; unsure" * self.unsure
+        )
         if self._leftover:
-            line += f" of a grain that sigma {wording.number(self._leftover)} would remove"
+            line += f" of a grain that sigma {description.number(self._leftover)} would remove"
         return line
 
     def __repr__(self) -> str:
@@ -74,9 +75,9 @@ class NoiseEstimate:
 
 def in_real_units(found: NoiseEstimate, slope: float, intercept: float) -> NoiseEstimate:
     """Return an estimate of a file's stored values as it reads after the file's scaling."""
-    scale = found._survey.scale
+    scale = found._statistics.scale
     real = Scale(scale.black * slope + intercept, scale.range * abs(slope))
-    return NoiseEstimate(replace(found._survey, scale=real))
+    return NoiseEstimate(replace(found._statistics, scale=real))
 
 
 def estimate_noise(
@@ -112,7 +113,7 @@ def estimate_noise(
     -----
     Spectra alone cannot tell texture from noise, but pixels can: a picture has edges, directions
     and flat places, and noise has none. A small network reads those from patches of 16×16 pixels,
-    and gives the deviation at several brightnesses. The simplest law that fits these is taken.
+    and gives the deviation at several brightnesses. The simplest kind that fits these is taken.
 
     Examples
     --------
@@ -124,25 +125,24 @@ def estimate_noise(
     <poisson noise, sigma 1.06 (gain 1, 1.12 photons a pixel)>
     >>> results = [torchpde.denoise(frame, noise=found, dtype="float32") for frame in frames]
     """
-    given = Options(
-        channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha, nan=nan
+    opened, _ = open_image(
+        image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha
     )
-    bare = unwrap(image, given)
-    array, options = as_array(bare.array), dict[str, Any](bare.options)
-    masked = one_of("nan", options.pop("nan"), ("raise", "mask")) == "mask"
     white = None if data_range is None else positive_number("data_range", data_range)
-    layout = find_layout(array.shape, is_tensor=isinstance(bare.array, Tensor), **options)
-    if not (masked or is_lazy(array)):
-        refuse_non_finite(layout.arrange(array))
-    taken = _taken(array, layout)
-    if not masked:
-        refuse_non_finite(taken[:, : layout.channels], "a sample of the image")
-    return NoiseEstimate(Survey.of(list(taken), layout, white, Statement.of(noise)))
+    return estimate_image(opened, NoiseSpec.of(noise), nan, white)
 
 
-def _taken(array: Any, layout: Layout) -> np.ndarray:
-    """Return the samples of images that are spread evenly over the stack."""
-    count = int(np.prod(layout.stack))
+def estimate_image(
+    image: InputImage, spec: NoiseSpec, nan: str, data_range: float | None = None
+) -> NoiseEstimate:
+    """Estimate from the samples of images that are spread evenly over the stack."""
+    layout, (array, allows_nan) = image.layout, image.pixels(nan)
+    count = math.prod(layout.stack)
     chosen = evenly_spread(count, 1, min(count, _MOST_IMAGES))
     images, sample = layout.arrange(array, with_alpha=True), sample_of(layout)
-    return np.stack([sample.take(images[np.unravel_index(n, layout.stack)]) for n in chosen])
+    taken = np.stack([sample.take(images[np.unravel_index(n, layout.stack)]) for n in chosen])
+    if not allows_nan:
+        refuse_non_finite(taken[:, : layout.channels], "a sample of the image")
+    slope, intercept = image.picture.scale
+    spec = spec.in_units(intercept, abs(slope))
+    return NoiseEstimate(ImageStatistics.of(taken, layout, data_range, spec))

@@ -3,10 +3,12 @@
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from torchpde._files.picture import Picture
 
 _THIN = 16
 
@@ -16,20 +18,37 @@ class Layout:
     """How to see an array as (*stack, channels, *space), where the stack counts separate images."""
 
     shape: tuple[int, ...]
-    channel_axis: int | None
-    spatial_dims: int
-    spacing: tuple[float, ...] | None
-    alpha: bool
-    #: Whether the user left it to us to say that.
-    alpha_is_guessed: bool = False
+    #: In the order (Z,) Y, X, as is the `spacing`.
+    spatial_axes: tuple[int, ...]
+    channel_axis: int | None = None
+    spacing: tuple[float, ...] | None = None
+    #: Whether the last channel is opacity.
+    alpha: bool = False
+    #: Whether the other channels are red, green and blue, rather than stains or bands.
+    is_rgb: bool = False
+
+    @classmethod
+    def of(cls, picture: Picture, *, slices: bool = False) -> "Layout":
+        """The layout that a picture's axes describe. With `slices`, a volume is a stack."""
+        axes = picture.axes
+        space = "ZYX" if picture.length("Z") > 1 and not slices else "YX"
+        channel = next((axes.index(axis) for axis in "SC" if axis in axes), None)
+        spacing = picture.steps_along(space)
+        # Resolutions are stored as rounded fractions, so square pixels may seem a little off.
+        if spacing and max(spacing) / min(spacing) < 1.0001:
+            spacing = None
+        is_rgb = picture.length("S") - picture.alpha == 3
+        spatial_axes = tuple(map(axes.index, space))
+        return cls(picture.data.shape, spatial_axes, channel, spacing, picture.alpha, is_rgb)
 
     @property
-    def spatial_axes(self) -> list[int]:
-        return self._other_axes[-self.spatial_dims :]
+    def spatial_dims(self) -> int:
+        return len(self.spatial_axes)
 
     @property
-    def stack_axes(self) -> list[int]:
-        return self._other_axes[: -self.spatial_dims]
+    def stack_axes(self) -> tuple[int, ...]:
+        inner = (self.channel_axis, *self.spatial_axes)
+        return tuple(axis for axis in range(len(self.shape)) if axis not in inner)
 
     @property
     def space(self) -> tuple[int, ...]:
@@ -53,15 +72,23 @@ class Layout:
 
     def arrange(self, array: np.ndarray, *, with_alpha: bool = False) -> np.ndarray:
         """View the array, or a block of it, as (*stack, channels, *space)."""
-        position = -1 - self.spatial_dims
+        stack = [slice(None)] * len(self.stack_axes)
         if self.channel_axis is None:
-            return np.expand_dims(array, position)
-        channels = np.moveaxis(array, self.channel_axis, 0)[: None if with_alpha else self.channels]
-        return np.moveaxis(channels, 0, position)
+            return array.transpose(*self.stack_axes, *self.spatial_axes)[(*stack, None)]
+        arranged = array.transpose(*self.stack_axes, self.channel_axis, *self.spatial_axes)
+        return arranged if with_alpha else arranged[(*stack, slice(self.channels))]
 
-    @property
-    def _other_axes(self) -> list[int]:
-        return [axis for axis in range(len(self.shape)) if axis != self.channel_axis]
+    def with_alpha(self, alpha: bool, *, may_be_rgb: bool = True) -> "Layout":
+        if alpha and self.channels + self.alpha < 2:
+            raise ValueError(
+                "alpha=True needs a channel_axis with alpha as the last of its channels"
+            )
+        layout = replace(self, alpha=alpha)
+        return replace(layout, is_rgb=may_be_rgb and layout.channels == 3)
+
+    def for_colour_model(self) -> "Layout":
+        """As a model needs it that takes any three channels for RGB: each stain is an image."""
+        return self if self.is_rgb or self.alpha else replace(self, channel_axis=None)
 
 
 def find_layout(
@@ -74,17 +101,16 @@ def find_layout(
     alpha: bool | None,
     model_dims: int = 2,
 ) -> Layout:
-    """Work out the axes from the user's options, or say which option is missing."""
+    """Work out a bare array's axes from the user's options, or say which option is missing."""
     if spatial_dims not in (None, 2, 3):
         raise ValueError(f"spatial_dims must be 2 or 3, not {spatial_dims!r}")
-    steps = None if spacing is None else _checked_spacing(spacing, spatial_dims)
+    steps = None if spacing is None else check_spacing(spacing, spatial_dims)
     if steps is not None:
         spatial_dims = len(steps)
     elif spatial_dims is None and model_dims == 3 and len(shape) > 2 + (channel_axis is not None):
         spatial_dims = 3
-    guessed = alpha is None
     if channel_axis is not None:
-        channel_axis = _checked_axis(channel_axis, shape)
+        channel_axis = _check_axis(channel_axis, shape)
     elif len(shape) > 2 and spatial_dims is None:
         channel_axis = _customary_channel_axis(shape, is_tensor)
         if alpha is None and channel_axis is not None:
@@ -105,9 +131,8 @@ def find_layout(
         raise ValueError(f"{kind} needs {spatial_dims} axes{besides}, but the shape is {shape}")
     if 0 in shape:
         raise ValueError(f"the image is empty: its shape is {shape}")
-    if alpha and (channel_axis is None or shape[channel_axis] < 2):
-        raise ValueError("alpha=True needs a channel_axis with alpha as the last of its channels")
-    return Layout(shape, channel_axis, spatial_dims, steps, bool(alpha), guessed)
+    spatial_axes = tuple(axis for axis in range(len(shape)) if axis != channel_axis)[-spatial_dims:]
+    return Layout(shape, spatial_axes, channel_axis, steps).with_alpha(bool(alpha))
 
 
 def _customary_channel_axis(shape: tuple[int, ...], is_tensor: bool) -> int | None:
@@ -119,7 +144,7 @@ def _customary_channel_axis(shape: tuple[int, ...], is_tensor: bool) -> int | No
     return None
 
 
-def _checked_axis(axis: Any, shape: tuple[int, ...]) -> int:
+def _check_axis(axis: Any, shape: tuple[int, ...]) -> int:
     if isinstance(axis, bool) or not hasattr(axis, "__index__"):
         raise TypeError(f"channel_axis must be an integer such as -1, or None, not {axis!r}")
     if not -len(shape) <= axis < len(shape):
@@ -127,7 +152,7 @@ def _checked_axis(axis: Any, shape: tuple[int, ...]) -> int:
     return operator.index(axis) % len(shape)
 
 
-def _checked_spacing(spacing: Any, spatial_dims: int | None) -> tuple[float, ...]:
+def check_spacing(spacing: Any, spatial_dims: int | None) -> tuple[float, ...]:
     try:
         steps = tuple(float(step) for step in spacing)
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Denoising a Dask array: a graph with one survey for each image and one task for each block."""
+"""Denoising a Dask array: a graph with one task for each image's statistics and for each block."""
 
 import itertools
 import math
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpde._denoise import given
 from torchpde._denoise.account import Account, warnings_of
-from torchpde._denoise.job import Job, Part
-from torchpde._denoise.memory import cropped, denoise_parts
-from torchpde._denoise.survey import Survey
+from torchpde._denoise.memory import crop_levels, denoise_in_tiles
+from torchpde._denoise.noise_arguments import rms_over_space, sigma_of_image
+from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.statistics import ImageStatistics
 from torchpde._denoise.values import refuse_masked, refuse_non_finite
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box
@@ -26,7 +26,7 @@ _LARGEST_BLOCK = 32 * 2**20
 _SMALL_ARRAY = 256 * 2**20
 
 
-def denoise_lazily(job: Job, array: Any, sigma: np.ndarray | None) -> Any:
+def denoise_lazily(pipeline: Pipeline, array: Any, sigma: np.ndarray | None) -> Any:
     """Return a Dask array with the same chunks. Nothing is read or computed until it is."""
     import dask.array as da
     from dask.graph_manipulation import bind, clone
@@ -34,48 +34,59 @@ def denoise_lazily(job: Job, array: Any, sigma: np.ndarray | None) -> Any:
 
     if math.isnan(array.size):
         raise ValueError("the Dask array's shape is unknown: call compute_chunk_sizes() on it")
-    layout, token = job.layout, _token(job, array, sigma)
-    halos = _halos(job, array)
-    blocks = _blocks(job, array, halos)
+    layout, token = pipeline.layout, _token(pipeline, array, sigma)
+    halos = _halos(pipeline, array)
+    blocks = _blocks(pipeline, array, halos)
     stacks = [list(_sides(blocks[axis])) for axis in layout.stack_axes]
-    job_key, survey_name, name = (f"{word}-{token}" for word in ("job", "survey", "denoise"))
+    per_channel = None if sigma is None else rms_over_space(sigma, layout)
+    pipeline_key, statistics_name, name = (
+        f"{word}-{token}" for word in ("pipeline", "statistics", "denoise")
+    )
 
-    # Chunks that served the survey, or were read ahead of it, would stay in memory until it ends.
+    # Chunks that gave the samples, or were read ahead of them, would stay in memory meanwhile.
     kept_apart = array.nbytes > _SMALL_ARRAY and _store_of(array) is None
     reader = _Reader(clone(array, seed=token) if kept_apart else array, f"sample-{token}")
-    reader.tasks[job_key] = job
+    reader.tasks[pipeline_key] = pipeline
     for place, sides in _numbered(stacks):
         positions = [np.arange(length) for length in array.shape]
         for axis, side in zip(layout.stack_axes, sides, strict=True):
             positions[axis] = positions[axis][side]
-        for axis, indices in zip(layout.spatial_axes, job.sample.indices, strict=True):
+        for axis, indices in zip(layout.spatial_axes, pipeline.sample.indices, strict=True):
             positions[axis] = indices
-        task = (_survey, job_key, reader.read(positions))
-        reader.tasks[(survey_name, *place)] = task
-    graph = HighLevelGraph.from_collections(survey_name, reader.tasks, [reader.array])
+        levels = _sigma_of(pipeline, per_channel, dict(zip(layout.stack_axes, sides, strict=True)))
+        task = (_measure, pipeline_key, reader.read(positions), levels)
+        reader.tasks[(statistics_name, *place)] = task
+    graph = HighLevelGraph.from_collections(statistics_name, reader.tasks, [reader.array])
     counts = [(1,) * len(sides) for sides in stacks]
-    surveys: Any = da.Array(graph, survey_name, counts, meta=np.empty((0,) * len(counts), object))
+    statistics: Any = da.Array(
+        graph, statistics_name, counts, meta=np.empty((0,) * len(counts), object)
+    )
 
     reader = _Reader(
-        bind(array, surveys, seed=token + "-bound") if kept_apart else array, f"overlap-{token}"
+        bind(array, statistics, seed=token + "-bound") if kept_apart else array, f"overlap-{token}"
     )
     for place, box in _numbered([list(_sides(sizes)) for sizes in blocks]):
-        window = tiling.widened(box, halos, job.model.alignment, array.shape)
+        window = tiling.widened(box, halos, pipeline.model.alignment, array.shape)
         positions = [np.arange(side.start, side.stop) for side in window]
-        survey_key = (survey_name, *(place[axis] for axis in layout.stack_axes))
-        block = _Block(box, window, _sigma_of(job, sigma, window))
-        reader.tasks[(name, *place)] = (block.denoise, job_key, reader.read(positions), survey_key)
-    graph = HighLevelGraph.from_collections(name, reader.tasks, [reader.array, surveys])
-    return da.Array(graph, name, blocks, meta=np.empty((0,) * array.ndim, job.dtype)).rechunk(
+        statistics_key = (statistics_name, *(place[axis] for axis in layout.stack_axes))
+        block = _Block(box, window, _sigma_of(pipeline, sigma, dict(enumerate(window))))
+        reader.tasks[(name, *place)] = (
+            block.denoise,
+            pipeline_key,
+            reader.read(positions),
+            statistics_key,
+        )
+    graph = HighLevelGraph.from_collections(name, reader.tasks, [reader.array, statistics])
+    return da.Array(graph, name, blocks, meta=np.empty((0,) * array.ndim, pipeline.dtype)).rechunk(
         array.chunks
     )
 
 
-def _token(job: Job, array: Any, sigma: np.ndarray | None) -> str:
+def _token(pipeline: Pipeline, array: Any, sigma: np.ndarray | None) -> str:
     """The same for equal calls, in any process, so that Dask computes their result once."""
     from dask.base import tokenize
 
-    return tokenize(array.name, sigma, _by_value(job))
+    return tokenize(array.name, sigma, _by_value(pipeline))
 
 
 def _by_value(thing: Any) -> Any:
@@ -92,10 +103,12 @@ def _by_value(thing: Any) -> Any:
     return thing
 
 
-def _survey(job: Job, taken: np.ndarray) -> dict[tuple[int, ...], Survey]:
-    images = job.layout.arrange(taken, with_alpha=True)
-    stack = images.shape[: len(job.layout.stack)]
-    return {index: job.survey(images[index]) for index in np.ndindex(stack)}
+def _measure(
+    pipeline: Pipeline, taken: np.ndarray, sigma: np.ndarray | None
+) -> dict[tuple[int, ...], ImageStatistics]:
+    images = pipeline.layout.arrange(taken, with_alpha=True)
+    stack = images.shape[: len(pipeline.layout.stack)]
+    return {i: pipeline.measure(images[i], sigma_of_image(sigma, i)) for i in np.ndindex(stack)}
 
 
 class _Block:
@@ -105,23 +118,26 @@ class _Block:
         self.box, self.window, self.sigma = box, window, sigma
 
     def denoise(
-        self, job: Job, values: np.ndarray, surveys: dict[tuple[int, ...], Survey]
+        self,
+        pipeline: Pipeline,
+        values: np.ndarray,
+        statistics: dict[tuple[int, ...], ImageStatistics],
     ) -> np.ndarray:
         inner = tiling.within(self.box, self.window)
-        source = job.layout.arrange(values, with_alpha=True)
-        if not job.masked:
+        source = pipeline.layout.arrange(values, with_alpha=True)
+        if not pipeline.allows_nan:
             where = ", ".join(f"{side.start}:{side.stop}" for side in self.window)
-            refuse_non_finite(job.layout.arrange(values), f"the block [{where}]")
-        result = values[inner].astype(job.dtype)
-        target = job.layout.arrange(result)
-        region = tuple(inner[axis] for axis in job.layout.spatial_axes)
-        parts = [
-            Part(source[i], region, target[i], survey, given.of_image(self.sigma, i))
-            for i, survey in surveys.items()
+            refuse_non_finite(pipeline.layout.arrange(values), f"the block [{where}]")
+        result = values[inner].astype(pipeline.dtype)
+        target = pipeline.layout.arrange(result)
+        region = tuple(inner[axis] for axis in pipeline.layout.spatial_axes)
+        tiles = [
+            Tile(source[i], region, target[i], each, sigma_of_image(self.sigma, i))
+            for i, each in statistics.items()
         ]
-        denoise_parts(job, parts, _TILE_VALUES)
+        denoise_in_tiles(pipeline, tiles, _TILE_VALUES)
         # Without a count, the warnings of all blocks are alike, and Python shows one.
-        for warning in warnings_of([Account.of(job, part) for part in parts], counted=False):
+        for warning in warnings_of([Account.of(pipeline, tile) for tile in tiles], counted=False):
             warn(warning)
         return result
 
@@ -210,27 +226,27 @@ def _store_of(array: Any) -> str | None:
     return key if on_disk and store.shape == array.shape else None
 
 
-def _halos(job: Job, array: Any) -> list[int]:
+def _halos(pipeline: Pipeline, array: Any) -> list[int]:
     """Return the overlap along each of the array's own axes."""
-    axes = job.layout.spatial_axes
+    axes = pipeline.layout.spatial_axes
     if all(array.numblocks[axis] == 1 for axis in axes):
         return [0] * array.ndim
-    if maps := maps_of(job.model):
+    if maps := maps_of(pipeline.model):
         raise ValueError(f"each image must be one chunk, since {min(maps)} is a map of all of it")
-    if job.model.grid.periodic:
+    if pipeline.model.grid.periodic:
         raise ValueError("each image must be one chunk, since the model's boundary is periodic")
     try:
-        halos = dict(zip(axes, job.halos(None), strict=True))
+        halos = dict(zip(axes, pipeline.halos(None), strict=True))
     except ValueError as reason:
         raise ValueError(f"each image must be one chunk, since {reason}") from None
     return [halos.get(axis, 0) for axis in range(array.ndim)]
 
 
-def _blocks(job: Job, array: Any, halos: Sequence[int]) -> list[tuple[int, ...]]:
+def _blocks(pipeline: Pipeline, array: Any, halos: Sequence[int]) -> list[tuple[int, ...]]:
     """Join the channels, and chunks that are so small that their halo would be most of the work."""
     blocks = [tuple(size for size in sizes if size) for sizes in array.chunks]
-    if job.layout.channel_axis is not None:
-        blocks[job.layout.channel_axis] = (array.shape[job.layout.channel_axis],)
+    if pipeline.layout.channel_axis is not None:
+        blocks[pipeline.layout.channel_axis] = (array.shape[pipeline.layout.channel_axis],)
     while 2 * math.prod(map(max, blocks)) * array.itemsize <= _LARGEST_BLOCK:
         thin = [
             (max(sizes) / halo, axis)
@@ -244,10 +260,13 @@ def _blocks(job: Job, array: Any, halos: Sequence[int]) -> list[tuple[int, ...]]
     return blocks
 
 
-def _sigma_of(job: Job, sigma: np.ndarray | None, window: Box) -> np.ndarray | None:
-    layout = job.layout
-    sides = [window[axis] for axis in layout.stack_axes], [window[a] for a in layout.spatial_axes]
-    return cropped(sigma, (*sides[0], slice(None), *sides[1]))
+def _sigma_of(
+    pipeline: Pipeline, sigma: np.ndarray | None, sides: dict[int, slice]
+) -> np.ndarray | None:
+    """Crop the levels, along those of the array's own axes that have a side."""
+    layout = pipeline.layout
+    axes = (*layout.stack_axes, -1, *layout.spatial_axes)
+    return crop_levels(sigma, tuple(sides.get(axis, slice(None)) for axis in axes))
 
 
 def _sides(sizes: Sequence[int]) -> Iterator[slice]:

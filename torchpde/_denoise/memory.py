@@ -1,4 +1,4 @@
-"""Running a job within a memory limit: small images in batches, large ones in tiles."""
+"""Running a pipeline within a memory limit: small images in batches, large ones in tiles."""
 
 import itertools
 import math
@@ -7,52 +7,57 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchpde._denoise.job import Job, Part, widest_halo
+from torchpde._denoise.pipeline import Pipeline, Tile, widest_halo
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
 from torchpde._model import Diffusion, halo, maps_of, on_tile
+from torchpde._util.messages import Message, Option
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25
 _MOST_WORK = 4
 # Larger batches fall out of a CPU's cache, and gain nothing.
 _CPU_BATCH_PIXELS = 2**19
+_LIMIT = Option("memory_limit")
 
 
-def denoise_parts(job: Job, parts: Sequence[Part], usual_values: int = _USUAL_VALUES) -> None:
-    """Denoise parts of one shape and region, with smaller tiles whenever memory runs out."""
-    first, limit = parts[0], job.memory_limit
+def denoise_in_tiles(
+    pipeline: Pipeline, regions: Sequence[Tile], usual_values: int = _USUAL_VALUES
+) -> None:
+    """Denoise regions of one shape and region, with smaller tiles whenever memory runs out."""
+    first, limit = regions[0], pipeline.memory_limit
     if limit is None:
-        pixels = usual_values / job.layout.channels
-        plan = _plan(job, parts, pixels, _MOST_WORK)
+        pixels = usual_values / pipeline.layout.channels
+        plan = _plan(pipeline, regions, pixels, _MOST_WORK)
     else:
-        pixels = limit / _bytes_per_pixel(job.model, len(first.source), first.source.itemsize)
-        plan = _plan(job, parts, pixels)
+        pixels = limit / _bytes_per_pixel(pipeline.model, len(first.source), first.source.itemsize)
+        plan = _plan(pipeline, regions, pixels)
         if plan.pixels > pixels:
-            raise ValueError(
-                f"memory_limit is too small for the overlap of {max(plan.halos)} pixels that this "
-                f"{type(job.model).__name__} needs: pass at least "
+            remedy = (
+                f" is too small for the overlap of {max(plan.halos)} pixels that this "
+                f"{type(pipeline.model).__name__} needs: pass at least "
                 f'"{math.ceil(plan.pixels / pixels * limit / 1e6)}MB", or take fewer steps'
             )
+            raise ValueError(Message(_LIMIT, remedy))
     while True:
-        most = min(pixels, _CPU_BATCH_PIXELS) if job.device.type == "cpu" else pixels
-        together = min(max(int(most // plan.pixels), 1), len(parts) * math.prod(plan.counts))
+        most = min(pixels, _CPU_BATCH_PIXELS) if pipeline.device.type == "cpu" else pixels
+        together = min(max(int(most // plan.pixels), 1), len(regions) * math.prod(plan.counts))
         try:
-            for own_job, tiles in _jobs(job, parts, plan):
+            for own, tiles in _pipelines(pipeline, regions, plan):
                 for batch in _batches(tiles, together):
-                    own_job.run(batch)
+                    own.run(batch)
             return
         except (RuntimeError, MemoryError) as error:
             if not _is_out_of_memory(error):
                 raise
-        for part in parts:
-            part.tally.clear()
+        for whole in regions:
+            whole.totals.clear()
         failed = plan.pixels * together
         pixels = failed / 2
-        plan = _plan(job, parts, pixels)
+        plan = _plan(pipeline, regions, pixels)
         if plan.pixels >= failed:
             raise MemoryError(
-                f"{job.device} ran out of memory even for the smallest tile that this model "
+                f"{pipeline.device} ran out of memory even for the smallest tile that this model "
                 "allows: free some, take fewer steps, or use another device"
             )
 
@@ -71,17 +76,17 @@ def work_within(
     return next((p.work for p in plans if p.pixels <= pixels), math.inf) / math.prod(shape)
 
 
-def cropped(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
+def crop_levels(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
     """Cut a box from the last axes of a noise level that only broadcasts against the image."""
     if sigma is None:
         return None
     lengths = sigma.shape[-len(box) :]
-    return _boxed(
+    return _cut(
         sigma, tuple(s if n > 1 else slice(None) for s, n in zip(box, lengths, strict=True))
     )
 
 
-def _boxed(array: np.ndarray, box: Box) -> np.ndarray:
+def _cut(array: np.ndarray, box: Box) -> np.ndarray:
     """A view; or a copy, if the box reaches beyond the array, which then continues periodically."""
     whole, sides = (slice(None),) * (array.ndim - len(box)), array.shape[-len(box) :]
     if all((s.start or 0) >= 0 and (s.stop or 0) <= n for s, n in zip(box, sides, strict=True)):
@@ -90,19 +95,23 @@ def _boxed(array: np.ndarray, box: Box) -> np.ndarray:
     return array[whole + np.ix_(*indices)]
 
 
-def _plan(job: Job, parts: Sequence[Part], pixels: float, most_work: float = math.inf) -> Tiling:
+def _plan(
+    pipeline: Pipeline, regions: Sequence[Tile], pixels: float, most_work: float = math.inf
+) -> Tiling:
     """Return the coarsest plan whose tiles have at most `pixels`, or else the finest there is."""
-    shape = parts[0].source.shape[1:]
+    shape = regions[0].source.shape[1:]
     chosen = whole = Tiling([1] * len(shape), shape, math.prod(shape))
     if whole.pixels <= pixels:
         return whole
     try:
-        halos = job.halos([part.survey for part in parts])
+        halos = pipeline.halos(regions)
     except ValueError as reason:
-        if job.memory_limit is None:
+        if pipeline.memory_limit is None:
             return whole
-        raise ValueError(f"the image does not fit memory_limit whole, and {reason}") from None
-    for plan in tiling.tilings(parts[0].region, halos, job.model.alignment, shape):
+        raise ValueError(
+            Message("the image does not fit ", _LIMIT, f" whole, and {reason}")
+        ) from None
+    for plan in tiling.tilings(regions[0].region, halos, pipeline.model.alignment, shape):
         if chosen.pixels <= pixels or plan.work > most_work * whole.work:
             break
         if plan.pixels < chosen.pixels or chosen is whole:
@@ -110,36 +119,40 @@ def _plan(job: Job, parts: Sequence[Part], pixels: float, most_work: float = mat
     return chosen
 
 
-def _jobs(job: Job, parts: Sequence[Part], plan: Tiling) -> Iterator[tuple[Job, Iterator[Part]]]:
-    """All tiles share one job, unless each needs its own part of the model's maps."""
-    shape = parts[0].source.shape[1:]
-    cores = tiling.cut(parts[0].region, plan.counts)
-    if job.model.grid.periodic:
+def _pipelines(
+    pipeline: Pipeline, regions: Sequence[Tile], plan: Tiling
+) -> Iterator[tuple[Pipeline, Iterator[Tile]]]:
+    """All tiles share one pipeline, unless each needs its own part of the model's maps."""
+    shape = regions[0].source.shape[1:]
+    cores = tiling.cut(regions[0].region, plan.counts)
+    if pipeline.model.grid.periodic:
         boxes = [(core, tiling.wrapping(core, plan.halos, shape)) for core in cores]
     else:
-        boxes = [(c, tiling.widened(c, plan.halos, job.model.alignment, shape)) for c in cores]
-    if len(boxes) == 1 or not maps_of(job.model):
-        yield job, _tiles(parts, boxes)
+        boxes = [(c, tiling.widened(c, plan.halos, pipeline.model.alignment, shape)) for c in cores]
+    if len(boxes) == 1 or not maps_of(pipeline.model):
+        yield pipeline, _tiles(regions, boxes)
         return
-    axes = [a for a in range(len(shape)) if not (job.by_slices and a == job.layout.slice_axis)]
+    axes = [
+        a for a in range(len(shape)) if not (pipeline.by_slices and a == pipeline.layout.slice_axis)
+    ]
     for core, window in boxes:
-        model = on_tile(job.model, tuple(window[a] for a in axes), [shape[a] for a in axes])
-        yield replace(job, model=model), _tiles(parts, [(core, window)])
+        model = on_tile(pipeline.model, tuple(window[a] for a in axes), [shape[a] for a in axes])
+        yield replace(pipeline, model=model), _tiles(regions, [(core, window)])
 
 
-def _tiles(parts: Sequence[Part], boxes: Sequence[tuple[Box, Box]]) -> Iterator[Part]:
+def _tiles(regions: Sequence[Tile], boxes: Sequence[tuple[Box, Box]]) -> Iterator[Tile]:
     for core, window in boxes:
-        for part in parts:
+        for whole in regions:
             yield replace(
-                part,
-                source=_boxed(part.source, window),
+                whole,
+                source=_cut(whole.source, window),
                 region=tiling.within(core, window),
-                target=_boxed(part.target, tiling.within(core, part.region)),
-                sigma=cropped(part.sigma, window),
+                target=_cut(whole.target, tiling.within(core, whole.region)),
+                sigma=crop_levels(whole.sigma, window),
             )
 
 
-def _batches(tiles: Iterator[Part], size: int) -> Iterator[list[Part]]:
+def _batches(tiles: Iterator[Tile], size: int) -> Iterator[list[Tile]]:
     for _, alike in itertools.groupby(tiles, key=lambda tile: tile.source.shape):
         while batch := list(itertools.islice(alike, size)):
             yield batch

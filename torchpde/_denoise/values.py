@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._util.messages import Message, Option
+
 _USUAL_WHITES = (1.0, 255.0, 65535.0)
 _PIXELS_PER_PASS = 2**22
 # As factors on the size of all other values, and on their span.
@@ -47,11 +49,11 @@ def refuse_masked(array: Any) -> None:
         )
 
 
-def like(image: Any, result: Any, *, own_dtype: bool = True) -> Any:
+def like(image: Any, result: Any) -> Any:
     """Return the result as the same kind of thing as the image."""
     if not isinstance(image, Tensor):
         return result
-    return torch.from_numpy(result).to(image.device, image.dtype if own_dtype else None)
+    return torch.from_numpy(result).to(image.device)
 
 
 def refuse_non_finite(array: np.ndarray, where: str = "the image") -> None:
@@ -60,9 +62,9 @@ def refuse_non_finite(array: np.ndarray, where: str = "the image") -> None:
         return
     parts = np.nditer(array, flags=["external_loop", "buffered"], buffersize=_PIXELS_PER_PASS)
     if count := sum(int(np.count_nonzero(~np.isfinite(part))) for part in parts):
+        cause = f"{where} has {count} NaN or infinite value{'s' * (count > 1)}"
         raise ValueError(
-            f"{where} has {count} NaN or infinite value{'s' * (count > 1)}: "
-            'pass nan="mask" to denoise around them'
+            Message(cause, ": pass ", Option("nan", "mask"), " to denoise around them")
         )
 
 

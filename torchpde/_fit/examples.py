@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._fit.image_noise import ImageNoise
 from torchpde._fit.patches import PatchSampler
-from torchpde._fit.probe import Prober
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     #: Another draw of the noise, for a loss that has no clean image.
     probe: Tensor | None
     #: The measured noise of each patch, if the model is trained as `denoise` runs it.
-    probers: tuple[Prober, ...] | None
+    noises: tuple[ImageNoise, ...] | None
 
 
 @dataclass
@@ -49,13 +49,13 @@ class DenoisingDataset:
     known_sigma: Sequence[float] | None
     sampler: PatchSampler
     seed: int
-    #: The model, if it is trained for `denoise`, which measures the noise and makes it even.
+    #: The model, if it is trained for `denoise`, which measures the noise and stabilises it.
     denoiser: Diffusion | None
     #: Whether the model is told the noise level.
     with_sigma: bool
 
     def __post_init__(self) -> None:
-        self._probers: dict[int, Prober] = {}
+        self._noises: dict[int, ImageNoise] = {}
         digest = hashlib.sha256(repr(self.known_sigma).encode())
         for index in range(len(self.pairs)):
             noisy, clean = self._whole(index)
@@ -75,7 +75,7 @@ class DenoisingDataset:
         """The noise level of an image: as given, or as `denoise` would estimate it."""
         if self.known_sigma is not None:
             return self.known_sigma[index]
-        return self._prober(index).sigma
+        return self._noise_of(index).sigma
 
     def typical_sigma(self) -> float:
         """The median noise level of the images."""
@@ -94,11 +94,11 @@ class DenoisingDataset:
                 pair = self._pair(index)
                 noisy, clean = self._complete(*(pair if whole else self._patch(pair)))
                 if blind := with_sigma and self.known_sigma is None:
-                    noisy = self._prober(index).repaired(noisy)
+                    noisy = self._noise_of(index).remove_impulses(noisy)
                 probe = self._probe(noisy, index) if clean is None else None
             sigma = noisy.new_tensor(self.sigma(index)) if with_sigma or clean is None else None
-            prober = self._prober(index) if blind and self.denoiser is not None else None
-            groups.setdefault(noisy.shape, []).append((noisy, clean, sigma, probe, prober))
+            noise = self._noise_of(index) if blind and self.denoiser is not None else None
+            groups.setdefault(noisy.shape, []).append((noisy, clean, sigma, probe, noise))
         return [Batch(*map(_stack, zip(*group, strict=True))) for group in groups.values()]
 
     def _median(self, level: Callable[[int], float]) -> float:
@@ -108,14 +108,14 @@ class DenoisingDataset:
     def _probe(self, patch: Tensor, index: int) -> Tensor:
         if self.known_sigma is not None:
             return self.known_sigma[index] * torch.randn(patch.shape).to(patch)
-        return self._prober(index).draw(patch)
+        return self._noise_of(index).draw(patch)
 
-    def _prober(self, index: int) -> Prober:
+    def _noise_of(self, index: int) -> ImageNoise:
         if self.sampler.spatial_dims == 1:
             raise ValueError("the noise of a signal is not measured: give sigma, or pairs")
-        if index not in self._probers:
-            self._probers[index] = Prober.of(self._whole(index)[0], self.denoiser)
-        return self._probers[index]
+        if index not in self._noises:
+            self._noises[index] = ImageNoise.of(self._whole(index)[0], self.denoiser)
+        return self._noises[index]
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
         with fixed_seed(self.seed, index):

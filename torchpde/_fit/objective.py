@@ -1,15 +1,18 @@
 """What training minimises."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchpde import metrics
+from torchpde._denoise.pipeline import run_at_white
 from torchpde._fit.examples import Batch
 from torchpde._fit.tasks import INPUT, TARGET, Sample
+from torchpde._model import Diffusion
+from torchpde._noise.noise_model import remove_noise
 
 Loss = str | Callable[[Tensor, Tensor], Tensor]
 LOSSES = ("mse", "l1", "ssim")
@@ -37,9 +40,9 @@ class Objective(nn.Module):
         sample: Sample = dict(batch)
         target = sample.pop(TARGET)
         inputs = [sample.pop(INPUT)] if INPUT in sample else []
-        return self._compared(self.model(*inputs, **sample), target, 1.0)
+        return self._compare(self.model(*inputs, **sample), target, 1.0)
 
-    def _compared(self, result: Tensor, target: Tensor, unit: Tensor | float) -> Tensor:
+    def _compare(self, result: Tensor, target: Tensor, unit: Tensor | float) -> Tensor:
         """One loss for each patch."""
         if callable(self.loss):
             if not isinstance(value := self.loss(result, target), Tensor):
@@ -80,7 +83,7 @@ class Denoising(Objective):
         unit = self.typical_sigma if sigma is None else sigma.clamp(min=self.typical_sigma / 2)
         if batch.clean is None:
             return self._estimated_mse(batch) / unit**2
-        return self._compared(self._denoised(batch, batch.noisy), batch.clean, unit)
+        return self._compare(self._denoise(batch, batch.noisy), batch.clean, unit)
 
     def _estimated_mse(self, batch: Batch) -> Tensor:
         """Stein's unbiased estimate of the error, for Gaussian noise like the batch's probe.
@@ -91,39 +94,32 @@ class Denoising(Objective):
         noisy, probe = batch.noisy, batch.probe
         assert probe is not None
         step = _PROBE_STEP * probe
-        result, probed = self._denoised(batch, torch.cat([noisy, noisy + step])).chunk(2)
+        result, probed = self._denoise(batch, torch.cat([noisy, noisy + step])).chunk(2)
         passed = _mean(step * (probed - result)) / _PROBE_STEP**2
         return _mean((result - noisy) ** 2) + 2 * passed - _mean(probe**2)
 
-    def _denoised(self, batch: Batch, noisy: Tensor) -> Tensor:
+    def _denoise(self, batch: Batch, noisy: Tensor) -> Tensor:
         """Denoise one or more versions of the batch's patches, all at the batch's levels."""
         versions = len(noisy) // len(batch.noisy)
-        if batch.probers is None:
-            return self._called(
-                noisy, None if batch.sigma is None else batch.sigma.repeat(versions)
-            )
-        levels = [prober.level(x) for prober, x in zip(batch.probers, batch.noisy, strict=True)]
-        patches = list(zip(batch.probers * versions, noisy, strict=True))
-        even = torch.stack([prober.evened(x) for prober, x in patches])
-        sigma = torch.stack(torch.broadcast_tensors(*levels * versions))
-        results = self._as_colours_or_apart(even, sigma, [p.treatment.joint for p, _ in patches])
-        return torch.stack([p.restored(y, x) for (p, x), y in zip(patches, results, strict=True)])
+        if batch.noises is None:
+            sigma = None if batch.sigma is None else batch.sigma.repeat(versions)
+            return self._run(noisy, sigma)
 
-    def _as_colours_or_apart(self, even: Tensor, sigma: Tensor, joint: list[bool]) -> Tensor:
-        """Three channels that are not the colours of one picture go one by one, as in `denoise`."""
-        if even.shape[1] != 3 or all(joint) or not self.model.mixes_colours:
-            return self._called(even, sigma)
-        apart = ~torch.tensor(joint, device=even.device)
-        planes = (
-            t[apart].expand(-1, 3, *t.shape[2:]).flatten(0, 1)[:, None] for t in (even, sigma)
+        def run_model(x: Tensor, sigma: Tensor) -> Tensor:
+            white, device = cast(Diffusion, self.model).data_range, noisy.device
+            return run_at_white(self._run, x.to(device), sigma.to(device), white).cpu()
+
+        patches = list(zip(batch.noises * versions, noisy, [*batch.noisy] * versions, strict=True))
+        inputs = [noise.noisy_batch(patch, unprobed) for noise, patch, unprobed in patches]
+        outputs = remove_noise(run_model, inputs)
+        return torch.stack(
+            [
+                noise.add_change(patch, before.values, after)
+                for (noise, patch, _), before, after in zip(patches, inputs, outputs, strict=True)
+            ]
         )
-        result = torch.empty_like(even)
-        result[apart] = self._called(*planes).reshape(-1, *even.shape[1:])
-        if any(joint):
-            result[~apart] = self._called(even[~apart], sigma[~apart])
-        return result
 
-    def _called(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
+    def _run(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
         result = self.model(noisy, sigma) if self.pass_sigma else self.model(noisy)
         if result.shape != noisy.shape:
             raise ValueError(

@@ -38,7 +38,7 @@ def limits(patches: Tensor, sigma: float) -> tuple[float, float] | None:
     return None if below and above else (low - below, high + above)
 
 
-def unclipped(means: Tensor, sigma: float, low: float, high: float) -> Tensor:
+def invert_clipping(means: Tensor, sigma: float, low: float, high: float) -> Tensor:
     """Return the values whose noisy, clipped versions have these means.
 
     A denoiser finds the mean, which clipping has pulled away from black and white.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchpde._noise.profile import finest_deviation
+from torchpde._noise.level_function import finest_deviation
 
 _ALIKE = 2.5
 

@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpde._noise.neighbours import blurred, box_mean, extremes, filled, local_mean
-from torchpde._noise.profile import finest_deviation
+from torchpde._noise.level_function import finest_deviation
+from torchpde._noise.neighbours import binomial_blur, box_mean, extremes, fill_holes, local_mean
 
 _AREA_RADIUS = 3
 _FILL_DEPTH = 3
-#: How far `Impulses.removed` looks, in pixels.
+#: How far `Impulses.remove` looks, in pixels.
 REACH = _AREA_RADIUS + _FILL_DEPTH + 1
 
 _RAREST = 5e-4
@@ -31,17 +31,17 @@ class Impulses:
     sigmas: tuple[float, ...]
 
     @classmethod
-    def find(cls, windows: Tensor, *, stated: bool) -> "Impulses | None":
-        """Judge (N, C, H, W) windows. Unless impulses were `stated`, they need strong evidence."""
-        stuck = _stuck_values(windows, stated)
-        if not (stuck or stated):
+    def find(cls, windows: Tensor, *, is_given: bool) -> "Impulses | None":
+        """Judge (N, C, H, W) windows. Unless the kind `is_given`, it needs strong evidence."""
+        stuck = _stuck_values(windows, is_given)
+        if not (stuck or is_given):
             return None
-        rest = cls(stuck, False, (0.0,)).removed(windows, 2)
+        rest = cls(stuck, False, (0.0,)).remove(windows, 2)
         sigmas = tuple(finest_deviation(plane) for plane in rest.unbind(1))
         # Salt and pepper together account for the impulses, and what else stands out is picture.
-        return cls(stuck, stated and len(stuck) < 2, sigmas)
+        return cls(stuck, is_given and len(stuck) < 2, sigmas)
 
-    def removed(self, x: Tensor, spatial_dims: int) -> Tensor:
+    def remove(self, x: Tensor, spatial_dims: int) -> Tensor:
         """Replace the impulses of a batch by what their neighbours suggest."""
         sigma = x.new_tensor(self.sigmas).view(-1, *[1] * spatial_dims)
         if self.stuck:
@@ -57,7 +57,7 @@ def _without_stuck(
         at = x == value
         # Areas that are mostly black or white belong to the picture.
         stuck |= at & (local_mean(at.float(), spatial_dims, _AREA_RADIUS) < 0.55)
-    guess = filled(x, stuck | x.isnan(), spatial_dims, _FILL_DEPTH, torch.nan)
+    guess = fill_holes(x, stuck | x.isnan(), spatial_dims, _FILL_DEPTH, torch.nan)
     # Gaussian noise may have taken a pixel to the extreme, from a value that is near it.
     return torch.where(stuck & ((guess - x).abs() > 2.5 * sigma), guess, x)
 
@@ -81,7 +81,7 @@ def _without_hot(x: Tensor, sigma: Tensor) -> Tensor:
     return torch.where(is_hot, (total - top - bottom) / 6, x)
 
 
-def _stuck_values(windows: Tensor, stated: bool) -> tuple[float, ...]:
+def _stuck_values(windows: Tensor, is_given: bool) -> tuple[float, ...]:
     """Return the extremes at which pixels are stuck, if any.
 
     Highlights and clipped noise reach the extremes too, but their spikes are as common at other
@@ -106,7 +106,7 @@ def _stuck_values(windows: Tensor, stated: bool) -> tuple[float, ...]:
     enough = max(fewest, 2 * int((spikes & free).sum()))
     lonely = {value: at & surrounded & (_around(at.float()) < 0.15) for value, at in stuck.items()}
     found = [value for value, at in lonely.items() if (spikes & at).sum() >= enough]
-    if found and not stated:
+    if found and not is_given:
         farther = box_mean(values, 2, 2) / box_mean(free.to(values), 2, 2)
         found = [
             value
@@ -121,7 +121,7 @@ def _stuck_values(windows: Tensor, stated: bool) -> tuple[float, ...]:
     both = tuple(value for value, at in lonely.items() if at.sum() >= usual / 3)
     # White dots alone, on a ground with next to no contrast, may well be stars.
     is_bare = float(mean[surrounded].std()) < 0.06 * (high - low)
-    return () if len(both) == 1 and is_bare and not stated else both
+    return () if len(both) == 1 and is_bare and not is_given else both
 
 
 def _fall_anywhere(dots: Tensor, eligible: Tensor) -> bool:
@@ -143,4 +143,4 @@ def _have_halos(dots: Tensor, values: Tensor, near: Tensor, farther: Tensor) -> 
 
 def _around(x: Tensor) -> Tensor:
     """Sum the eight neighbours of each pixel, with weights that add up to 3/4."""
-    return blurred(x, 2) - x / 4
+    return binomial_blur(x, 2) - x / 4

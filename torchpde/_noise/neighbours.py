@@ -1,13 +1,13 @@
-"""What a pixel's neighbours say about it: local means, fillings for holes, and solid areas."""
+"""What a pixel's neighbours say about it: local means, fillings for holes, and flat areas."""
 
 import math
 
 import torch
 from torch import Tensor
 
-_SOLID_CORE, _SOLID_RIM = 2, 3
-#: How far `solid` looks, in pixels.
-SOLID_REACH = 2 * _SOLID_CORE + _SOLID_RIM
+_FLAT_CORE, _FLAT_RIM = 2, 3
+#: How far `flat_areas` looks, in pixels.
+FLAT_REACH = 2 * _FLAT_CORE + _FLAT_RIM
 
 
 def extremes(values: Tensor) -> tuple[float, float]:
@@ -15,7 +15,7 @@ def extremes(values: Tensor) -> tuple[float, float]:
     return float(values.nan_to_num(math.inf).min()), float(values.nan_to_num(-math.inf).max())
 
 
-def blurred(x: Tensor, spatial_dims: int, radius: int = 1) -> Tensor:
+def binomial_blur(x: Tensor, spatial_dims: int, radius: int = 1) -> Tensor:
     """Return the binomial blur over the last axes, with zeros outside the image."""
     for axis in [*range(-spatial_dims, 0)] * radius:
         inner = x.shape[axis] - 1
@@ -29,7 +29,7 @@ def blurred(x: Tensor, spatial_dims: int, radius: int = 1) -> Tensor:
 def local_mean(x: Tensor, spatial_dims: int, radius: int) -> Tensor:
     """Return the binomial mean of the pixels within `radius`."""
     inside = x.new_ones(x.shape[-spatial_dims:])
-    return blurred(x, spatial_dims, radius) / blurred(inside, spatial_dims, radius)
+    return binomial_blur(x, spatial_dims, radius) / binomial_blur(inside, spatial_dims, radius)
 
 
 def box_mean(x: Tensor, spatial_dims: int, radius: int) -> Tensor:
@@ -40,20 +40,20 @@ def box_mean(x: Tensor, spatial_dims: int, radius: int) -> Tensor:
     return torch.from_numpy(uniform_filter(x.numpy(), 2 * radius + 1, mode="reflect", axes=axes))
 
 
-def filled(x: Tensor, missing: Tensor, spatial_dims: int, depth: int, rest: float) -> Tensor:
+def fill_holes(x: Tensor, missing: Tensor, spatial_dims: int, depth: int, rest: float) -> Tensor:
     """Fill holes from their rims, `depth` pixels deep, and what remains with `rest`."""
     x = x.masked_fill(missing, 0)
     for _ in range(depth):
         if not missing.any():
             break
-        known = blurred((~missing).to(x.dtype), spatial_dims)
+        known = binomial_blur((~missing).to(x.dtype), spatial_dims)
         reached = missing & (known > 0)
-        x = torch.where(reached, blurred(x, spatial_dims) / known, x)
+        x = torch.where(reached, binomial_blur(x, spatial_dims) / known, x)
         missing = missing & ~reached
     return x.masked_fill(missing, rest)
 
 
-def solid(x: Tensor, spatial_dims: int) -> Tensor:
+def flat_areas(x: Tensor, spatial_dims: int) -> Tensor:
     """Mark the areas of a batch that have one colour, such as padding or a masked background.
 
     Noise leaves no such area, so there is none in them to remove.
@@ -64,13 +64,13 @@ def solid(x: Tensor, spatial_dims: int) -> Tensor:
     for axis, same in zip(axes, equal, strict=True):
         for side in _pairs(marked, axis):
             side &= same
-    for axis in [*axes] * (_SOLID_CORE - 1):
+    for axis in [*axes] * (_FLAT_CORE - 1):
         both = torch.logical_and(*_pairs(marked, axis))
         for side in _pairs(marked, axis):
             side &= both
     if not marked.any():
         return marked
-    for _ in range(_SOLID_CORE + _SOLID_RIM):
+    for _ in range(_FLAT_CORE + _FLAT_RIM):
         joined = [
             torch.logical_or(*_pairs(marked, axis)) & same
             for axis, same in zip(axes, equal, strict=True)

@@ -28,7 +28,7 @@ _FLOOR = 1e-7
 _OPPONENT = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
 
 
-class Described(NamedTuple):
+class PatchStatistics(NamedTuple):
     """A row for each patch."""
 
     statistics: Tensor
@@ -60,7 +60,7 @@ def opponent(patches: Tensor) -> Tensor:
     return torch.einsum("oc,nchw->nohw", F.normalize(patches.new_tensor(_OPPONENT)), patches)
 
 
-def describe(patches: Tensor) -> Described:
+def describe(patches: Tensor) -> PatchStatistics:
     """Describe informative (N, 1 or 3, SIZE, SIZE) patches."""
     means = patches.mean((2, 3), keepdim=True)
     span = (patches - means).abs().amax((1, 2, 3), keepdim=True)
@@ -73,7 +73,7 @@ def describe(patches: Tensor) -> Described:
         _colours(grey, colours, contrast) if colours.numel() else grey.new_zeros(len(grey), 14)
     )
     statistics = [*((level - contrast) / 2 for level in levels), *shapes, of_colours]
-    return Described(
+    return PatchStatistics(
         torch.cat([*statistics, _ties(patches)], 1).clamp(-4, 4),
         contrast[:, 0] + span.flatten().log().float(),
         means.mean(1).flatten(),

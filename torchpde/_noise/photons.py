@@ -1,4 +1,4 @@
-"""Finding the worth of one photon: from the steps between values, or from the noise's growth."""
+"""ChannelFit the worth of one photon: from the steps between values, or from the noise's growth."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpde._noise import patches as cutting
-from torchpde._noise.laws import Counting
-from torchpde._noise.profile import Profile
+from torchpde._noise import patches as patch_statistics
+from torchpde._noise.channel_noise import PhotonNoise
+from torchpde._noise.level_function import NoiseLevelFunction
 
 _MOST_VALUES = 4096
 #: Up to this mean count, the noise drowns any picture's fine detail, and speaks for itself.
@@ -17,7 +17,7 @@ _FEW = 4
 _MANY = 50
 #: The third moment over the mean is 1 for photons and 0 for Gaussian noise. This parts the two.
 _SKEWED = 0.45
-_BLOCK = cutting.SIZE // 2
+_BLOCK = patch_statistics.SIZE // 2
 _BANDS = (0.5, 6.0, 10.0)
 
 
@@ -48,7 +48,11 @@ class _Scatter(NamedTuple):
         if len(means) == 0:
             return cls(0.0, math.inf, 0.0, False)
         detail = blocks - means[:, None, None]
-        coarse, fine = (cutting.powers(detail) @ cutting.rings(_BLOCK, _BANDS) / means[:, None]).T
+        coarse, fine = (
+            patch_statistics.powers(detail)
+            @ patch_statistics.rings(_BLOCK, _BANDS)
+            / means[:, None]
+        ).T
         dark, bright = (
             half & (coarse <= coarse[half].quantile(0.25).clamp(min=1.6))
             for half in (means <= means.median(), means >= means.median())
@@ -58,7 +62,7 @@ class _Scatter(NamedTuple):
         skew, error = _skew(detail[dark | bright], means[dark | bright])
         # The edges in one half may cancel the skew of the other, so each is also asked alone.
         halves = (_skew(detail[flat], means[flat]) for flat in (dark, bright))
-        is_half_skewed = any(size > max(_SKEWED, 4 * doubt) for size, doubt in halves)
+        is_half_skewed = any(size > max(_SKEWED, 4 * uncertainty) for size, uncertainty in halves)
         may_be_skewed = is_half_skewed or (skew > _SKEWED and error < 0.5)
         return cls(min(ratios), max(ratios), chance, may_be_skewed)
 
@@ -69,10 +73,15 @@ def _skew(detail: Tensor, means: Tensor) -> tuple[float, float]:
     return abs(float(detail.pow(3).mean())) / mean, math.sqrt(6 * mean / detail.numel())
 
 
-def counted(
-    windows: Tensor, patches: Tensor, profile: Profile, zero: float, *, stated: bool
-) -> Counting | None:
-    """Return the law of a channel whose values are whole numbers of photons, times a gain.
+def fit_counts(
+    windows: Tensor,
+    patches: Tensor,
+    level_function: NoiseLevelFunction,
+    zero: float,
+    *,
+    is_given: bool,
+) -> PhotonNoise | None:
+    """Return the noise of a channel whose values are whole numbers of photons, times a gain.
 
     Every integer image has such steps. They are photons only if the variance equals the count.
     """
@@ -89,19 +98,19 @@ def counted(
         mean, scatter = float(counts.mean()), _Scatter.of(counts)
         if scatter.least < 0.85 - scatter.chance:
             continue
-        if stated:
-            is_quiet = profile.sigma < 1.15 * step * math.sqrt(mean)
+        if is_given:
+            is_quiet = level_function.sigma < 1.15 * step * math.sqrt(mean)
             fits = is_quiet or scatter.most < 1.3 + scatter.chance
         elif mean < _FEW:
             fits = scatter.most < 1.45 + scatter.chance
             fits = fits and _are_independent((windows - start) / step, lattice)
         else:
-            fits = _grows_as_counts(profile, start, step) or (
-                mean < _MANY and scatter.may_be_skewed and _evens_out(counts)
+            fits = _grows_as_counts(level_function, start, step) or (
+                mean < _MANY and scatter.may_be_skewed and _stabilises_as_counts(counts)
             )
         if fits:
             light = step * (float(windows.nanmean()) - start)
-            return Counting(math.sqrt(max(light, 0)), step, 0.0, start)
+            return PhotonNoise(math.sqrt(max(light, 0)), step, 0.0, start)
     return None
 
 
@@ -111,10 +120,10 @@ def could_be_few(windows: Tensor) -> bool:
     return lattice is not None and lattice.size <= 4 * _FEW
 
 
-def fitted(profile: Profile, zero: float) -> Counting | None:
-    """Return the law whose variance is the best straight line through the profile, if it rises."""
-    knots, variances = profile.knots, profile.deviations**2
-    weights = profile.shares / (variances + 0.01 * profile.sigma**2) ** 2
+def fit_variance(level_function: NoiseLevelFunction, zero: float) -> PhotonNoise | None:
+    """Return the noise whose variance is the best straight line over brightness, if it rises."""
+    knots, variances = level_function.knots, level_function.deviations**2
+    weights = level_function.shares / (variances + 0.01 * level_function.sigma**2) ** 2
     weights = weights / weights.sum()
     brightness, variance = float(weights @ knots), float(weights @ variances)
     gain = float(
@@ -125,7 +134,7 @@ def fitted(profile: Profile, zero: float) -> Counting | None:
     silence = brightness - variance / gain
     # With a pedestal, the line reaches no variance above zero. It is not followed quite so far.
     zero = max(silence + gain / 2, min(zero, float(knots[0])))
-    return Counting(profile.sigma, gain, math.sqrt(gain * (zero - silence)), zero)
+    return PhotonNoise(level_function.sigma, gain, math.sqrt(gain * (zero - silence)), zero)
 
 
 def _lattice(windows: Tensor) -> _Lattice | None:
@@ -148,18 +157,20 @@ def _lattice(windows: Tensor) -> _Lattice | None:
     return _Lattice(step, float(levels[0]), size)
 
 
-def _grows_as_counts(profile: Profile, start: float, step: float) -> bool:
+def _grows_as_counts(level_function: NoiseLevelFunction, start: float, step: float) -> bool:
     """Gaussian noise may have the variance of photons by chance, but only at one brightness."""
-    misfit = profile.misfit((step * (profile.knots - start).clamp(min=0)).sqrt())
-    return profile.grain < 1.15 and misfit < min(0.15, profile.misfit(profile.sigma) - 0.05)
+    misfit = level_function.misfit((step * (level_function.knots - start).clamp(min=0)).sqrt())
+    return level_function.correlation < 1.15 and misfit < min(
+        0.15, level_function.misfit(level_function.sigma) - 0.05
+    )
 
 
-def _evens_out(counts: Tensor) -> bool:
+def _stabilises_as_counts(counts: Tensor) -> bool:
     """Whether the transform leaves white noise of the level that it would leave of photons."""
-    law = Counting(sigma=1.0, gain=1.0, read=0.0, zero=0.0)
-    even = law.evened(counts) / law.unit
-    profile = Profile.of(even, even)
-    return profile.grain < 1.15 and 0.8 < profile.sigma < 1.1
+    noise = PhotonNoise(sigma=1.0, gain=1.0, read=0.0, zero=0.0)
+    even = noise.stabilise(counts) / noise.unit
+    level_function = NoiseLevelFunction.of(even, even)
+    return level_function.correlation < 1.15 and 0.8 < level_function.sigma < 1.1
 
 
 def _are_independent(counts: Tensor, lattice: _Lattice) -> bool:

@@ -19,7 +19,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchpde._fit.loop import Recipe, train
-from torchpde._noise.reader import MANY, WEIGHTS, Ballot, Reader, Reading
+from torchpde._noise.level_network import (
+    MANY,
+    WEIGHTS,
+    LevelNetwork,
+    LevelPrediction,
+    PatchEvidence,
+)
 from torchpde._util.atomic import atomic_path
 from training.noise_estimator.examples import MIXES, Example, Mix, example
 from training.noise_estimator.noises import NOISES
@@ -44,7 +50,7 @@ OVERESTIMATE = 1.5
 # Small crops are where it happens.
 HARM, HARM_COST, HARM_COST_IN_CROPS = 0.3, 1, 4
 
-_BY_PATCH = Ballot._fields[:3]
+_BY_PATCH = PatchEvidence._fields[:3]
 
 Sets = list[Example]
 
@@ -87,18 +93,18 @@ def subsample(rows: Example) -> Example:
     return rows | {key: rows[key][examples, kept] for key in _BY_PATCH}
 
 
-def errors(network: Reader, rows: Example) -> tuple[Tensor, Tensor]:
+def errors(network: LevelNetwork, rows: Example) -> tuple[Tensor, Tensor]:
     """Return each example's loss, and its error in the logarithm of the level."""
-    ballot = Ballot(*(rows[key] for key in Ballot._fields))
+    evidence = PatchEvidence(*(rows[key] for key in PatchEvidence._fields))
     with mixed_precision():
-        reading = network(ballot._replace(statistics=ballot.statistics.float()))
-    reading = Reading(*(values.float() for values in reading))
+        prediction = network(evidence._replace(statistics=evidence.statistics.float()))
+    prediction = LevelPrediction(*(values.float() for values in prediction))
     # The noisier parts of an image hold more of what there is to gain.
     weights = rows["mass"] * (rows["variances"] + NEGLIGIBLE**2).sqrt()
     weights = weights / weights.sum(1, keepdim=True)
 
     def error(found_grain: Tensor, true_grain: Tensor) -> Tensor:
-        found = 2 * (reading.deviations + found_grain[:, None])
+        found = 2 * (prediction.deviations + found_grain[:, None])
         found = torch.logaddexp(found, torch.tensor(NEGLIGIBLE**2).log())
         return (
             found - (rows["variances"] * (2 * true_grain[:, None]).exp() + NEGLIGIBLE**2).log()
@@ -108,17 +114,17 @@ def errors(network: Reader, rows: Example) -> tuple[Tensor, Tensor]:
         # The absolute value makes clear cases exact, and the square hedges in unclear ones.
         size = torch.hypot(error, torch.tensor(0.03)) - 0.03 + 0.5 * error.clamp(-3, 3) ** 2
         harmful = (error > 0) & (rows["grain"][:, None] < 0.3)
-        steepness = HARM_COST_IN_CROPS if ballot.contrast.shape[1] == LENGTHS[0] else HARM_COST
+        steepness = HARM_COST_IN_CROPS if evidence.contrast.shape[1] == LENGTHS[0] else HARM_COST
         harm = OVERESTIMATE * size + steepness * (error - HARM).clamp(min=0)
         return (weights * torch.where(harmful, harm, size)).sum(1)
 
-    level, none = error(reading.grain, rows["grain"]), torch.zeros_like(rows["grain"])
+    level, none = error(prediction.correlation, rows["grain"]), torch.zeros_like(rows["grain"])
     miss = (weights * level.abs()).sum(1).detach()
-    doubt = miss / (reading.doubt + 0.01) + (reading.doubt + 0.01).log()
-    return cost(level) + 0.3 * cost(error(none, none)) + 0.01 * doubt, miss
+    uncertainty = miss / (prediction.uncertainty + 0.01) + (prediction.uncertainty + 0.01).log()
+    return cost(level) + 0.3 * cost(error(none, none)) + 0.01 * uncertainty, miss
 
 
-def recipe(network: Reader, sets: Sets, steps: int) -> Recipe:
+def recipe(network: LevelNetwork, sets: Sets, steps: int) -> Recipe:
     sizes = [len(rows["mass"]) for rows in sets]
 
     def batch(done: int) -> Sets:
@@ -142,7 +148,7 @@ def recipe(network: Reader, sets: Sets, steps: int) -> Recipe:
     )
 
 
-def report(network: Reader, sets: Sets) -> str:
+def report(network: LevelNetwork, sets: Sets) -> str:
     """The mean error in the logarithm of the level: overall, by noise and by scene."""
     misses = torch.cat([errors(network, rows)[1] for rows in sets])
     lines = [f"{misses.mean():.3f}"]
@@ -171,7 +177,7 @@ def main() -> None:
         )
 
     held_out, sets = shards(unseen, 0, 2), shards(seen, 2, args.shards)
-    network = Reader()
+    network = LevelNetwork()
     train(
         recipe(network, sets, args.steps),
         args.runs / "noise-estimator",

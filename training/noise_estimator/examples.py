@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpde._noise import patches
-from torchpde._noise.reader import MANY, Ballot
+from torchpde._noise.level_network import MANY, PatchEvidence
 from training.noise_estimator.noises import LUMA, NOISES, Noisy
 from training.noise_estimator.sampling import blur, normal
 from training.noise_estimator.scenes import SCENES, Photos
@@ -92,12 +92,12 @@ def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
         return None
     # Coarse speckle is too much like texture to be removed unless the user names it.
     stated = noise == "speckle" and (not noisy.white or rng.random() < 0.3)
-    ballot = Ballot.of(patches.describe(seen[kept]), speckled=stated)
-    mass, power = ballot.shares.sum(0), truth[kept].square().mean((1, 2, 3))
-    return ballot._asdict() | {
-        "statistics": ballot.statistics.half(),
+    evidence = PatchEvidence.of(patches.describe(seen[kept]), speckled=stated)
+    mass, power = evidence.shares.sum(0), truth[kept].square().mean((1, 2, 3))
+    return evidence._asdict() | {
+        "statistics": evidence.statistics.half(),
         "mass": mass,
-        "variances": power @ ballot.shares / (mass + 1e-9),
+        "variances": power @ evidence.shares / (mass + 1e-9),
         "grain": torch.zeros(()) if noisy.white else log_spectral_peak(truth[kept]),
         "noise": torch.tensor(list(NOISES).index(noise)),
         "scene": torch.tensor(list(SCENES).index(scene)),

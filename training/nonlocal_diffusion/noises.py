@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpde._noise import patches
-from torchpde._noise.laws import Counting, _anscombe_moments, _looked_up
+from torchpde._noise.channel_noise import PhotonNoise, anscombe_moments, interpolate
 from torchpde._noise.neighbours import box_mean
 from training.noise_estimator import noises as instruments
 from training.noise_estimator.examples import log_spectral_peak
@@ -67,7 +67,7 @@ def correlated_noise(clean: Tensor, rng: Generator) -> Example:
     return Example(noisy - noise, noisy, sigma.clamp(min=1 / 255))
 
 
-class _Sparse(Counting):
+class _Sparse(PhotonNoise):
     """The fewest photons are taught at less than `denoise` states, so that it errs on smoothing."""
 
     least_level = 0.0
@@ -76,11 +76,11 @@ class _Sparse(Counting):
 def photon_noise(clean: Tensor, rng: Generator) -> Example:
     """A few photons after Anscombe's transform. They are spikes, and look like stars."""
     light = log_uniform(0.02, 3, rng) * (clean + 0.01) / (clean.mean() + 0.01)
-    law, counts = _Sparse(float(light.mean().sqrt()), 1, 0, 0), torch.poisson(light)
-    mean = law.unit * _looked_up(light, *_anscombe_moments(0)[:2])
-    scale = 0.2 / law.level
-    sigma = law.levels(_brightness(counts, law.radius))
-    return Example(scale * mean, scale * law.evened(counts), scale * sigma)
+    noise, counts = _Sparse(float(light.mean().sqrt()), 1, 0, 0), torch.poisson(light)
+    mean = noise.unit * interpolate(light, *anscombe_moments(0)[:2])
+    scale = 0.2 / noise.level
+    sigma = noise.levels(_brightness(counts, noise.radius))
+    return Example(scale * mean, scale * noise.stabilise(counts), scale * sigma)
 
 
 def _brightness(image: Tensor, radius: int) -> Tensor:

@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 
 from torchpde import noise as models
 
-KINDS = ("gaussian", "poisson", "rician", "speckle", "impulse")
-_OTHER_NAMES = {"poisson-gaussian": "poisson", "salt-and-pepper": "impulse"}
-
 
 @dataclass(frozen=True)
-class Statement:
+class NoiseSpec:
     """A kind of noise and its numbers. Whatever is None is measured."""
 
     kind: str | None = None
@@ -26,15 +23,15 @@ class Statement:
     zero: float = 0.0
 
     @classmethod
-    def of(cls, noise: object) -> "Statement":
+    def of(cls, noise: object) -> "NoiseSpec":
         """Read a kind's name, or a model from `torchpde.noise`."""
         match noise:
             case None:
                 return cls()
-            case Statement():
+            case NoiseSpec():
                 return noise
-            case str() if (kind := _OTHER_NAMES.get(noise, noise)) in KINDS:
-                return cls(kind)
+            case str() if noise in models.KINDS:
+                return cls(models.KINDS[noise])
             case models.Gaussian(sigma=sigma, clip=clip, data_range=white):
                 return cls("gaussian", (sigma,), limits=(0.0, white) if clip else None)
             case models.PoissonGaussian(gain=gain, sigma=sigma):
@@ -46,45 +43,28 @@ class Statement:
             case models.SaltAndPepper():
                 return cls("impulse")
         raise (ValueError if isinstance(noise, str) else TypeError)(
-            f"noise must be one of {', '.join(map(repr, KINDS))}, one of the models of "
+            f"noise must be one of {', '.join(map(repr, models.KINDS))}, one of the models of "
             f"torchpde.noise, or the result of estimate_noise, not {noise!r}"
         )
 
-    @classmethod
-    def parse(cls, text: str) -> "Statement":
-        """Read the command line's ``KIND[:LEVEL]``."""
-        name, colon, listed = text.strip().lower().partition(":")
-        kind = _OTHER_NAMES.get(name, name)
-        try:
-            values = [float(value) for value in listed.split(",")] if colon else []
-        except ValueError:
-            values = [math.nan]
-        if kind in KINDS and all(0 <= value < math.inf for value in values):
-            match kind, values:
-                case (_, []) | ("impulse", [_]):
-                    return cls(kind)
-                case "gaussian" | "rician", [sigma]:
-                    return cls(kind, (sigma,))
-                case "poisson", [gain, *read] if len(read) < 2:
-                    return cls(kind, tuple(read) or (0.0,), gain=gain)
-                case "speckle", [variance]:
-                    return cls(kind, spread=math.sqrt(variance))
-        raise ValueError(
-            f"cannot read the noise {text!r}: write gaussian[:SIGMA], poisson[:GAIN[,SIGMA]], "
-            "rician[:SIGMA], speckle[:VARIANCE] or impulse, with numbers from 0 up"
-        )
+    @property
+    def is_plain_sigma(self) -> bool:
+        """Whether it is white Gaussian noise of a given level, so that nothing is measured."""
+        return self.kind == "gaussian" and self.sigma is not None and self.limits is None
 
     @property
     def has_numbers(self) -> bool:
         return (self.sigma, self.gain, self.spread) != (None, None, None)
 
-    def of_channel(self, channel: int) -> "Statement":
-        if self.sigma is None or len(self.sigma) == 1:
-            return self
-        return replace(self, sigma=(self.sigma[channel],))
+    def sigma_of(self, channel: int) -> float:
+        assert self.sigma is not None
+        return self.sigma[channel if len(self.sigma) > 1 else 0]
 
-    def rescaled(self, origin: float, unit: float) -> "Statement":
-        """The same statement about the values ``(x − origin) / unit``."""
+    def of_channel(self, channel: int) -> "NoiseSpec":
+        return self if self.sigma is None else replace(self, sigma=(self.sigma_of(channel),))
+
+    def in_units(self, origin: float, unit: float) -> "NoiseSpec":
+        """The same noise in the values ``(x − origin) / unit``."""
         return replace(
             self,
             sigma=self.sigma and tuple(sigma / unit for sigma in self.sigma),

@@ -1,7 +1,8 @@
-"""How the noise of one channel depends on its brightness, and how to make it even.
+"""How the noise of one channel depends on its brightness, and how to stabilise it.
 
-A model removes Gaussian noise of one level. Each law turns its own noise into that, and turns the
-model's result back without bias. All values are in units in which white is about 1.
+A diffusion removes Gaussian noise of one level. Each class here turns its own noise into that by a
+variance-stabilising transform, and inverts the result without bias. All values are in units in
+which white is about 1.
 """
 
 import functools
@@ -24,28 +25,30 @@ _MANY_PHOTONS, _FAR = 60, 400
 
 
 @dataclass(frozen=True)
-class Law:
-    """White Gaussian noise, which needs no transform. The other laws say how they differ."""
+class ChannelNoise:
+    """White Gaussian noise, which needs no transform. Its subclasses say how they differ."""
 
     kind: ClassVar[str] = "gaussian"
     #: The brightness that sets a pixel's level is a mean over this radius. 0 is for one level.
     radius: ClassVar[int] = 0
+    #: Whether an area of one value proves that this noise has not touched it.
+    spares_flat_areas: ClassVar[bool] = True
 
     #: The deviation of the noise, over the whole channel.
     sigma: float
 
     @property
     def level(self) -> float:
-        """The one level of white noise that best stands for it, once it is `evened`."""
+        """The one level of white noise that best stands for it, once it is stabilised."""
         return self.sigma
 
     @property
-    def darkness(self) -> float | None:
+    def dark_level(self) -> float | None:
         """The value that stands for no light, if the light must be put right after the model."""
         return None
 
     @property
-    def quantum(self) -> float:
+    def photon_size(self) -> float:
         """The least amount of light that can arrive."""
         return 0.0
 
@@ -53,48 +56,55 @@ class Law:
         """The level at each pixel, for a model that takes a map."""
         return torch.full_like(brightness, self.level)
 
-    def without_map(self) -> "Law":
+    def without_map(self) -> "ChannelNoise":
         """The same noise, as a model that takes no map is best given it."""
         return self
 
-    def evened(self, x: Tensor) -> Tensor:
-        """The stabilising transform."""
+    def stabilise(self, x: Tensor) -> Tensor:
+        """The variance-stabilising transform."""
         return x
 
-    def restored(self, y: Tensor) -> Tensor:
-        """The plain inverse of `evened`."""
+    def invert(self, y: Tensor) -> Tensor:
+        """The algebraic inverse of `stabilise`."""
         return y
 
-    def unbiased(self, y: Tensor) -> Tensor:
-        """The true values whose noisy versions, once `evened`, have the means y."""
-        return self.restored(y)
+    def invert_unbiased(self, y: Tensor) -> Tensor:
+        """The true values whose noisy versions, once stabilised, have the means y."""
+        return self.invert(y)
 
 
 @dataclass(frozen=True)
-class Clipped(Law):
+class GivenNoise(ChannelNoise):
+    """White Gaussian noise of the user's `sigma`. The result is the model's, and nothing else."""
+
+    spares_flat_areas: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class ClippedNoise(ChannelNoise):
     """White Gaussian noise that was cut off at black, at white or at both."""
 
     low: float
     high: float
 
-    def unbiased(self, y: Tensor) -> Tensor:
-        return clipping.unclipped(y, self.sigma, self.low, self.high)
+    def invert_unbiased(self, y: Tensor) -> Tensor:
+        return clipping.invert_clipping(y, self.sigma, self.low, self.high)
 
 
 @dataclass(frozen=True)
-class Correlated(Law):
+class CorrelatedNoise(ChannelNoise):
     """Noise of one deviation whose grains are larger than a pixel."""
 
     #: The factor from its deviation to the white noise that covers its spectrum.
-    grain: float
+    correlation: float
 
     @property
     def level(self) -> float:
-        return self.sigma * self.grain
+        return self.sigma * self.correlation
 
 
 @dataclass(frozen=True)
-class Tabulated(Correlated):
+class SignalDependentNoise(CorrelatedNoise):
     """Noise that follows the brightness by no simple rule, as after a camera's tone curve."""
 
     radius: ClassVar[int] = 1
@@ -103,11 +113,11 @@ class Tabulated(Correlated):
     deviations: tuple[float, ...]
 
     def levels(self, brightness: Tensor) -> Tensor:
-        return self.grain * _looked_up(brightness, self.knots, self.deviations)
+        return self.correlation * interpolate(brightness, self.knots, self.deviations)
 
 
 @dataclass(frozen=True)
-class Counting(Law):
+class PhotonNoise(ChannelNoise):
     """Photons and read noise: the variance is ``gain·(x − zero) + read²``.
 
     The transform is Anscombe's, generalised, and the inverse is the exact unbiased one of
@@ -116,6 +126,7 @@ class Counting(Law):
 
     kind: ClassVar[str] = "poisson"
     radius: ClassVar[int] = 3
+    spares_flat_areas: ClassVar[bool] = False  # the dark is blank by chance
     #: In units of `unit`. Below it, a model takes chance clusters of photons for spots.
     least_level: ClassVar[float] = 0.55
 
@@ -134,11 +145,11 @@ class Counting(Law):
         return float(self.levels(mean))
 
     @property
-    def darkness(self) -> float:
+    def dark_level(self) -> float:
         return self.zero - min(self.read**2 / self.gain, 10 * self.read)
 
     @property
-    def quantum(self) -> float:
+    def photon_size(self) -> float:
         return self.gain
 
     def deviations(self, brightness: Tensor) -> Tensor:
@@ -148,30 +159,30 @@ class Counting(Law):
     def levels(self, brightness: Tensor) -> Tensor:
         # Below a photon or two, the transform leaves less noise than its aim of 1. That noise
         # comes in spikes, though, which a model keeps unless the level is a fair part of them.
-        photons, _, deviations = _anscombe_moments(self.read / self.gain)
-        found = _looked_up((brightness - self.zero) / self.gain, photons, deviations)
+        photons, _, deviations = anscombe_moments(self.read / self.gain)
+        found = interpolate((brightness - self.zero) / self.gain, photons, deviations)
         return self.unit * (found**2 + _SPIKES**2).sqrt().clamp(self.least_level, 1)
 
-    def evened(self, x: Tensor) -> Tensor:
+    def stabilise(self, x: Tensor) -> Tensor:
         return self.unit * _anscombe((x - self.zero) / self.gain, self.read / self.gain)
 
-    def restored(self, y: Tensor) -> Tensor:
+    def invert(self, y: Tensor) -> Tensor:
         return self.zero + self.gain * _undo_anscombe(y / self.unit, self.read / self.gain)
 
-    def unbiased(self, y: Tensor) -> Tensor:
-        photons, means, _ = _anscombe_moments(self.read / self.gain)
+    def invert_unbiased(self, y: Tensor) -> Tensor:
+        photons, means, _ = anscombe_moments(self.read / self.gain)
         bias = photons - _undo_anscombe(means, self.read / self.gain)
-        values = self.restored(y) + self.gain * _looked_up(y / self.unit, means, bias)
+        values = self.invert(y) + self.gain * interpolate(y / self.unit, means, bias)
         return values if self.read else values.clamp(min=self.zero)
 
     @property
     def unit(self) -> float:
-        """The deviation once `evened`. It keeps the contrast, for models that mind the scale."""
+        """The deviation once stabilised. It keeps the contrast, for models that mind the scale."""
         return math.sqrt(self.sigma**2 + 3 / 8 * self.gain**2)
 
 
 @dataclass(frozen=True)
-class Magnitude(Law):
+class RicianNoise(ChannelNoise):
     """Rician noise: the length of a vector with Gaussian noise of `sigma` in both its parts.
 
     Its deviation lies between 0.66 and 1 times `sigma`, which is even enough. Its mean is what
@@ -181,20 +192,20 @@ class Magnitude(Law):
     kind: ClassVar[str] = "rician"
 
     zero: float
-    grain: float = 1.0
+    correlation: float = 1.0
 
     @property
     def level(self) -> float:
-        return self.sigma * self.grain
+        return self.sigma * self.correlation
 
-    def unbiased(self, y: Tensor) -> Tensor:
+    def invert_unbiased(self, y: Tensor) -> Tensor:
         true, means, _ = rician_moments()
         seen = (y - self.zero) / self.sigma
-        return self.zero + self.sigma * (seen - _looked_up(seen, means, means - true)).clamp(min=0)
+        return self.zero + self.sigma * (seen - interpolate(seen, means, means - true)).clamp(min=0)
 
 
 @dataclass(frozen=True)
-class Multiplicative(Law):
+class SpeckleNoise(ChannelNoise):
     """Speckle: the deviation is ``spread·(x − zero)``. A model that takes a map needs no more."""
 
     kind: ClassVar[str] = "speckle"
@@ -202,22 +213,22 @@ class Multiplicative(Law):
 
     spread: float
     zero: float
-    grain: float = 1.0
+    correlation: float = 1.0
 
     @property
     def level(self) -> float:
-        return self.sigma * self.grain
+        return self.sigma * self.correlation
 
     def levels(self, brightness: Tensor) -> Tensor:
-        return self.grain * self.spread * (brightness - self.zero).abs()
+        return self.correlation * self.spread * (brightness - self.zero).abs()
 
-    def without_map(self) -> "Law":
-        return Logarithmic(**vars(self))
+    def without_map(self) -> "ChannelNoise":
+        return LogSpeckleNoise(**vars(self))
 
 
 @dataclass(frozen=True)
-class Logarithmic(Multiplicative):
-    """Speckle made even by a logarithm, which turns straight near zero.
+class LogSpeckleNoise(SpeckleNoise):
+    """Speckle, stabilised by a logarithm, which turns straight near zero.
 
     The bias of its inverse depends on the speckle's distribution, so the light is measured and
     put right instead.
@@ -227,16 +238,16 @@ class Logarithmic(Multiplicative):
 
     @property
     def level(self) -> float:
-        return self.sigma * self.grain * (1 + _LOG_EXCESS * min(self.spread, 1))
+        return self.sigma * self.correlation * (1 + _LOG_EXCESS * min(self.spread, 1))
 
     @property
-    def darkness(self) -> float:
+    def dark_level(self) -> float:
         return self.zero
 
-    def evened(self, x: Tensor) -> Tensor:
+    def stabilise(self, x: Tensor) -> Tensor:
         return self._typical * torch.asinh((x - self.zero) / (0.1 * self._typical))
 
-    def restored(self, y: Tensor) -> Tensor:
+    def invert(self, y: Tensor) -> Tensor:
         return self.zero + 0.1 * self._typical * torch.sinh(y / self._typical)
 
     @property
@@ -270,7 +281,7 @@ def _undo_anscombe(y: Tensor, read: float) -> Tensor:
 
 
 @functools.lru_cache(64)
-def _anscombe_moments(read: float) -> tuple[Tensor, Tensor, Tensor]:
+def anscombe_moments(read: float) -> tuple[Tensor, Tensor, Tensor]:
     """Return mean numbers of photons, and the mean and the deviation of their transform."""
     photons = torch.from_numpy(np.linspace(0, 1, 100))[:, None] ** 3 * _MANY_PHOTONS
     counts = torch.from_numpy(np.arange(2.0 * _MANY_PHOTONS))
@@ -281,6 +292,6 @@ def _anscombe_moments(read: float) -> tuple[Tensor, Tensor, Tensor]:
     return photons[:, 0], means, (squares - means**2).clamp(min=0).sqrt()
 
 
-def _looked_up(x: Tensor, knots: Tensor | tuple[float, ...], values: Tensor | tuple) -> Tensor:
+def interpolate(x: Tensor, knots: Tensor | tuple[float, ...], values: Tensor | tuple) -> Tensor:
     """Interpolate a table, which goes on level at both ends."""
     return torch.from_numpy(np.interp(x.numpy(), np.asarray(knots), np.asarray(values))).to(x)

@@ -1,8 +1,8 @@
-"""The network that reads the level of the noise from the statistics of an image's patches.
+"""The network that estimates the level of the noise from the statistics of an image's patches.
 
 Each patch gives a level and a weight: a patch of sky counts for much, one of grass for little.
 The patches vote twice, the second time knowing the first result, and the votes are counted
-overall and by brightness. `training/noise_reader` trains the weights, on simulated noise.
+overall and by brightness. `training/noise_estimator` trains the weights, on simulated noise.
 """
 
 import functools
@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchpde._noise.patches import STATISTICS, Described
+from torchpde._noise.patches import STATISTICS, PatchStatistics
 
 WEIGHTS = Path(__file__).with_suffix(".safetensors")
 
@@ -27,7 +27,7 @@ MANY = 169
 _WIDE, _NARROW = 96, 64
 
 
-class Ballot(NamedTuple):
+class PatchEvidence(NamedTuple):
     """The network's input for one image. In training, each field has a batch axis in front."""
 
     statistics: Tensor
@@ -40,7 +40,7 @@ class Ballot(NamedTuple):
     speckled: Tensor
 
     @classmethod
-    def of(cls, patches: Described, *, speckled: bool) -> "Ballot":
+    def of(cls, patches: PatchStatistics, *, speckled: bool) -> "PatchEvidence":
         brightness = patches.brightness.double()
         knots = brightness.quantile(brightness.new_tensor(QUANTILES))
         # Knots that coincide, as in a flat picture, are drawn apart by far less than the noise.
@@ -51,15 +51,15 @@ class Ballot(NamedTuple):
         return cls(patches.statistics, patches.contrast, shares, knots, shares.new_tensor(speckled))
 
 
-class Reading(NamedTuple):
+class LevelPrediction(NamedTuple):
     """What the network found, in logarithms."""
 
     #: The deviation of the noise at each knot.
     deviations: Tensor
     #: The factor from there to the white noise that covers it: above 1 for correlated noise.
-    grain: Tensor
+    correlation: Tensor
     #: The error to expect in the sum of the two.
-    doubt: Tensor
+    uncertainty: Tensor
 
 
 class _Count(NamedTuple):
@@ -73,7 +73,7 @@ class _Count(NamedTuple):
     summary: Tensor
 
 
-class Reader(nn.Module):
+class LevelNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.look = _layers(STATISTICS + 1, _WIDE, _WIDE)
@@ -85,12 +85,12 @@ class Reader(nn.Module):
         self.conclude = _layers(2 * _NARROW + 3 * KNOTS + 1, _NARROW, _NARROW)
         self.verdict = nn.Linear(_NARROW, KNOTS + 4)
 
-    def forward(self, ballot: Ballot) -> Reading:
-        statistics, contrast, shares, knots, speckled = ballot
+    def forward(self, evidence: PatchEvidence) -> LevelPrediction:
+        statistics, contrast, shares, knots, speckled = evidence
         amount = shares.sum((-2, -1))[..., None].clamp(max=MANY).log() / 2 - 2
         stated = speckled[..., None, None].expand(*contrast.shape, 1)
         features = self.look(torch.cat([statistics, stated], -1))
-        first = _counted(self.first_vote(features), features, ballot)
+        first = _count_votes(self.first_vote(features), features, evidence)
 
         above = contrast - first.level
         above_alike = above - (shares * first.offsets[..., None, :]).sum(-1)
@@ -98,31 +98,35 @@ class Reader(nn.Module):
         features = self.recall(torch.cat([features, standing], -1))
         features = features + self.inform(torch.cat([first.summary, amount], -1))[..., None, :]
         features = self.look_again(F.silu(features))
-        second = _counted(self.second_vote(features), features, ballot)
+        second = _count_votes(self.second_vote(features), features, evidence)
 
         steps = (knots - knots.mean(-1, keepdim=True)).float() / second.level.exp().detach()
-        evidence = [second.offsets.asinh(), second.support.asinh(), steps.asinh().clamp(-6, 6) / 2]
-        verdict = self.verdict(self.conclude(torch.cat([second.summary, amount, *evidence], -1)))
-        shift, trust, grain, doubt, bends = verdict.split([1, 1, 1, 1, KNOTS], -1)
+        clues = [second.offsets.asinh(), second.support.asinh(), steps.asinh().clamp(-6, 6) / 2]
+        verdict = self.verdict(self.conclude(torch.cat([second.summary, amount, *clues], -1)))
+        shift, trust, correlation, uncertainty, bends = verdict.split([1, 1, 1, 1, KNOTS], -1)
         deviations = second.level + shift + trust.sigmoid() * (second.offsets + bends)
-        return Reading(deviations, F.softplus(grain[..., 0], 4), F.softplus(doubt[..., 0] - 2))
+        return LevelPrediction(
+            deviations, F.softplus(correlation[..., 0], 4), F.softplus(uncertainty[..., 0] - 2)
+        )
 
 
-def read(patches: Described, *, speckled: bool = False) -> tuple[Ballot, Reading]:
+def predict_levels(
+    patches: PatchStatistics, *, speckled: bool = False
+) -> tuple[PatchEvidence, LevelPrediction]:
     """Run the trained network on one image's patches."""
-    ballot = Ballot.of(patches, speckled=speckled)
-    return ballot, _trained()(ballot)
+    evidence = PatchEvidence.of(patches, speckled=speckled)
+    return evidence, _load_network()(evidence)
 
 
-def _counted(votes: Tensor, features: Tensor, ballot: Ballot) -> _Count:
-    levels = ballot.contrast + votes[..., 0]
-    present = ballot.shares.sum(-1)
+def _count_votes(votes: Tensor, features: Tensor, evidence: PatchEvidence) -> _Count:
+    levels = evidence.contrast + votes[..., 0]
+    present = evidence.shares.sum(-1)
     # Picture only ever adds to the noise, so a low level starts with a high weight.
     odds = (votes[..., 1] - levels).masked_fill(present == 0, -1e4)
     weights = odds.softmax(-1)
     level = (weights * levels).sum(-1, keepdim=True)
 
-    odds_by_knot = odds[..., None] + (ballot.shares + 1e-12).log()
+    odds_by_knot = odds[..., None] + (evidence.shares + 1e-12).log()
     offsets = (odds_by_knot.softmax(-2) * levels[..., None]).sum(-2) - level
     support = odds_by_knot.logsumexp(-2) - odds.logsumexp(-1, keepdim=True)
     means = torch.stack([weights, present / present.sum(-1, keepdim=True)], -2) @ features
@@ -137,11 +141,11 @@ def _layers(*widths: int) -> nn.Sequential:
 
 
 @functools.cache
-def _trained() -> Reader:
+def _load_network() -> LevelNetwork:
     from safetensors.torch import load_file
 
     # On the meta device, making the layers draws no random numbers.
     with torch.device("meta"):
-        reader = Reader()
-    reader.load_state_dict(load_file(WEIGHTS), assign=True)
-    return reader.requires_grad_(False)
+        network = LevelNetwork()
+    network.load_state_dict(load_file(WEIGHTS), assign=True)
+    return network.requires_grad_(False)

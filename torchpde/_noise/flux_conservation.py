@@ -1,8 +1,8 @@
-"""Giving back the light that denoising has moved or, through a transform, lost."""
+"""Flux conservation: giving back the light that denoising has moved, or a transform lost."""
 
 from torch import Tensor
 
-from torchpde._noise.laws import Law
+from torchpde._noise.channel_noise import ChannelNoise
 from torchpde._noise.neighbours import box_mean
 
 # Radii by the number of axes. A spot's box has about 25 pixels. The wide one has over a thousand,
@@ -16,29 +16,29 @@ _DARKEST = 0.3
 
 
 def reach(spatial_dims: int) -> int:
-    """Return how far `kept` looks, in pixels."""
+    """Return how far `conserve_flux` looks, in pixels."""
     return (1 + _GROUND) * _SPOT[spatial_dims] + 2 * _WIDE[spatial_dims]
 
 
-def kept(result: Tensor, noisy: Tensor, law: Law, spatial_dims: int) -> Tensor:
+def conserve_flux(result: Tensor, noisy: Tensor, noise: ChannelNoise, spatial_dims: int) -> Tensor:
     """Return the result with the light of the noisy image, in each spot and each neighbourhood.
 
     What is missing is shared out in proportion to brightness. That is a step of Richardson and
     Lucy's deconvolution, which keeps the total exactly.
     """
-    if law.darkness is None:
+    if noise.dark_level is None:
         return result
 
     def mean(x: Tensor, radius: int) -> Tensor:
         return box_mean(x, spatial_dims, radius)
 
     for radius in (_SPOT[spatial_dims], _WIDE[spatial_dims]):
-        light = (result - law.darkness).clamp(min=0) + 1e-4 * law.sigma
+        light = (result - noise.dark_level).clamp(min=0) + 1e-4 * noise.sigma
         around = mean(light, radius)
         missing = mean(noisy - result, radius) / around
         if radius == _SPOT[spatial_dims]:
             ground = mean(light, _GROUND * radius)
-            contrast = 1 + (around - ground) / ground.clamp(min=_DARKEST * law.quantum)
+            contrast = 1 + (around - ground) / ground.clamp(min=_DARKEST * noise.photon_size)
             missing *= ((contrast - _FAINT) / (_CLEAR - _FAINT)).clamp(0, 1)
         result = result + light * mean(missing, radius)
     return result

@@ -1,4 +1,4 @@
-"""The deviation of an image's noise at several brightnesses, before any law is fitted to it."""
+"""The noise level function: the deviation at several brightnesses, whatever the kind of noise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpde._noise import patches as cutting
-from torchpde._noise.reader import read
+from torchpde._noise import patches as patch_statistics
+from torchpde._noise.level_network import predict_levels
 
 _MOST_PATCHES = 700
-#: The doubt of an image that is too small for the network.
+#: The uncertainty of an image that is too small for the network.
 _BLIND_GUESS = 0.5
-#: Below this share of the detail in the quietest patches, a reading means that there is no noise.
+#: Below this share of the detail in the quietest patches, a level means that there is no noise.
 _TRACE = 0.03
-_PATCHES_TO_TRUST, _DOUBT_TO_DISTRUST = (16, 64), (0.35, 0.7)
-#: The doubt that any small sample has, and how many times the rest of it is taken off the level.
+_PATCHES_TO_TRUST, _ERROR_TO_DISTRUST = (16, 64), (0.35, 0.7)
+#: The uncertainty of any small sample, and how many times the rest of it is taken off the level.
 _CHANCE, _MARGIN = 0.03, 5
 _FINEST_BAND = (15.0, 22.0)
 # The median of |n| for a standard normal n.
@@ -24,7 +24,7 @@ _MEDIAN_SIZE = 0.6745
 
 
 @dataclass(frozen=True)
-class Profile:
+class NoiseLevelFunction:
     """The deviation at each of a few brightnesses, and the share of the image that has it."""
 
     knots: Tensor
@@ -33,49 +33,57 @@ class Profile:
     #: How far the noisy values that belong to each knot vary about it.
     contrasts: Tensor
     #: The factor from the deviation to the white noise that covers the spectrum.
-    grain: float
+    correlation: float
     #: The error to expect in the logarithm of the level.
-    doubt: float
+    uncertainty: float
 
     @classmethod
-    def of(cls, windows: Tensor, patches: Tensor, *, speckled: bool = False) -> "Profile":
+    def of(
+        cls, windows: Tensor, patches: Tensor, *, speckled: bool = False
+    ) -> "NoiseLevelFunction":
         """Read one channel, or three colours together, from their `usable_patches`."""
         if len(patches) == 0:
             knot = windows.double().nanmean().nan_to_num()[None]
             deviation = torch.full_like(knot, 0.8 * finest_deviation(windows))
             return cls(knot, deviation, torch.ones_like(knot), deviation, 1.0, _BLIND_GUESS)
-        described = cutting.describe(patches)
-        ballot, reading = read(described, speckled=speckled)
-        members, values = ballot.shares.double() + 1e-12, patches.double().flatten(1)
+        described = patch_statistics.describe(patches)
+        evidence, prediction = predict_levels(described, speckled=speckled)
+        members, values = evidence.shares.double() + 1e-12, patches.double().flatten(1)
         weights = (members / members.sum(0)).T
         knots = (weights @ values.mean(1)).cummax(0).values
         variances = values.var(1) + (values.mean(1) - knots[:, None]) ** 2
         contrasts, deviations = (
             (weights * variances).sum(1).sqrt(),
-            reading.deviations.double().exp(),
+            prediction.deviations.double().exp(),
         )
         if deviations.max() < _TRACE * described.contrast.quantile(0.1).exp():
             deviations = torch.zeros_like(deviations)
-        grain, doubt = math.exp(reading.grain), float(reading.doubt)
-        profile = cls(knots, deviations, members.mean(0), contrasts, grain, doubt)
-        return profile if speckled else profile._cautious(patches)
+        correlation, uncertainty = math.exp(prediction.correlation), float(prediction.uncertainty)
+        level_function = cls(
+            knots, deviations, members.mean(0), contrasts, correlation, uncertainty
+        )
+        return level_function if speckled else level_function._bounded_by_evidence(patches)
 
-    def _cautious(self, patches: Tensor) -> "Profile":
+    def _bounded_by_evidence(self, patches: Tensor) -> "NoiseLevelFunction":
         """Without enough evidence, believe only in white noise, which the finest detail bounds.
 
         In a small crop, coarse noise cannot be told from foliage, and the foliage matters more.
         """
         plenty = np.interp(len(patches), _PATCHES_TO_TRUST, [0, 1])
-        trust = plenty * np.interp(self.doubt, _DOUBT_TO_DISTRUST, [1, 0])
+        trust = plenty * np.interp(self.uncertainty, _ERROR_TO_DISTRUST, [1, 0])
         if trust == 1 or self.sigma == 0:
             return self
         detail = (patches - patches.mean((2, 3), keepdim=True)) / self.sigma
-        finest = cutting.powers(detail.float()) @ cutting.rings(cutting.SIZE, _FINEST_BAND)
+        finest = patch_statistics.powers(detail.float()) @ patch_statistics.rings(
+            patch_statistics.SIZE, _FINEST_BAND
+        )
         share = min(1.03 * math.sqrt(finest.mean()), 1) ** float(1 - trust)
-        # So small a sample may be all fine texture. The margin grows with the network's doubt.
-        margin = _MARGIN * min(max(self.doubt - _CHANCE, 0), _DOUBT_TO_DISTRUST[0] / 2)
+        # So small a sample may be all fine texture. The margin grows with the uncertainty.
+        margin = _MARGIN * min(max(self.uncertainty - _CHANCE, 0), _ERROR_TO_DISTRUST[0] / 2)
         share *= math.exp(-margin * (1 - plenty))
-        return replace(self, deviations=share * self.deviations, grain=self.grain ** float(trust))
+        return replace(
+            self, deviations=share * self.deviations, correlation=self.correlation ** float(trust)
+        )
 
     @property
     def sigma(self) -> float:
@@ -92,17 +100,17 @@ class Profile:
         return ((self.knots - zero) ** 2 + detail).sqrt()
 
     def misfit(self, deviations: Tensor | float) -> float:
-        """How far a law's deviations at the knots are off, as the rms of a logarithm."""
+        """How far a model's deviations at the knots are off, as the rms of a logarithm."""
         floor = 0.05 * self.sigma + 1e-300
         return math.sqrt(self.mean(((self.deviations + floor) / (deviations + floor)).log() ** 2))
 
 
 def usable_patches(windows: Tensor) -> Tensor:
     """Return the patches of (N, C, H, W) windows that can say something about their noise."""
-    if min(windows.shape[2:]) < cutting.SIZE:
-        return windows.new_empty(0, windows.shape[1], cutting.SIZE, cutting.SIZE)
-    patches = cutting.cut(windows, _MOST_PATCHES)
-    return patches[cutting.informative(patches)]
+    if min(windows.shape[2:]) < patch_statistics.SIZE:
+        return windows.new_empty(0, windows.shape[1], patch_statistics.SIZE, patch_statistics.SIZE)
+    patches = patch_statistics.cut(windows, _MOST_PATCHES)
+    return patches[patch_statistics.informative(patches)]
 
 
 def finest_deviation(windows: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""Trials from image files: clean ones with added noise, or pairs."""
+"""Noisy and clean images from files: clean ones with added noise, or two files."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from torchpde import _files as files
-from torchpde._cli.scoring import Trial
+from torchpde._cli.scoring import ImagePair
+from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
 from torchpde.noise import Noise
 
@@ -21,34 +22,42 @@ class Images:
     stack: np.ndarray
     white: float
     """The largest integer of the type; floats are judged by their values."""
-    spacing: tuple[float, ...] | None
+    layout: Layout
 
     @classmethod
     def read(cls, path: Path) -> "Images":
         picture = files.read(path)
-        volume = "Z" in picture.axes
-        stack = np.asarray(picture.stack(volume=volume))
+        picture.check_axes()
+        layout = Layout.of(picture)
+        stack = layout.arrange(picture.data).reshape(-1, layout.channels, *layout.space)
         if count := np.count_nonzero(~np.isfinite(stack)):
             raise ValueError(f"{path} has {count} NaN or infinite values, which have no score")
         white = picture.white or Scale.of(stack, None).range
-        return cls(path, stack, white, picture.spacing if volume else None)
+        return cls(path, stack, white, layout)
 
-    def scaled(self, white: float) -> Iterator[torch.Tensor]:
+    def normalise(self, white: float) -> Iterator[torch.Tensor]:
         return (torch.from_numpy(Scale(0.0, white).normalise(image)) for image in self.stack)
 
 
 def with_noise(
     clean: Images, white: float, noise: Noise, seed: int, *, blind: bool
-) -> Iterator[Trial]:
+) -> Iterator[ImagePair]:
     generator = torch.Generator().manual_seed(seed)
-    for image in clean.scaled(white):
+    for image in clean.normalise(white):
         sigma = None if blind else float(noise.level(image[None]))
-        yield Trial(noise(image, generator), image, sigma, clean.spacing, noise.clip)
+        yield ImagePair(
+            noise(image, generator),
+            image,
+            sigma,
+            clean.layout.is_rgb,
+            clean.layout.spacing,
+            noise.clip,
+        )
 
 
-def from_pair(
+def from_files(
     clean: Images, white: float, noisy: Images, sigma: float | None, *, clip: bool
-) -> Iterator[Trial]:
+) -> Iterator[ImagePair]:
     """`white` is in the units of the clean file, and `sigma` in those of the noisy one."""
     if noisy.stack.shape != clean.stack.shape:
         raise ValueError(
@@ -56,8 +65,9 @@ def from_pair(
             f"{noisy.stack.shape} and {clean.stack.shape}"
         )
     noisy_white = white * _unit_ratio(noisy, clean)
-    for pair in zip(noisy.scaled(noisy_white), clean.scaled(white), strict=True):
-        yield Trial(*pair, None if sigma is None else sigma / noisy_white, clean.spacing, clip)
+    for pair in zip(noisy.normalise(noisy_white), clean.normalise(white), strict=True):
+        level = None if sigma is None else sigma / noisy_white
+        yield ImagePair(*pair, level, clean.layout.is_rgb, clean.layout.spacing, clip)
 
 
 def _unit_ratio(noisy: Images, clean: Images) -> float:

@@ -1,4 +1,4 @@
-"""A check on the network that needs no training: whether the image has a grain like noise.
+"""A check on the network that needs no training: whether the image's grain is stationary noise.
 
 Noise of any spectrum is equally strong all over, and its slopes have a Gaussian's tails. A texture
 has rough and smooth places, and edges. Some come close, so this is ground for a warning only.
@@ -7,7 +7,7 @@ has rough and smooth places, and edges. Some come close, so this is ground for a
 import torch
 from torch import Tensor
 
-from torchpde._noise import patches as cutting
+from torchpde._noise import patches as patch_statistics
 
 _FEWEST_PATCHES = 36
 #: In half cycles across a patch: shading, and then the band in which coarse noise is strong.
@@ -28,7 +28,10 @@ def noise_like_level(patches: Tensor) -> float:
         return 0.0
     grey = patches.sum(1) / patches.shape[1] ** 0.5
     grey = (grey - grey.mean((1, 2), keepdim=True)).float()
-    spectra, bands = cutting.powers(grey), cutting.rings(cutting.SIZE, _BANDS)
+    spectra, bands = (
+        patch_statistics.powers(grey),
+        patch_statistics.rings(patch_statistics.SIZE, _BANDS),
+    )
     # Once all frequencies count alike, chance moves a patch's power by as much in any noise.
     whitened = (spectra / spectra.median(0).values.clamp(min=1e-30)) @ bands[:, 1]
     quietest, quiet, usual = whitened.quantile(whitened.new_tensor([0.05, 0.35, 0.6]))

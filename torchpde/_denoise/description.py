@@ -1,0 +1,53 @@
+"""Noise in words. They are ASCII, so that any terminal and any file's header can hold them."""
+
+from collections.abc import Sequence
+
+from torchpde._denoise.values import Scale
+from torchpde._noise import channel_noise
+from torchpde._noise.estimation import NoiseParameters
+
+
+def noise_line(noise: NoiseParameters, scale: Scale) -> str:
+    """Return the kind and the level, and in brackets what else the result depends on."""
+    chosen, unit = noise.best, scale.range
+    details = []
+    if len(set(chosen)) > 1:
+        details.append(f"{span([channel.sigma * unit for channel in chosen])} by channel")
+    kinds = dict.fromkeys(channel.kind for channel in chosen)
+    if len(kinds) > 1:
+        details.append(" and ".join(kinds))
+    elif len(set(chosen)) == 1 or noise.colours:
+        details += _details(chosen[len(chosen) // 2], scale)
+    name = f"impulse and {chosen[0].kind}" if noise.impulses else noise.kind
+    line = f"{name} noise, sigma {number(noise.sigma * unit)}"
+    return f"{line} ({', '.join(details)})" if details else line
+
+
+def number(value: float) -> str:
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def span(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys([number(min(values)), number(max(values))]))
+
+
+def _details(channel: channel_noise.ChannelNoise, scale: Scale) -> list[str]:
+    unit, details = scale.range, []
+    if isinstance(channel, channel_noise.PhotonNoise):
+        details += [
+            f"gain {number(channel.gain * unit)}",
+            f"{number(channel.photons)} photons a pixel",
+        ]
+        if channel.read:
+            details.append(f"read noise {number(channel.read * unit)}")
+        if abs(zero := scale.black + channel.zero * unit) > 0.01 * channel.gain * unit:
+            details.append(f"dark level {number(zero)}")
+    if isinstance(channel, channel_noise.SpeckleNoise):
+        details.append(f"{number(100 * channel.spread)}% of the brightness")
+    if isinstance(channel, channel_noise.SignalDependentNoise):
+        details.append(f"{span([value * unit for value in channel.deviations])} by brightness")
+    if isinstance(channel, channel_noise.ClippedNoise):
+        details.append("clipped")
+    if getattr(channel, "correlation", 1) > 1:
+        details.append(f"correlated, removed as {number(channel.level * unit)}")
+    return details

@@ -1,0 +1,227 @@
+"""A model made ready for one layout of image, and its run on a batch of tiles."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpde._denoise.layout import Layout
+from torchpde._denoise.noise_arguments import rms_over_space
+from torchpde._denoise.statistics import ImageStatistics, sample_of
+from torchpde._engine.tiling import Box
+from torchpde._model import Diffusion, halo
+from torchpde._noise import impulses
+from torchpde._noise.neighbours import FLAT_REACH, fill_holes, flat_areas
+from torchpde._noise.noise_model import NoiseModel, NoisyBatch, farthest_reach, remove_noise
+from torchpde._noise.sampling import Sample
+from torchpde._noise.specification import NoiseSpec
+
+_FILL_DEPTH = 8
+# The result is written in bands of this many values, which stay in the cache.
+_BAND = 2**16
+
+
+@dataclass
+class Totals:
+    """Sums over the tiles of one image."""
+
+    values: int = 0
+    #: Of the normalised change.
+    squares: float = 0.0
+    replaced: int = 0
+    #: Whether any value was so far off that it was taken for missing.
+    absurd: bool = False
+    #: The total of an integer image's sizes, and how much of it was lost by rounding.
+    light: float = 0.0
+    rounded_away: float = 0.0
+
+    def clear(self) -> None:
+        vars(self).update(vars(Totals()))
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A region to denoise, in (C, *space) views of the input around it and of the output."""
+
+    #: With alpha, which the target lacks.
+    source: np.ndarray
+    region: Box
+    target: np.ndarray
+    statistics: ImageStatistics
+    #: The user's `sigma`, which broadcasts against the source's channels.
+    sigma: np.ndarray | None
+    totals: Totals = field(default_factory=Totals)
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """All that the tiles of an image have in common."""
+
+    model: Diffusion
+    layout: Layout
+    #: What the user has said of the noise, or the statistics of an image with the same noise.
+    noise: NoiseSpec | ImageStatistics
+    data_range: float | None
+    strength: float
+    allows_nan: bool
+    #: Of the result.
+    dtype: np.dtype
+    device: torch.device
+    memory_limit: int | None
+
+    @property
+    def sample(self) -> Sample:
+        return sample_of(self.layout)
+
+    @property
+    def by_slices(self) -> bool:
+        return self.model.spatial_dims < self.layout.spatial_dims
+
+    @property
+    def given_kind(self) -> str | None:
+        return self.noise.kind if isinstance(self.noise, NoiseSpec) else self.noise.noise.kind
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the level of each image's noise is measured on that image."""
+        return isinstance(self.noise, NoiseSpec) and not self.noise.has_numbers
+
+    def measure(self, taken: np.ndarray, sigma: np.ndarray | None) -> ImageStatistics:
+        """Return the statistics of one image, from its sample and its share of the user's sigma."""
+        noise = self.noise
+        if sigma is not None and isinstance(noise, NoiseSpec):
+            noise = replace(noise, sigma=tuple(rms_over_space(sigma, self.layout).ravel().tolist()))
+        found = ImageStatistics.of(
+            taken[None], self.layout, self.data_range, noise, self.model.mixes_colours
+        )
+        largest = abs(found.scale.black) + found.scale.range
+        if self.dtype == np.float32 != taken.dtype and largest > float(np.finfo(np.float32).max):
+            raise ValueError(f"values of {largest:g} do not fit float32: leave dtype out")
+        return found
+
+    def halos(self, tiles: Sequence[Tile] | None) -> list[int]:
+        """Return the overlap that tiles need along each axis, or raise why none will do.
+
+        Without tiles, it is enough for any image.
+        """
+        overlap = halo(self.model) + self._fill_depth
+        if not (isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma):
+            reach = farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
+            overlap = max(overlap + reach, FLAT_REACH)
+        across = self.layout.slice_axis if self.by_slices else None
+        return [0 if axis == across else overlap for axis in range(self.layout.spatial_dims)]
+
+    @torch.no_grad()
+    def run(self, tiles: Sequence[Tile]) -> None:
+        """Denoise tiles of one shape as a batch, and write their targets."""
+        originals = [self._normalise(tile) for tile in tiles]
+        batches = [self._repair(*pair) for pair in zip(tiles, originals, strict=True)]
+        results = remove_noise(self._run_model, batches, self.strength)
+        for tile, original, batch, result in zip(tiles, originals, batches, results, strict=True):
+            if batch.noise.spares_flat_areas:
+                is_flat = flat_areas(original, self.model.spatial_dims)
+                result = torch.where(is_flat, original, result) if is_flat.any() else result
+            self._write(tile, original, batch.values, result)
+
+    @property
+    def _fill_depth(self) -> int:
+        return _FILL_DEPTH if self.allows_nan or self.layout.alpha else 0
+
+    def _reach(self, tile: Tile) -> int:
+        noise = tile.statistics.noise
+        return NoiseModel.of(noise, self.model).reach + (impulses.REACH if noise.impulses else 0)
+
+    def _normalise(self, tile: Tile) -> Tensor:
+        """Return the tile as a batch from 0 to 1, with NaN for whatever is missing."""
+        channels = self.layout.channels
+        values = tile.statistics.scale.normalise(tile.source[:channels])
+        if tile.statistics.has_opacity:  # A transparent pixel's colour means nothing.
+            values[:, tile.source[channels] == 0] = np.nan
+        return self._batch(torch.from_numpy(values))
+
+    def _repair(self, tile: Tile, x: Tensor) -> NoisyBatch:
+        """Return the batch without impulses and holes, and with its noise."""
+        statistics, dims = tile.statistics, self.model.spatial_dims
+        if statistics.noise.impulses:
+            x = statistics.noise.impulses.remove(x, dims)
+        if x.sum().isnan():
+            x = fill_holes(x, x.isnan(), dims, self._fill_depth, statistics.mean)
+        noise = NoiseModel.of(statistics.noise, self.model)
+        if tile.sigma is None or tile.sigma[0].size == 1:
+            return NoisyBatch(x, noise, noise.levels(x))
+        levels = torch.from_numpy(tile.sigma / statistics.scale.range)
+        return NoisyBatch(x, noise, self._batch(levels))
+
+    def _run_model(self, x: Tensor, sigma: Tensor) -> Tensor:
+        white = self.model.data_range
+        if isinstance(self.noise, ImageStatistics) and self.data_range:
+            white *= self.noise.scale.range / self.data_range
+        # A result is no more exact than the model's weights, and MPS has no float64.
+        is_coarse = any(p.dtype != torch.float64 for p in self.model.parameters())
+        dtype = torch.float32 if is_coarse or self.device.type == "mps" else x.dtype
+        start, sigma = x.to(self.device, dtype), sigma.to(self.device, dtype)
+        result = run_at_white(self.model.to(self.device), start, sigma, white)
+        self._refuse_divergence(start, sigma, result)
+        # As a change, the result keeps the digits that the model's float32 does not hold.
+        return result.cpu() if dtype == x.dtype else x + (result - start).cpu()
+
+    def _write(self, tile: Tile, *batches: Tensor) -> None:
+        """Add the change to the source, and count it."""
+        region = (slice(None), *tile.region)
+        scale, totals, source = tile.statistics.scale, tile.totals, tile.source[region]
+        original, repaired, result = (self._unbatch(batch)[region].numpy() for batch in batches)
+        for band in _bands(tile.target.shape):
+            change = result[band] - original[band]
+            missing = np.isnan(change)
+            if holes := np.count_nonzero(missing):
+                change[missing] = 0
+                sizes = np.abs(source[band][missing].astype(np.float64))
+                totals.absurd |= bool(((sizes >= scale.absurd) & (sizes < math.inf)).any())
+            tile.target[band] = values = scale.add(source[band], change, self.dtype)
+            if self.dtype.kind != "f":
+                totals.light += float(np.abs(source[band], dtype=np.float32).sum())
+                totals.rounded_away += float((source[band] - values + scale.range * change).sum())
+            if tile.statistics.noise.impulses:
+                replaced = (repaired[band] != original[band]) & (change != 0)
+                totals.replaced += int(replaced.sum())
+                change[replaced] = 0
+            totals.values += change.size - holes
+            totals.squares += float(np.vdot(change, change))
+
+    def _batch(self, x: Tensor) -> Tensor:
+        return x.movedim(1 + self.layout.slice_axis, 0) if self.by_slices else x[None]
+
+    def _unbatch(self, x: Tensor) -> Tensor:
+        return x.movedim(0, 1 + self.layout.slice_axis) if self.by_slices else x[0]
+
+    def _refuse_divergence(self, start: Tensor, sigma: Tensor, result: Tensor) -> None:
+        low, high = map(float, torch.aminmax(start))
+        lowest, highest = map(float, torch.aminmax(result))
+        margin = max(high - low, 1.0) / 2 + 2 * float(sigma.max())
+        if not low - margin <= lowest <= highest <= high + margin:
+            finite = math.isfinite(lowest) and math.isfinite(highest)
+            symptom = "far outside the input's range" if finite else "not finite"
+            raise ValueError(
+                f"{type(self.model).__name__} diverged: its result is {symptom}. "
+                "Take a smaller dt, or a larger eps if the model has one"
+            )
+
+
+def run_at_white(model: Callable[..., Tensor], x: Tensor, sigma: Tensor, white: float) -> Tensor:
+    """Run a model whose white is `white` on a batch in which it is 1."""
+    return model(x, sigma=sigma) if white == 1 else model(x * white, sigma=sigma * white) / white
+
+
+def widest_halo(model: Diffusion) -> int:
+    """The overlap that is enough for any noise, and for missing values."""
+    return halo(model) + _FILL_DEPTH + farthest_reach(model)
+
+
+def _bands(shape: tuple[int, ...]) -> Iterator[tuple[int, slice]]:
+    rows = max(_BAND // math.prod(shape[2:]), 1)
+    for start in range(0, shape[1], rows):
+        for channel in range(shape[0]):
+            yield channel, slice(start, start + rows)
