@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +10,13 @@ import numpy as np
 from torchpde import __version__
 from torchpde._cli import inputs, options
 from torchpde._cli.folders.arguments import prepared
-from torchpde._files import Picture, missing, read, results, write_all
+from torchpde._cli.outputs import InputFiles, check_output
+from torchpde._files import Picture, missing, read, results, sidecars, write_all
+from torchpde._files.formats import file_of
 from torchpde._files.writing import format_for
 from torchpde._inpaint import masks
 from torchpde._inpaint.inpaint import inpaint_array
+from torchpde._inpaint.mask_images import marked_pixels
 from torchpde._util.messages import as_options, say
 
 
@@ -40,7 +42,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    _check_target(args)
+    files = InputFiles(args.source, args.mask, models=[args.model])
+    check_output(args.target, (), args.overwrite, files)
+    followers = sidecars.sidecar_pairs(file_of(args.source), args.target)
+    for _, path in followers:
+        check_output(path, (), True, files)
+    if not args.overwrite:
+        sidecars.check_places(followers)
     inputs.quieten_libraries()
     pictures = inputs.read([args.source], args, lazy=False)
     if len(pictures) > 1 or pictures[0].is_mask:
@@ -49,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     (picture,) = pictures
     picture.check_axes()
     format_for(args.target, pictures)
-    mask = _mask_for(picture, read(args.mask, args.size_limit))
+    mask = masks.spread_over(marked_pixels(read(args.mask, args.size_limit), picture), picture)
 
     ready = prepared(picture, slices=args.slices, nan="mask", channels_apart=True)
     holes = missing.where(picture)
@@ -66,39 +74,10 @@ def run(args: argparse.Namespace) -> int:
         description=f"Inpainted by torchpde {__version__}: {np.count_nonzero(mask)} values",
         recipe=f"inpainted {args.model} {hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}",
     )
-    for note in (*picture.notes, *write_all([args.target], [result], overwrite=args.overwrite)):
+    companions = sidecars.copiers(followers, overwrite=args.overwrite)
+    notes = write_all(
+        [args.target], [result], files.paths, overwrite=args.overwrite, companions=companions
+    )
+    for note in (*picture.notes, *notes):
         say(f"note: {note}")
     return 0
-
-
-def _check_target(args: argparse.Namespace) -> None:
-    target = args.target
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {target}: the folder {target.parent} does not exist")
-    if target.exists() and any(p.exists() and target.samefile(p) for p in (args.source, args.mask)):
-        raise ValueError(f"{target} is an input, and inputs are never replaced")
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder: name a file, or a store that is not there")
-    if os.path.lexists(target) and not args.overwrite:
-        raise FileExistsError(f"{target} exists: pass --overwrite to replace it")
-
-
-def _mask_for(picture: Picture, mask: Picture) -> np.ndarray:
-    """The mask with the picture's axes. A painted one counts where it is not black, and opaque."""
-    marked, axes = masks.as_booleans(mask.data), mask.axes
-    if mask.colour == "inverted":
-        marked = mask.data != mask.white
-    if "S" in axes:
-        samples = np.moveaxis(marked, axes.index("S"), 0)
-        marked = samples[:-1].any(0) & samples[-1] if mask.alpha else samples.any(0)
-        axes = axes.replace("S", "")
-    if mask.orientation != picture.orientation:
-        raise ValueError(
-            "the image and the mask have unlike EXIF orientations, so the mask may be turned: "
-            "save both upright"
-        )
-    if set(axes) <= set(picture.axes):  # Formats store their axes in unlike orders.
-        marked = (
-            Picture(marked, axes).transposed("".join(a for a in picture.axes if a in axes)).data
-        )
-    return masks.spread_over(marked, picture)

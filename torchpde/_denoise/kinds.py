@@ -76,6 +76,8 @@ def unwrap(image: Any, given: Options) -> Unwrapped:
     if not (found := _opened(image)):
         return Unwrapped(image, given)
     picture, rebuild = found
+    if picture.is_mask:
+        raise ValueError("the header's intent says that this image holds labels, not intensities")
     holes = missing.where(picture)
     if holes is not None or missing.includes_nan(picture):
         given = {**given, "nan": "mask" if given["nan"] == "raise" else given["nan"]}
@@ -109,12 +111,12 @@ def unwrap(image: Any, given: Options) -> Unwrapped:
 
 
 def pixels_of(values: Any, like: Any) -> Any:
-    """The bare array of a map that goes with the image `like`, in the order of its axes."""
-    if _is(values, "xarray", "DataArray") and _is(like, "xarray", "DataArray"):
+    """A map that goes with the image `like`: as an array in the order of its axes, or a picture."""
+    if not _is(values, "xarray", "DataArray"):
+        return found[0] if (found := _opened(values)) else values
+    if _is(like, "xarray", "DataArray"):
         return values.transpose(*(name for name in like.dims if name in values.dims), ...).data
-    if _is(values, "nibabel.spatialimages", "SpatialImage"):
-        return np.asanyarray(values.dataobj)
-    return found[0].data if (found := _opened(values)) else values
+    return values.data
 
 
 def _relabelled(picture: Picture, given: Options) -> Picture:
@@ -206,8 +208,6 @@ def _from_nibabel(image: Any) -> tuple[Picture, Rebuild]:
 
     stored = np.asanyarray(image.dataobj)
     picture = nifti.picture_of(image, stored)
-    if picture.is_mask:
-        raise ValueError("the header's intent says that this image holds labels, not intensities")
 
     def rebuild(data: Any) -> Any:
         header = image.header.copy()

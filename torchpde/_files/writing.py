@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from torchpde._files.convert import check_layout, convert
-from torchpde._files.formats import DETACHED, DICOM, FORMATS, Format, by_name, suffix_of
+from torchpde._files.formats import DETACHED, DICOM, FORMATS, HDF5, Format, by_name, suffix_of
 from torchpde._files.picture import Picture
 from torchpde._util.atomic import atomic_paths
 
@@ -31,7 +31,6 @@ def write_all(
     Without `overwrite`, a series gets only the files that it lacks. `companions` are further
     outputs that appear together with the pictures, each with the function that writes its draft.
     """
-    format_for(paths[0], pictures)
     wanted = [path for path in paths if overwrite or not os.path.lexists(path)]
     if not wanted:
         raise FileExistsError(f"{paths[0]} has appeared in the meantime, and is left as it is")
@@ -80,6 +79,8 @@ def format_for(path: Path, pictures: Sequence[Picture], *, floats: bool = False)
             raise ValueError(f"{format.name} cannot hold {len(pictures)} unlike images; write .tif")
         for picture in pictures:
             check_layout(picture, format)
+    elif format is HDF5:
+        format.module.check_replaceable(path, pictures[0])
     return format
 
 

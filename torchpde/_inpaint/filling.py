@@ -39,8 +39,12 @@ class Filler:
         margin = max(_LEAST_MARGIN, self._model.halo, min(tiling.extent(box)) // 4)
         return tiling.widened(box, [margin] * len(size), 1, size)
 
+    def smooth_fill(self, x: Tensor, known: Tensor) -> Tensor:
+        """The fill without the model, which is linear in `x`."""
+        return self(x, known, refine=False)
+
     @torch.no_grad()
-    def __call__(self, x: Tensor, known: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, known: Tensor, *, refine: bool = True) -> Tensor:
         """`x` is 0 where it is not `known`, and each channel has a known pixel."""
         levels = [(x, known)]
         while not levels[-1][1].all():
@@ -51,7 +55,7 @@ class Filler:
             u = self._heat(u, known, self._heat.boxes(known), None)
             # On a coarse level the model pays only inside holes that are still wide there.
             is_wide = depth + 2 < len(levels) and not maps_of(self._model.model)
-            if depth == 0 or is_wide:
+            if refine and (depth == 0 or is_wide):
                 u = self._refined(u, known)
         return u
 

@@ -1,6 +1,6 @@
 """Inpainting arrays and tensors as they come."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -13,8 +13,10 @@ from torchpde._denoise.denoise import Image, Model, device_for
 from torchpde._denoise.kinds import Options, pixels_of, unwrap
 from torchpde._denoise.layout import Layout, find_layout
 from torchpde._denoise.values import Scale, as_array, is_lazy, like
+from torchpde._files import Picture
 from torchpde._inpaint import masks
 from torchpde._inpaint.filling import Filler
+from torchpde._inpaint.mask_images import marked_pixels
 from torchpde._model import Diffusion, adapted
 from torchpde._util.checks import one_of
 from torchpde.models._pretrained import resolve
@@ -43,7 +45,8 @@ def inpaint(
         Its values under the mask have no effect, and may be NaN.
     mask : array of bool
         True, or not 0, where a pixel is missing, as in scikit-image. It has the shape of the
-        image, with or without the channels, or that of one image of a stack.
+        image, with or without the channels, or that of one image of a stack. An image of
+        Pillow, nibabel or SimpleITK is read as `torchpde inpaint` reads a mask file.
     model : str, path or Diffusion, optional
         As in `denoise`. ``"heat"`` gives the smoothest fill, within the range of its rim. The
         default is ``"learned-diffusion-fast"``, and for volumes edge-enhancing diffusion.
@@ -76,7 +79,10 @@ def inpaint(
     options = Options(
         channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=None, nan=nan
     )
-    bare, mask = unwrap(image, options), masks.as_booleans(pixels_of(mask, like=image))
+    bare, mask = unwrap(image, options), pixels_of(mask, like=image)
+    mask = (
+        marked_pixels(mask, bare.picture) if isinstance(mask, Picture) else masks.as_booleans(mask)
+    )
     if bare.picture and "?" not in bare.picture.axes:
         mask = bare.arranged(own := masks.spread_over(mask, bare.picture))
         return bare.wrap(inpaint_array(bare.array, mask, model, device, **bare.options), filled=own)
@@ -136,39 +142,91 @@ def _filled(
             'add them to it, or pass nan="mask" to leave them'
         )
     filler = Filler(model.to(device))
-    # Opacity has nothing to do with the colours, and is filled apart from them.
-    groups = [slice(layout.channels), *[slice(layout.channels, None)] * layout.alpha]
     for index in np.ndindex(layout.stack):
-        for group in groups:
-            if holes[index][group].any():
-                _fill(filler, images[index][group], holes[index][group], device)
+        colours, opacity = np.split(images[index], [layout.channels])
+        colour_holes, opacity_holes = np.split(holes[index], [layout.channels])
+        known = ~colour_holes
+        if layout.alpha:
+            # The colour of a transparent pixel is never seen, and may be anything.
+            known = known & ((opacity != 0) | opacity_holes)
+            _fill(filler, opacity, opacity_holes, ~opacity_holes, device)
+            if not known.any() and not opacity.any():
+                colours[colour_holes] = 0
+                continue
+        _fill(filler, colours, colour_holes, known, device)
     return result
 
 
-def _fill(filler: Filler, image: np.ndarray, holes: np.ndarray, device: torch.device) -> None:
-    """Fill one (C, *space) image in place."""
-    known = np.isfinite(image) & ~holes
+def _fill(
+    filler: Filler, image: np.ndarray, holes: np.ndarray, known: np.ndarray, device: torch.device
+) -> None:
+    """Fill the holes of one (C, *space) image in place, from the pixels that are `known`."""
+    if not holes.any():
+        return
+    known = known & np.isfinite(image)
     near = (slice(None), *filler.surroundings(torch.from_numpy(holes.copy())))
     if _all_channels_have(known[near]):
         image, holes, known = image[near], holes[near], known[near]
-    scale = Scale.of(image[known], None)
-    values = scale.normalise(np.where(known, image, image.dtype.type(scale.black)))
-    known &= ~np.isnan(values)
+    known &= np.abs(image) < np.float64(Scale.of(image[known], None).absurd)
     if not _all_channels_have(known):
         raise ValueError(
             "the mask leaves no known pixel to fill an image from: it is True where pixels are "
             "missing"
         )
-    values[~known] = 0
-    x = torch.from_numpy(values.astype(np.float32, copy=False))
-    is_known = torch.from_numpy(np.ascontiguousarray(known))
-    filled = filler(x[None].to(device), is_known[None].to(device))[0].cpu().numpy()
-    if not np.isfinite(filled).all():
-        raise ValueError("the model diverged: take a smaller dt, or another model")
+    rim = known & _dilated(holes)
+    usual = _without_outliers(image, known, rim)
+    scale = Scale.of(usual[known], None)
+    values = np.where(known, scale.normalise(np.where(known, usual, usual[known][0])), 0)
+    filled = _run(filler, values, known, device)
+    for plane, there, new in zip(values, known, filled, strict=True):
+        new.clip(plane[there].min(), plane[there].max(), out=new)
+    # An outlier counts only for a hole that it borders on, and is continued smoothly there.
+    if (outliers := rim & (usual != image)).any():
+        excess = np.zeros(image.shape)
+        excess[outliers] = image[outliers].astype(float) - usual[outliers]
+        size = np.abs(excess).max()
+        filled = filled + size / scale.range * _run(
+            filler.smooth_fill, excess / size, known, device
+        )
     for plane, hole, there, new in zip(image, holes, known, filled, strict=True):
         black = np.full(np.count_nonzero(hole), scale.black)
         others = plane[there]
         plane[hole] = scale.add(black, new[hole], image.dtype).clip(others.min(), others.max())
+
+
+def _run(
+    fill: Callable[[Tensor, Tensor], Tensor],
+    values: np.ndarray,
+    known: np.ndarray,
+    device: torch.device,
+) -> np.ndarray:
+    x = torch.from_numpy(np.ascontiguousarray(values, np.float32))
+    is_known = torch.from_numpy(np.ascontiguousarray(known))
+    filled = fill(x[None].to(device), is_known[None].to(device))[0].cpu().numpy()
+    if not np.isfinite(filled).all():
+        raise ValueError("the model diverged: take a smaller dt, or another model")
+    return filled
+
+
+def _without_outliers(image: np.ndarray, known: np.ndarray, rim: np.ndarray) -> np.ndarray:
+    """The image with its far-out values clipped, so that a hot pixel does not set the scale."""
+    values = image[known]
+    bulk = [*np.quantile(values, (0.02, 0.98), method="nearest")]
+    if rim.any():
+        bulk += [*np.quantile(image[rim], (0.005, 0.995), method="nearest")]
+    low, high = float(min(bulk)), float(max(bulk))
+    usual = values[(values >= np.float64(2 * low - high)) & (values <= np.float64(2 * high - low))]
+    return image.clip(usual.min(), usual.max())
+
+
+def _dilated(holes: np.ndarray) -> np.ndarray:
+    """The holes of each channel and the pixels that touch them."""
+    grown = holes.copy()
+    for axis in range(1, holes.ndim):
+        lines = np.moveaxis(grown, axis, 0)
+        lines[1:] |= lines[:-1]
+        lines[:-1] |= lines[1:]
+    return grown
 
 
 def _all_channels_have(known: np.ndarray) -> bool:

@@ -21,11 +21,11 @@ def as_booleans(mask: Any) -> Any:
 
 
 def spread(
-    mask: Any, shape: tuple[int, ...], channel_axis: int | None, spatial_axes: Sequence[int]
+    mask: Any, shape: tuple[int, ...], channel_axis: int | None, *spatial_axes: Sequence[int]
 ) -> Any:
     """A mask of the whole array, of all but its channels, or of one image, in the whole `shape`."""
     every = range(len(shape))
-    choices = [every, [axis for axis in every if axis != channel_axis], spatial_axes]
+    choices = [every, [axis for axis in every if axis != channel_axis], *spatial_axes]
     for axes in choices:
         own = tuple(shape[axis] for axis in axes)
         with_ones = tuple(shape[axis] if axis in axes else 1 for axis in every)
@@ -39,5 +39,5 @@ def spread(
 
 def spread_over(mask: Any, picture: Picture) -> Any:
     channel = next((picture.axes.index(axis) for axis in "SC" if axis in picture.axes), None)
-    space = [index for index, axis in enumerate(picture.axes) if axis in "ZYX"]
-    return spread(mask, picture.data.shape, channel, space)
+    space, plane = ([i for i, a in enumerate(picture.axes) if a in axes] for axes in ("ZYX", "YX"))
+    return spread(mask, picture.data.shape, channel, space, plane)
