@@ -124,7 +124,7 @@ def stage_recipe(model: Diffusion, photos: Tensor, stage: Stage) -> Recipe:
     sampler, drawn = PatchSampler(2, side, flips=False), drawings(2048, (side, side))
 
     def batch(done: int) -> Batch:
-        clean = torch.stack([sampler([photos[n]])[0] for n in torch.randint(len(photos), [16])])
+        clean = torch.stack([sampler(photos[n]) for n in torch.randint(len(photos), [16])])
         clean = clean / sigmas[torch.randint(len(sigmas), (len(clean), 1, 1, 1))]
         return model, clean - clean.mean((2, 3), keepdim=True), drawn[torch.randint(2048, [8])]
 

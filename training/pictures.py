@@ -62,7 +62,7 @@ def hold_out(images: list[T], every: int = 20) -> tuple[list[T], list[T]]:
 def random_square(images: Sequence[Tensor], side: int) -> Tensor:
     """A patch of one of the images in bytes, turned and flipped at random, in 0..1."""
     image = images[int(torch.randint(len(images), ()))]
-    (patch,) = PatchSampler(2, side, flips=True)([image])
+    patch = PatchSampler(2, side, flips=True)(image)
     return (patch.mT if torch.rand(()) < 0.5 else patch).contiguous() / 255
 
 

@@ -167,6 +167,19 @@ def test_all_forms_of_the_same_data_give_one_result():
     assert tuned(noisy, clean, sigma=20).reference_sigma == pytest.approx(20)
 
 
+@pytest.mark.parametrize("loss", ["mse", nn.functional.mse_loss])
+def test_an_iteration_converts_only_its_patches(loss, monkeypatch):
+    noisy, clean = ((255 * images.clamp(0, 1)).byte().numpy() for images in (NOISY, CLEAN))
+    require, sizes = np.require, set()
+
+    def watched(values, *options):
+        sizes.add(values.shape)
+        return require(values, *options)
+
+    tuned(noisy, clean, loss=loss, callback=lambda _: monkeypatch.setattr(np, "require", watched))
+    assert max(sizes) == (1, 16, 16)
+
+
 def test_images_may_differ_in_size_and_channels():
     def varied(images):
         return [images[0, 0], images[1:4, 0], images[4, :, :9, :30], images[5, :, :1, :1]]

@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 
 from torchpde._fit.image_noise import ImageNoise
-from torchpde._fit.patches import PatchSampler
+from torchpde._fit.patches import WHOLE, PatchSampler
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
 from torchpde._util.tensor_file import checksum
-
-Pair = tuple[Tensor | None, Tensor | None]
-"""A noisy image and its clean original, (C, *space) each. One of the two may be missing."""
 
 _IMAGES_FOR_TYPICAL_SIGMA = 16
 
@@ -91,8 +88,7 @@ class DenoisingDataset:
         with_sigma = self.with_sigma
         for index, number in draws:
             with fixed_seed(self.seed, index, number):
-                pair = self._pair(index)
-                noisy, clean = self._complete(*(pair if whole else self._patch(pair)))
+                noisy, clean = self._pair(index, whole)
                 if blind := with_sigma and self.known_sigma is None:
                     noisy = self._noise_of(index).remove_impulses(noisy)
                 probe = self._probe(noisy, index) if clean is None else None
@@ -119,21 +115,17 @@ class DenoisingDataset:
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
         with fixed_seed(self.seed, index):
-            return self._complete(*self._pair(index))
+            return self._pair(index, whole=True)
 
-    def _pair(self, index: int) -> Pair:
-        noisy, clean = (x if x is None else self.image_format.image(x) for x in self.pairs[index])
-        return noisy, clean
-
-    def _complete(self, noisy: Tensor | None, clean: Tensor | None) -> tuple[Tensor, Any]:
+    def _pair(self, index: int, whole: bool) -> tuple[Tensor, Any]:
+        """A noisy image and its clean original or None, (C, *space) each, or a patch of them."""
+        noisy, clean = self.pairs[index]
+        patch = WHOLE if whole else self.sampler.draw(clean if noisy is None else noisy)
+        clean = None if clean is None else self.image_format.image(clean, patch)
         if noisy is None:
             assert self.noise is not None and clean is not None
-            noisy = self.noise(clean.clone())
-        return noisy, clean
-
-    def _patch(self, pair: Pair) -> Pair:
-        both = self.sampler([image for image in pair if image is not None])
-        return None if pair[0] is None else both[0], None if pair[1] is None else both[-1]
+            return self.noise(clean.clone()), clean
+        return self.image_format.image(noisy, patch), clean
 
 
 def _stack(items: tuple[Any, ...]) -> Any:

@@ -2,9 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A window on an image of `size`. On one that is finer by a whole factor, it grows as much."""
+
+    size: Sequence[int]
+    corner: Sequence[int]
+    sides: Sequence[int]
+    flipped_dims: Sequence[int] = ()
+
+    def crop(self, image: Any) -> Any:
+        """A view of an array or a tensor, so that only the patch needs to be converted."""
+        if not self.size:
+            return image
+        factor = image.shape[-1] // self.size[-1]
+        spans = zip(self.corner, self.sides, strict=True)
+        return image[(..., *(slice(factor * at, factor * (at + side)) for at, side in spans))]
+
+    def flip(self, crop: Tensor) -> Tensor:
+        return crop.flip(tuple(self.flipped_dims)) if self.flipped_dims else crop
+
+
+WHOLE = Patch((), (), ())
 
 
 @dataclass(frozen=True)
@@ -24,27 +49,23 @@ class PatchSampler:
         factor = sizes[0][-1] // max(sizes[1][-1], 1)
         return factor > 0 and all(own == factor * n for own, n in zip(*sizes, strict=True))
 
-    def __call__(self, images: Sequence[Tensor]) -> list[Tensor]:
-        """The patch is drawn on the first image, which all others have to fit."""
-        size = images[0].shape[-self.spatial_dims :]
-        window = list(zip(*self._window(size), size, strict=True))
-        flipped = [dim for dim in (-1, -2)[: len(size)] if self.flips and torch.rand(()) < 0.5]
-        patches = []
-        for image in images:
-            for dim, (start, side, length) in enumerate(window, start=-len(size)):
-                factor = image.shape[dim] // length
-                image = image.narrow(dim, start * factor, side * factor)
-            patches.append(image.flip(flipped))
-        return patches
+    def __call__(self, image: Tensor) -> Tensor:
+        patch = self.draw(image)
+        return patch.flip(patch.crop(image))
 
-    def _window(self, size: Sequence[int]) -> tuple[list[int], list[int]]:
-        """The corner and the sides. Checkpoints rely on the order of these draws."""
-        if self.patch_size is None:
-            return [0] * len(size), list(size)
-        side = -(-self.patch_size // 2) if len(size) == 3 else self.patch_size
-        room = [max(length - side, 0) for length in size]
-        corner = [
-            int(torch.randint(free + 1, ())) if any(room[-2:]) or axis < len(size) - 2 else 0
-            for axis, free in enumerate(room)
-        ]
-        return corner, [min(side, length) for length in size]
+    def draw(self, image: Any) -> Patch:
+        """Checkpoints rely on the order of these draws."""
+        size = image.shape[-self.spatial_dims :]
+        corner, sides = [0] * len(size), list(size)
+        if self.patch_size is not None:
+            side = -(-self.patch_size // 2) if len(size) == 3 else self.patch_size
+            room = [max(length - side, 0) for length in size]
+            corner = [
+                int(torch.randint(free + 1, ())) if any(room[-2:]) or axis < len(size) - 2 else 0
+                for axis, free in enumerate(room)
+            ]
+            sides = [min(side, length) for length in size]
+        dims = (-1, -2)[: len(size)] if self.flips else ()
+        coins = torch.rand(len(dims)).tolist()
+        flipped = [dim for dim, coin in zip(dims, coins, strict=True) if coin < 0.5]
+        return Patch(size, corner, sides, flipped)

@@ -11,10 +11,13 @@ import torch
 @contextmanager
 def fixed_seed(*keys: int) -> Iterator[None]:
     """Make torch's random numbers on the CPU depend on `keys` alone, within the block."""
-    with torch.random.fork_rng(devices=[]):
-        seed = np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0]
-        torch.default_generator.manual_seed(int(seed))
+    generator = torch.default_generator
+    state = generator.get_state()
+    generator.manual_seed(int(np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0]))
+    try:
         yield
+    finally:
+        generator.set_state(state)
 
 
 @lru_cache(maxsize=2)

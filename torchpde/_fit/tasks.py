@@ -2,8 +2,9 @@
 
 import hashlib
 import inspect
+import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import ConcatDataset
 
-from torchpde._fit.patches import PatchSampler
+from torchpde._fit.patches import WHOLE, Patch, PatchSampler
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import TARGET_KEYS, ImageFormat, Pairs, as_tensor
 from torchpde._model import Diffusion, part_names
@@ -75,10 +76,7 @@ class SupervisedDataset:
         groups: dict[Any, list[Sample]] = {}
         for index, number in draws:
             with fixed_seed(self._seed, index, number):
-                sample = self._sample(index)
-                if self.sampler.changes_images and not whole:
-                    images = self._images(sample)
-                    sample |= zip(images, self.sampler(list(images.values())), strict=True)
+                sample = self._sample(index, whole or not self.sampler.changes_images)
             shapes = tuple((name, tensor.shape) for name, tensor in sample.items())
             groups.setdefault(shapes, []).append(sample)
         return [
@@ -86,7 +84,7 @@ class SupervisedDataset:
             for group in groups.values()
         ]
 
-    def _sample(self, index: int) -> Sample:
+    def _sample(self, index: int, whole: bool = True) -> Sample:
         given, target = self._pairs[index]
         if target is None:
             raise ValueError(
@@ -94,13 +92,14 @@ class SupervisedDataset:
                 f"under one of the keys {', '.join(TARGET_KEYS)}"
             )
         inputs = self._arguments(given) if isinstance(given, Mapping) else {INPUT: given}
-        sample = {name: self._tensor(value, is_image=True) for name, value in inputs.items()}
+        patch = WHOLE if whole else self.sampler.draw(self._images([*inputs.values(), target])[0])
+        sample = {name: self._tensor(value, patch, is_image=True) for name, value in inputs.items()}
         # Bytes may be classes, or a picture like the input.
         has_channels = len(getattr(target, "shape", ())) > self._format.spatial_dims
         is_like_input = has_channels and any(
             value.dtype == target.dtype for value in inputs.values() if hasattr(value, "dtype")
         )
-        sample[TARGET] = self._tensor(target, is_image=is_like_input or not self._has_own_loss)
+        sample[TARGET] = self._tensor(target, patch, is_like_input or not self._has_own_loss)
         return sample
 
     def _arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,33 +114,37 @@ class SupervisedDataset:
             )
         return taken if first is None else {INPUT: given[first], **taken}
 
-    def _tensor(self, value: Any, is_image: bool) -> Tensor:
+    def _tensor(self, value: Any, patch: Patch, is_image: bool) -> Tensor:
         """Images get a channel axis and the model's white. Other integers stay what they are."""
         if not isinstance(value, Tensor | np.ndarray | numbers.Real | np.bool_):
             raise TypeError(
                 f"a sample holds tensors, arrays or numbers, not {type(value).__name__}"
             )
-        tensor = as_tensor(value if isinstance(value, Tensor) else np.asarray(value))
+        value = value if isinstance(value, Tensor) else np.asarray(value)
+        dims = self._format.spatial_dims
+        has_pixels = value.ndim >= dims
+        patch = patch if has_pixels else WHOLE
+        tensor = as_tensor(patch.crop(value))
         if tensor.is_floating_point():
             tensor = tensor.to(self._format.dtype)
         elif is_image and tensor.dtype in (torch.uint8, torch.uint16):
-            return self._format.image(value) if tensor.ndim >= self._format.spatial_dims else tensor
+            return self._format.image(value, patch) if has_pixels else tensor
         elif tensor.dtype != torch.bool:
-            return tensor.long()
-        return tensor[None] if tensor.ndim == self._format.spatial_dims else tensor
+            return patch.flip(tensor.long())
+        return patch.flip(tensor[None] if tensor.ndim == dims else tensor)
 
-    def _images(self, sample: Sample) -> Sample:
+    def _images(self, parts: Iterable[Any]) -> list[Any]:
         """The parts that have pixels, with the smallest first."""
         dims = self._format.spatial_dims
-        images = [item for item in sample.items() if item[1].ndim >= dims]
-        return dict(sorted(images, key=lambda item: item[1].shape[-dims:].numel()))
+        images = [part for part in parts if np.ndim(part) >= dims]
+        return sorted(images, key=lambda image: math.prod(image.shape[-dims:]))
 
     def _check(self, index: int, sample: Sample) -> None:
         for name, tensor in sample.items():
             may_have_gaps = name == TARGET and self._has_own_loss
             if not may_have_gaps and (count := int((~tensor.isfinite()).sum())):
                 raise ValueError(f"in sample {index}, {name} has {count} NaN or infinite values")
-        images = list(self._images(sample).values())
+        images = self._images(sample.values())
         fit = bool(images) and all(self.sampler.fits(image, images[0]) for image in images)
         if self.sampler.changes_images and not fit:
             shapes = " and ".join(f"{tuple(t.shape)} ({name})" for name, t in sample.items())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from torchpde._fit.patches import WHOLE, Patch
 from torchpde._model import AXES
 
 TARGET_KEYS = ("y", "target", "label", "clean")
@@ -40,10 +41,10 @@ class ImageFormat:
             raise ValueError(f"there are no {name} images")
         return source
 
-    def image(self, image: Any) -> Tensor:
+    def image(self, image: Any, patch: Patch = WHOLE) -> Tensor:
         factor = self.factor(image)
         self._check_shape(tuple(image.shape))
-        values = as_tensor(image).to(self.dtype)
+        values = patch.flip(as_tensor(patch.crop(image)).to(self.dtype))
         values = values if factor == 1 else values * factor
         return values if values.ndim > self.spatial_dims else values[None]
 

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -89,24 +89,34 @@ def tuning_recipe(model: nn.Module, dataset: Dataset, options: Hyperparameters) 
         loss=lambda patches: parallel_objective(patches) * (processes.count() / options.batch_size),
         schedule=None if options.optimizer else partial(warm_cosine, options.iterations),
         max_spike=3,
-        validate=partial(_validation_loss, objective, dataset, held_out or trained, options),
+        validate=_validation(objective, dataset, held_out or trained, options),
         seed=options.seed,
         identity=_identity(model, dataset, options),
     )
 
 
-def _validation_loss(
+def _validation(
     objective: Objective, dataset: Dataset, images: list[int], options: Hyperparameters
-) -> float:
+) -> Callable[[], float]:
     """The mean loss on patches that never change."""
     count, whole = max(_VALIDATION_PATCHES, options.validation_images), options.patch_size is None
     if whole:
         count = min(count, len(images))
     draws = [(images[n % len(images)], n) for n in processes.share(count)]
-    total = objective([])
-    for first in range(0, len(draws), options.batch_size):
-        total += objective(dataset.batches(draws[first : first + options.batch_size], whole=whole))
-    return processes.mean(total * (processes.count() / count))
+
+    def cut(first: int) -> list[Any]:
+        return dataset.batches(draws[first : first + options.batch_size], whole=whole)
+
+    # Whole images, and a large set of the user's, may not fit into memory.
+    patches = cut if whole or count > _VALIDATION_PATCHES else cache(cut)
+
+    def validate() -> float:
+        total = objective([])
+        for first in range(0, len(draws), options.batch_size):
+            total += objective(patches(first))
+        return processes.mean(total * (processes.count() / count))
+
+    return validate
 
 
 def _objective(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> Objective:
@@ -144,7 +154,7 @@ def _optimizer(model: nn.Module, options: Hyperparameters) -> torch.optim.Optimi
             groups.setdefault(rate, []).append(weight)
     # A short memory, because gradients shrink a hundredfold on the way from a poor start.
     by_rate = [{"params": weights, "lr": rate} for rate, weights in groups.items()]
-    return torch.optim.Adam(by_rate, betas=(0.9, 0.95))
+    return torch.optim.Adam(by_rate, betas=(0.9, 0.95), foreach=True)
 
 
 def split(count: int, options: Hyperparameters) -> tuple[list[int], list[int]]:
