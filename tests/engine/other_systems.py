@@ -1,14 +1,15 @@
 """Building kernels for another system, and replaying a call there, in a program without Python."""
 
 import ctypes
-import re
 import subprocess
+from unittest import mock
 
 import torch
 
-from torchpde._engine.backends.cpu import codegen, compiler, launch
+from torchpde._engine.backends.cpu import codegen, compiler, launch, threads
 from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._engine.backends.cpu.toolchain import Toolchain, zig
+from torchpde._graph.adjoint import cotangent_count
 
 SYSTEMS = {
     "x86_64-windows-gnu": ("win32", "-march=x86_64_v3"),
@@ -18,7 +19,8 @@ SYSTEMS = {
     "aarch64-linux-gnu": ("linux", "-mcpu=baseline"),
 }
 MAIN = """
-EXPORT void work(Index, Index, Launch*);
+EXPORT void advance(Index, Index, Launch*);
+EXPORT void pull_back(Index, Index, Launch*);
 #ifdef _WIN32
 extern "C" void* GetStdHandle(int);
 extern "C" int WriteFile(void*, const void*, int, int*, void*);
@@ -49,70 +51,86 @@ def cross_build(sources, target, folder):
     return libraries
 
 
+def _numbers(record):
+    """The fields of a record that hold no address."""
+    fields = {}
+    for field, kind in record._fields_:
+        if kind is ctypes.c_longlong:
+            fields[field] = getattr(record, field)
+        elif issubclass(kind, ctypes.Array):
+            fields |= {f"{field}[{axis}]": n for axis, n in enumerate(getattr(record, field))}
+    return fields
+
+
 class Recording:
     """One step forward and back on this machine, and the same as the text of a C++ program."""
 
     def __init__(self, kernel: CpuKernel, images, table):
         kernel.compile(backward=True)
-        self.kernel, self.arrays, self.lines, self.calls = kernel, {}, [], []
-        text = kernel.forward_source.text + kernel.backward_source.text
-        for kind in ("forward", "backward", "loop"):
-            functions = re.findall(rf"EXPORT {kind.upper()}\((\w+)\)", text)
-            self.lines += [f"EXPORT {kind.upper()}({function});" for function in functions]
-            listed = "".join(f"(void*){function}, " for function in functions)
-            self.lines.append(f"void* {kind}[] = {{{listed}nullptr}};")
-        count = len(kernel.schedule.results)
-        cotangents = [torch.rand_like(images[0]) for _ in range(count)]
-        zeros = [torch.zeros_like(images[0]) for _ in range(count + len(images))]
-        self._launch(images, table, out=zeros[:count])
-        self._launch(images, table, out=cotangents, in_gradient=zeros[count:])
-        self.calls += [f"print({self._array(t)}, {t.nbytes});" for t in zeros]
-        gradients = [torch.zeros_like(image) for image in images]
-        kernel.pull_back(images, table, 0, cotangents, gradients)
-        self.expected = torch.stack([*kernel.advance(images, table, range(1)), *gradients])
+        self.kernel, self.lines, self.calls = kernel, [], []
+        for code in (kernel.forward, kernel.adjoint):
+            kind = "LOOP" if code.loop else "FORMULA"
+            self.lines += [f"EXPORT {kind}({name});" for name in code.names]
+        slots = range(cotangent_count(kernel.program))
+        cotangents = [torch.rand_like(images[0]) for _ in slots]
+        launches, run = [], threads.run
 
-    def _array(self, tensor):
-        if id(tensor) not in self.arrays:
-            name = f"array{len(self.arrays)}"
-            self.arrays[id(tensor)] = name, tensor
-            values = ", ".join(value.hex() for value in tensor.flatten().tolist())
-            self.lines.append(f"T {name}[] = {{{values}}};")
-        return self.arrays[id(tensor)][0]
+        def recorded(work, record, count):
+            launches.append(record._obj)
+            run(work, record, count)
 
-    def _launch(self, images, table, **lists):
-        backward = "in_gradient" in lists
-        made, name = self.kernel._plan_for(images, table, 1, backward), f"job{len(self.calls)}"
+        with mock.patch.object(threads, "run", recorded):
+            results = kernel.advance(images, table, range(1))
+            gradients, _ = kernel.pull_back(images, table, range(1), cotangents, slots)
+        outputs = [*results, *gradients.values()]
+        self.names = {}
+        for tensor in (table, *images, *cotangents, *outputs):
+            values = tensor * 0 if any(tensor is output for output in outputs) else tensor
+            numbers = (value.hex() for value in values.flatten().tolist())
+            self.names[tensor.data_ptr()] = self._array("T", numbers)
+        for entry, record in zip(("advance", "pull_back"), launches, strict=True):
+            self._launch(entry, record)
+        self.calls += [f"print({self.names[t.data_ptr()]}, {t.nbytes});" for t in outputs]
+        self.expected = torch.stack(outputs)
+
+    def _array(self, kind, values):
+        name = f"array{len(self.lines)}"
+        self.lines.append(f"{kind} {name}[] = {{{', '.join(map(str, values)) or 0}}};")
+        return name
+
+    def _launch(self, entry, record):
+        name, kernel = f"{entry}_launch", self.kernel
         self.lines += [
             f"Launch {name};",
-            f"alignas(64) char {name}_scratch[{made.scratch_stride}];",
+            f"alignas(64) char {name}_scratch[{record.scratch_stride}];",
         ]
-        sums = made.tasks * made.group * made.uniform_count
-        self.lines.append(f"double {name}_uniform_gradient[{sums}];")
-        fields = {field: f"{name}_{field}" for field in ("scratch", "uniform_gradient")}
-        fields["uniforms"] = self._array(table)
-        fields |= {kind: kind for kind in ("forward", "backward", "loop") if getattr(made, kind)}
-        for field, tensors in (lists | {"sources": images}).items():
-            listed = ", ".join(map(self._array, tensors))
-            self.lines.append(f"T* {name}_{field}[] = {{{listed}}};")
-            fields[field] = f"{name}_{field}"
-        homes = made.results if made.loop else self.kernel.schedule.buffers
-        lengths = {"code": made.code_size, "homes": 2 * homes}
-        lengths |= dict.fromkeys(("result_slots", "result_inputs", "result_lags"), made.results)
-        for field, kind in launch.Launch._fields_:
-            value = getattr(made, field)
-            if kind is ctypes.c_longlong:
-                fields[field] = value
-            elif issubclass(kind, ctypes.Array):
-                fields |= {f"{field}[{axis}]": n for axis, n in enumerate(value)}
-            elif field in lengths and value:
-                listed = ", ".join(map(str, value[: lengths[field]]))
-                self.lines.append(f"Index {name}_{field}[] = {{{listed}}};")
-                fields[field] = f"{name}_{field}"
+        fields = _numbers(record) | {"scratch": f"{name}_scratch", "next_task": 0}
+        fields["uniforms"] = self.names[record.uniforms]
+        fields["sums"] = self._array(
+            "double", [0] * record.tasks * record.group * record.uniform_count
+        )
+        steps = {"forward": kernel.forward} | ({"adjoint": kernel.adjoint} if record.sums else {})
+        for field, code in steps.items():
+            step = getattr(record, field)
+            fields |= {f"{field}.{key}": value for key, value in self._step(step, code).items()}
+        counts = {"sources": kernel.program.inputs, "out": step.results}
+        counts |= {"cotangents": cotangent_count(kernel.program)} if record.sums else {}
+        for field, count in counts.items():
+            addresses = getattr(record, field)[:count]
+            fields[field] = self._array("T*", [self.names.get(address, 0) for address in addresses])
         self.calls += [f"{name}.{field} = {value};" for field, value in fields.items()]
-        for colour in range(8 if backward else 1):
-            self.calls.append(
-                f"{name}.colour = {colour}, {name}.next_task = 0, work(0, 0, &{name});"
-            )
+        self.calls.append(f"{entry}(0, 0, &{name});")
+
+    def _step(self, step, code):
+        fields = _numbers(step)
+        fields["functions"] = self._array("void*", [f"(void*){name}" for name in code.names])
+        homes = step.results if code.loop else code.schedule.buffers
+        lengths = {"code": step.code_size, "homes": 2 * homes}
+        lengths |= dict.fromkeys(("result_slots", "result_inputs", "result_lags"), step.results)
+        for field, length in lengths.items():
+            if values := getattr(step, field):
+                fields[field] = self._array("Index", values[:length])
+        return fields
 
     def replayed(self, target, emulator, folder):
         """What the program prints, when it is linked with the libraries for `target`."""

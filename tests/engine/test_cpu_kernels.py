@@ -14,8 +14,8 @@ from tests.engine.tiles import force
 from tests.models.catalogue import picture
 from torchpde import Diffusion, PeronaMalik
 from torchpde._engine.backends.cpu import codegen, compiler, threads, toolchain
-from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._engine.backends.cpu.launch import integers
+from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._graph.node import Constant, Input, Pointwise
 from torchpde._graph.operations import OPERATIONS
 from torchpde._graph.schedule import Formula
@@ -42,8 +42,8 @@ def arguments(dtype):
 
 def evaluated(formulas, a, b, quick):
     """The value of each formula of a and b."""
-    stages = [codegen.forward_source(i, f, quick) for i, f in enumerate(formulas)]
-    library = compiler.library(codegen.stages_source(stages, a.dtype, quick))
+    stages = [codegen.stage_source(f"stage{i}", f, quick) for i, f in enumerate(formulas)]
+    library = compiler.library(codegen.library_source(stages, a.dtype, quick))
     for i in range(len(stages)):
         result = torch.empty_like(a)
         taps = integers([tensor.data_ptr() for tensor in (a, b, result)])
@@ -89,7 +89,7 @@ def test_the_squared_sine_of_a_root_is_torchs():
     mul, sqrt, sin = (OPERATIONS[name] for name in ("mul", "sqrt", "sin"))
     steps = (sqrt, (1,)), (mul, (0, 2)), (sin, (3,)), (mul, (4, 4))
     squared_sine = formula(*(Pointwise(*step) for step in steps))
-    assert "squared_sine_of_root_" in codegen.forward_source(0, squared_sine, quick=True)
+    assert "squared_sine_of_root_" in codegen.stage_source("stage", squared_sine, quick=True)
     (result,) = evaluated([squared_sine], a, b, quick=True)
     # NumPy's root is rounded correctly, as a large angle needs.
     with np.errstate(invalid="ignore"):
@@ -133,7 +133,7 @@ class Lopsided(Diffusion):
 
 @pytest.mark.parametrize(("dims", "depth"), [(2, 1), (2, 3), (3, 3)], ids=["streaming", "2D", "3D"])
 def test_a_sweep_takes_any_border_and_size(dims, depth, monkeypatch):
-    force(monkeypatch, is_worth_sweeping=lambda _: True, choose=lambda *given: (given[2], depth))
+    force(monkeypatch, is_worth_sweeping=lambda _: True, choose=lambda task, *_: (task.size, depth))
     model = Lopsided(3, 0.1, spatial_dims=dims, shared_edges=True, data_range=255, backend="fused")
     for size in [(1, 1, 1), (2, 2, 16), (3, 3, 15), (4, 5, 2), (21, 37, 33), (1, 150, 5)]:
         x = torch.rand(2, 3, *size[-dims:], dtype=torch.float64)
@@ -158,8 +158,8 @@ def test_one_loop_takes_any_border_and_size(seed, monkeypatch):
     model = Chained(3, 0.5, data_range=255, backend="fused")
     model.seed = seed
     force(monkeypatch)
-    monkeypatch.setattr(CpuKernel, "_by_stages", None)
-    monkeypatch.setattr(CpuKernel, "_by_sweep", None)
+    monkeypatch.setattr(StepCode, "_by_stages", None)
+    monkeypatch.setattr(StepCode, "_as_sweep", None)
     for size in [(1, 1), (2, 2), (3, 8), (1, 17), (9, 47), (12, 48), (12, 49), (20, 90), (150, 19)]:
         x = torch.rand(2, 1, *size, dtype=torch.float64)
         assert model.explain_route(x).startswith("C++")
@@ -175,7 +175,7 @@ def test_one_loop_takes_any_border_and_size(seed, monkeypatch):
     ("tile", "depth"), [((1, 400, 40), 9), ((1, 170, 24), 4), ((1, 99, 40), 1)]
 )
 def test_a_wave_takes_a_tile_much_taller_than_its_window(model, tile, depth, monkeypatch):
-    force(monkeypatch, choose=lambda *given: (tile, min(given[4], depth)))
+    force(monkeypatch, choose=lambda task, *_: (tile, min(task.steps, depth)))
     x = picture(1, 2, 400, 40, dtype=torch.float64)
     results = (adapted(model, backend=backend)(x) for backend in ("fused", "slices"))
     assert_close(*results, atol=1e-14, rtol=0)
@@ -218,5 +218,5 @@ def test_no_bit_depends_on_tiles_or_threads(name, torch_lends_threads, monkeypat
         monkeypatch.setattr(threads, "_parallel_for", lambda: None)
     for sweeps, depth in [(True, 1), (True, 3), (False, 3)]:
         force(monkeypatch, is_worth_sweeping=lambda _, sweeps=sweeps: sweeps)
-        force(monkeypatch, choose=lambda *given, most=depth: ((1, 20, 83), min(given[4], most)))
+        force(monkeypatch, choose=lambda task, *_, most=depth: ((1, 20, 83), min(task.steps, most)))
         assert torch.equal(model(x), whole)

@@ -51,10 +51,10 @@ def assert_agrees(model, x, tolerance=1e-9):
 )
 @pytest.mark.parametrize("sweeps", [False, True])
 def test_the_smallest_tiles_leave_no_seams(model, shape, sweeps, monkeypatch, two_threads):
-    def smallest(work, memory, size, planes, steps, threads, backward):
-        depth = min(steps, 1 + (max(work.reach) < 9))
-        tile = tuple(max(2 * depth * reach, 1) for reach in work.reach)
-        assert tile[-1] < size[-1]
+    def smallest(task, *_):
+        depth = min(task.steps, 1 + (max(task.reach) < 9))
+        tile = tuple(max(2 * depth * reach, 1) for reach in task.reach)
+        assert tile[-1] < task.size[-1]
         return tile, depth
 
     force(monkeypatch, choose=smallest)
@@ -240,7 +240,7 @@ def test_long_runs_store_no_more_than_short_ones(backend):
     short, long = (
         stored_images(PeronaMalik(steps, k=Learn(20.0), backend=backend), x) for steps in (25, 400)
     )
-    assert short >= 25 and long <= short
+    assert long <= short if backend == "conv" else short <= 3 and long <= 25
 
 
 @pytest.mark.parametrize("backend", ["conv", "fused"])

@@ -93,7 +93,7 @@ def test_kernels_build_for(target, monkeypatch, tmp_path):
     learned["volume"] = b"volume_flux"
     sources = [*kernel.sources(backward=True), *map(steered.source, learned)]
     magic = {"win32": b"MZ", "darwin": b"\xcf\xfa\xed\xfe", "linux": b"\x7fELF"}[SYSTEMS[target][0]]
-    names = [b"scratch_bytes", b"loop0", b"adjoint0", *learned.values()]
+    names = [b"advance", b"step", b"pull_back", b"adjoint", *learned.values()]
     for library, name in zip(cross_build(sources, target, tmp_path), names, strict=True):
         content = library.read_bytes()
         assert content.startswith(magic) and name in content

@@ -24,6 +24,7 @@ from torchpde._engine.backends.triton import codegen, compiler
 from torchpde._engine.backends.triton.kernel import Triton
 from torchpde._engine.backends.triton.passes import plan
 from torchpde._engine.traced import traced
+from torchpde._graph.adjoint import adjoint
 from torchpde._graph.operations import OPERATIONS, Primitive
 from torchpde._model import adapted, learnable
 from torchpde.models._names import MODELS
@@ -80,10 +81,11 @@ def assert_agrees(model, x, tolerance=1e-9, **keywords):
     assert_close(found, expected, atol=tolerance, rtol=tolerance)
 
 
-def passes_of(model, dtype=torch.float32):
+def passes_of(model, dtype=torch.float32, backward=False):
     x = torch.rand(1, 2, *[4] * model.spatial_dims, dtype=dtype)
     programs = traced(adapted(model, backend="slices")._start_run(x, 0.1, {}).problem).runs(1)
-    return [one for program, _ in programs for one in plan(program).passes]
+    programs = [adjoint(program) if backward else program for program, _ in programs]
+    return [one for program in programs for one in plan(program).passes]
 
 
 def every_operation(z, p):
@@ -214,18 +216,10 @@ def test_the_self_test_leaves_no_trace_on_the_call_that_starts_it():
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-def test_deterministic_algorithms_take_no_atomic_sums(monkeypatch):
-    model, x = Heat(steps=1, backend="triton"), image(4, 5).requires_grad_()
-    u = model(x)
-    (expected,) = torch.autograd.grad(u.square().sum(), x, retain_graph=True)
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    monkeypatch.setattr(kernel_of(model, x), "_backward", None)
-    assert_close(torch.autograd.grad(u.square().sum(), x)[0], expected)
-
-
-def kernel_of(model, x):
-    (kernel,) = model._start_run(x, None, {}).stepper.kernels.values()
-    return kernel
+def test_the_backward_pass_takes_no_atomic_sums():
+    passes = passes_of(learning(DLHPDE), backward=True)
+    assert any(one.body.has_sums for one in passes)
+    assert not any("atomic" in codegen.pass_source(one.body).text for one in passes)
 
 
 def miscompiled(old, new):
@@ -253,7 +247,7 @@ def unbuildable(monkeypatch):
     ("sabotage", "reason"),
     [
         (miscompiled("size_x - 1)", "size_x - 2)"), "results on .* differ"),
-        (miscompiled("live, wanted0", "live & (x > 0), wanted0"), "gradients on .* differ"),
+        (miscompiled("tl.load(source2", "2 * tl.load(source2"), "gradients on .* differ"),
         (miscompiled("sum_(", "2 * sum_("), "gradients on .* differ"),
         (unbuildable, "does not build or run on .*Failed to find C compiler"),
         (lambda m: m.setattr(compiler, "is_installed", lambda: False), "Triton is not installed"),

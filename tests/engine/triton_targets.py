@@ -31,10 +31,10 @@ def cases(name):
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         sources = {
-            (source_of(one.body), dtype)
+            (codegen.pass_source(one.body), dtype)
             for model, dtype in cases(name)
-            for one in passes_of(model, dtype)
-            for source_of in (codegen.forward_source, codegen.backward_source)
+            for backward in (False, True)
+            for one in passes_of(model, dtype, backward)
         }
         for target in TARGETS:
             for source, dtype in sources:

@@ -1,49 +1,134 @@
-"""Repeating a kernel under autograd. A step stores its state alone, or even less."""
+"""Running a kernel. Under autograd, only a few states are stored, and the rest computed again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpde._engine.kernel import Kernel
+from torchpde._engine.kernel import Kernel, Units
+from torchpde._engine.memory import recompute_stride
 from torchpde._engine.replay import ReplayKernel, vector_jacobian
+from torchpde._graph.adjoint import cotangent_count
+from torchpde._graph.program import Program
 from torchpde._util.tensors import is_ordinary, is_readable
 
+_OTHER_ARGUMENTS = 4
 
-def _states(kernel: Kernel, images: Any, table: Tensor, starts: range) -> list[list[Tensor]]:
-    """The inputs at each of the steps `starts`, given those at the first."""
-    states = [images]
-    for start in starts[:-1]:
-        results = kernel.advance(states[-1], table, range(start, start + starts.step))
-        states.append(kernel.program.next_inputs(images, results))
-    return states
+
+def run_kernel(
+    kernel: Kernel,
+    images: Sequence[Tensor],
+    table: Tensor,
+    steps: range,
+    units: Units | None = None,
+    recompute: bool | None = None,
+) -> list[Tensor]:
+    """The evolving outputs after `steps`, under autograd if need be. The images may broadcast."""
+    program = kernel.program
+    given = (table, *images, *(() if units is None else (units.factors,)))
+    needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+    if units and not _converts(kernel, images, units, needs_gradients):
+        return _in_units(
+            lambda grey: run_kernel(kernel, grey, table, steps, None, recompute),
+            program, images, units,
+        )  # fmt: skip
+    if not program.evolving:
+        return []
+    if units is None:
+        images = [image.contiguous() for image in torch.broadcast_tensors(*images)]
+    else:
+        original, data = units.data, units.data.to(table.dtype).contiguous()
+        images = [data if image is original else _beside(data, image) for image in images]
+        units = units._replace(data=data)
+    if needs_gradients:
+        factors = units and units.factors
+        return list(CheckpointedSteps.apply(kernel, steps, recompute, factors, table, *images))
+    return kernel.advance(images, table, steps, units)
+
+
+def _beside(data: Tensor, image: Tensor) -> Tensor:
+    """A kernel knows the data by their address, so a map that is the same batch needs its own."""
+    image = (image if image.shape == data.shape else image.expand_as(data)).contiguous()
+    return image.clone() if image.data_ptr() == data.data_ptr() else image
+
+
+def _converts(kernel: Kernel, images: Sequence[Tensor], units: Units, backward: bool) -> bool:
+    """Whether the kernel itself can change the units."""
+    if not kernel.converts_units or (units.finish and 0 not in kernel.program.evolving):
+        return False
+    if not backward:
+        return True
+    places = [i for i, image in enumerate(images) if image is units.data]
+    is_plain = places == [0, 1] and kernel.program.evolving == [0]
+    return is_plain and units.finish and not units.factors.requires_grad
+
+
+def _in_units(
+    run: Callable[[list[Tensor]], list[Tensor]],
+    program: Program,
+    images: Sequence[Tensor],
+    units: Units,
+) -> list[Tensor]:
+    """What `run` gives for images in grey levels, with torch's own change of units around it."""
+    x = units.data.to(units.factors.dtype)
+    scale, unit = units.factors.view(*x.shape[:2], *[1] * (x.ndim - 2), 2).unbind(-1)
+    f = x * scale
+    grey = [f if image is units.data else image for image in images]
+    results = run(grey)
+    if not units.finish:
+        return results
+    return [x + (program.next_inputs(grey, results)[0] - f) * unit]
 
 
 class CheckpointedSteps(torch.autograd.Function):
-    """Runs `steps`, storing every `stride`-th state. The others are recomputed when needed."""
+    """A kernel's steps under autograd. With the `factors` of `Units`, two images are the data."""
 
     @staticmethod
     def forward(
-        ctx: Any, kernel: Kernel, steps: range, stride: int, table: Tensor, *images: Tensor
-    ) -> tuple[Tensor, ...]:
-        states = _states(kernel, list(images), table, steps[::stride])
-        ctx.kernel, ctx.steps, ctx.stride = kernel, steps, stride
+        ctx: Any, kernel: Kernel, steps: range, recompute: bool | None, factors: Tensor | None,
+        table: Tensor, *images: Tensor,
+    ) -> tuple[Tensor, ...]:  # fmt: skip
+        # A kernel pulls back `depth` steps at once. A long run stores fewer states than that needs.
+        ctx.kernel, ctx.steps = kernel, steps
+        ctx.depth = depth = kernel.backward_depth(images, table, len(steps))
+        state_bytes = images[0].numel() * table.itemsize * len(kernel.program.evolving)
+        ctx.stride = depth * recompute_stride(len(steps[::depth]), state_bytes, recompute)
+        units = None if factors is None else Units(images[0], factors, False)
+        starts = steps[:: ctx.stride]
+        states = _states(kernel, images, table, starts, units)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(table, *(image for state in states for image in state))
-        return tuple(kernel.advance(states[-1], table, range(steps[::stride][-1], steps.stop)))
+        evolved = [state[i] for state in states[1:] for i in kernel.program.evolving]
+        ctx.save_for_backward(factors, table, *images, *evolved)
+        units = units and units._replace(finish=True)
+        return tuple(kernel.advance(states[-1], table, range(starts[-1], steps.stop), units))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        table, *stored = ctx.saved_tensors
+        factors, table, *stored = ctx.saved_tensors
+        count, nothing = ctx.kernel.program.inputs, [None] * _OTHER_ARGUMENTS
+        images, evolved = stored[:count], stored[count:]
+        if factors is not None:
+            images[1] = images[0]  # A hook may have saved two copies.
         given = [cotangent for cotangent in cotangents if cotangent is not None]
-        if not torch.is_grad_enabled() and all(map(is_ordinary, given)):
-            found = _by_kernel(ctx, table, stored, cotangents)
+        if given and not torch.is_grad_enabled() and all(map(is_ordinary, given)):
+            found = _by_kernel(ctx, factors, table, images, evolved, cotangents)
             # For an output that the loss ignores, a kernel takes zeros, and 0·∞ is not 0.
             if len(given) == len(cotangents) or not any(map(_is_known_to_hold_nan, found)):
-                return None, None, None, *found
-        images = stored[: ctx.kernel.program.inputs]
-        return None, None, None, *_eagerly(ctx.kernel, ctx.steps, table, images, cotangents)
+                return *nothing, *found
+        return *nothing, *_by_replay(ctx.kernel, ctx.steps, factors, table, images, cotangents)
+
+
+def _states(
+    kernel: Kernel, images: Sequence[Tensor], table: Tensor, starts: range, units: Units | None
+) -> list[Sequence[Tensor]]:
+    """The inputs at each of the steps `starts`, given those at the first."""
+    states = [images]
+    for start in starts[:-1]:
+        results = kernel.advance(states[-1], table, range(start, start + starts.step), units)
+        states.append(kernel.program.next_inputs(images, results))
+    return states
 
 
 def _is_known_to_hold_nan(gradient: Tensor | None) -> bool:
@@ -51,36 +136,50 @@ def _is_known_to_hold_nan(gradient: Tensor | None) -> bool:
 
 
 def _by_kernel(
-    ctx: Any, table: Tensor, stored: list[Tensor], cotangents: Sequence[Tensor | None]
+    ctx: Any, factors: Tensor | None, table: Tensor, images: Any, evolved: Any, cotangents: Any
 ) -> list[Tensor | None]:
     kernel, steps, program = ctx.kernel, ctx.steps, ctx.kernel.program
-    count, evolving = program.inputs, program.evolving
-    carried = [torch.zeros_like(stored[0]) if c is None else c.contiguous() for c in cotangents]
+    count, needs = program.inputs, ctx.needs_input_grad[_OTHER_ARGUMENTS + 1 :]
+    wanted = {i for i in range(count) if needs[i] and i in program.live}
+    given = zip(program.evolving, cotangents, strict=True)
+    carried = {i: cotangent.contiguous() for i, cotangent in given if cotangent is not None}
+    units = None if factors is None else Units(images[0], factors, False, seed=carried[0])
     by_table = torch.zeros_like(table)
-    wanted = ctx.needs_input_grad[4:]
-    gradients = [
-        torch.zeros_like(stored[i]) if wanted[i] and i not in evolving else None
-        for i in range(count)
-    ]
-    for index, first in reversed(list(enumerate(steps[:: ctx.stride]))):
-        segment = range(first, min(first + ctx.stride, steps.stop))
-        states = _states(kernel, stored[index * count : (index + 1) * count], table, segment)
-        for step in reversed(segment):
-            earlier = {i: torch.zeros_like(stored[0]) for i in evolving if i < count}
-            gradients = [earlier.get(i, gradient) for i, gradient in enumerate(gradients)]
-            by_row = kernel.pull_back(states.pop(), table, step, carried, gradients)
-            by_table[step % len(table)].add_(by_row)
-            carried = list(earlier.values())
-    return [by_table, *(g if i in program.live else None for i, g in enumerate(gradients))]
+    for start in reversed(steps[:: ctx.stride]):
+        stored = images
+        if start > steps.start:
+            stored = program.next_inputs(images, evolved[-len(program.evolving) :])
+            del evolved[-len(program.evolving) :]
+        firsts = range(start, min(start + ctx.stride, steps.stop), ctx.depth)
+        states = _states(kernel, stored, table, firsts, units)
+        for first in reversed(firsts):
+            some = range(first, min(first + ctx.depth, steps.stop))
+            needed = wanted.union(program.evolving) if first > steps.start else wanted
+            if units and first == steps.start and needs[0]:
+                units, needed = units._replace(finish=True), (wanted | {0}) - {1}
+            inputs = [carried.get(i) for i in range(cotangent_count(program))]
+            carried, by_rows = kernel.pull_back(states.pop(), table, some, inputs, needed, units)
+            by_table[first % len(table) :][: len(by_rows)] += by_rows
+    return [by_table, *map(carried.get, range(count))]
 
 
-def _eagerly(
-    kernel: Kernel, steps: range, table: Tensor, images: Any, cotangents: Sequence[Tensor | None]
+def _by_replay(
+    kernel: Kernel,
+    steps: range,
+    factors: Tensor | None,
+    table: Tensor,
+    images: Any,
+    cotangents: Any,
 ) -> list[Tensor | None]:
     """A backward pass that can itself be differentiated or batched, which a kernel cannot."""
-    create_graph = torch.is_grad_enabled()
+    create_graph, program = torch.is_grad_enabled(), kernel.program
     with torch.enable_grad():
         # Views keep the inputs apart, even where one was computed from another.
-        inputs = [tensor.view_as(tensor) for tensor in (table, *images)]
-        results = ReplayKernel(kernel.program).advance(inputs[1:], inputs[0], steps)
+        table, *images = inputs = [tensor.view_as(tensor) for tensor in (table, *images)]
+        run = partial(ReplayKernel(program).advance, table=table, steps=steps)
+        if factors is None:
+            results = run(images)
+        else:
+            x, _, *maps = images
+            results = _in_units(run, program, [x, x, *maps], Units(x, factors, True))
     return vector_jacobian(results, inputs, cotangents, create_graph)

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchpde._engine.backend import Backend, Declined, Stepper
-from torchpde._engine.checkpointing import CheckpointedSteps
+from torchpde._engine.checkpointing import run_kernel
 from torchpde._engine.kernel import Kernel, Units
-from torchpde._engine.memory import recompute_stride
 from torchpde._engine.problem import Problem, State
 from torchpde._engine.self_test import compile_and_test
 from torchpde._engine.traced import Traced, obstacle, traced
@@ -168,20 +167,10 @@ class FusedStepper(Stepper):
     ) -> list[Tensor]:
         program, table = part.program, self.programs.table(part, f)
         # A map may be the input itself, and must not be taken for it and scaled.
-        maps = [m.clone() if m.data_ptr() == f.data_ptr() else m for m in self.maps()]
-        images = [
-            (image if image.shape == f.shape else image.expand_as(f)).contiguous()
-            for image in (*state, f, *maps)
-        ]
-        kernel = self.kernels[program]
-        if not program.evolving:
-            results: list[Tensor] = []
-        elif any(t.requires_grad for t in (table, *images)) and torch.is_grad_enabled():
-            stored = f.nbytes * len(program.evolving)
-            stride = recompute_stride(len(steps), stored, self.problem.recompute)
-            results = CheckpointedSteps.apply(kernel, steps, stride, table, *images)
-        else:
-            results = kernel.advance(images, table, steps, units)
+        images = [*state, f, *(m.view_as(m) for m in self.maps())]
+        results = run_kernel(
+            self.kernels[program], images, table, steps, units, self.problem.recompute
+        )
         return results if units and units.finish else _outputs(program, images, results)
 
 

@@ -1,7 +1,7 @@
 """What a kernel is: one program, compiled for one device and dtype."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -17,14 +17,17 @@ class Units(NamedTuple):
     factors: Tensor
     """(scale, unit) for each image and channel."""
     finish: bool
-    """Whether to return only the first output, as ``data + (output − data·scale)·unit``."""
+    """Whether to return only the first output, as ``data + (output − data·scale)·unit``. Backward,
+    it is whether the first gradient is to be the data's own, as the first state and as f."""
+    seed: Tensor | None = None
+    """Backward, the cotangent of that result. It stands for that of the first output."""
 
 
 class Kernel(ABC):
     """Images are contiguous batches of one shape, and a table is that of `Trace.table`."""
 
     converts_units: bool = False
-    """Whether `advance` takes `units`."""
+    """Whether `advance` and `pull_back` take `units`."""
 
     def __init__(self, program: Program):
         self.program = program
@@ -46,13 +49,22 @@ class Kernel(ABC):
     ) -> list[Tensor]:
         """The program's evolving outputs after `steps`. The images stay as they are."""
 
+    def backward_depth(self, images: Sequence[Tensor], table: Tensor, steps: int) -> int:
+        """How many of so many steps `pull_back` should take at once."""
+        return 1
+
     @abstractmethod
     def pull_back(
         self,
         images: Sequence[Tensor],
         table: Tensor,
-        step: int,
-        cotangents: Sequence[Tensor],
-        gradients: Sequence[Tensor | None],
-    ) -> Tensor:
-        """Add one step's gradients to those of the images, and return that of the table's row."""
+        steps: range,
+        cotangents: Sequence[Tensor | None],
+        wanted: Collection[int],
+        units: Units | None = None,
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        """Take the `cotangents` of the program's `adjoint` back through `steps`. None is zero.
+
+        `images` are the inputs of the first of these steps. It returns the `wanted` cotangents that
+        a gradient reaches, and the gradient of the steps' rows of the table, or of its only row.
+        """

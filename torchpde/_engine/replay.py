@@ -1,13 +1,13 @@
 """Running a program with torch's own operations, which can be differentiated again."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpde._engine.kernel import Kernel, Units
-from torchpde._graph.node import ChannelMean, Constant, Extend, Input, Tap, Uniform
+from torchpde._graph.node import ChannelMean, Constant, Extend, Input, Pointwise, Tap, Uniform
 from torchpde._graph.program import Program
 from torchpde._numerics.stencils import shifted
 
@@ -17,7 +17,7 @@ class ReplayKernel(Kernel):
 
     def __init__(self, program: Program):
         super().__init__(program)
-        self.nodes = tuple((position, program.nodes[position]) for position in program.live)
+        self.nodes = [(p, program.nodes[p]) for p in program.live if p not in program.sums]
         self.outputs = tuple(program.outputs[i] for i in program.evolving)
 
     def replay(self, images: Sequence[Tensor], row: Tensor) -> list[Tensor]:
@@ -39,7 +39,7 @@ class ReplayKernel(Kernel):
                 value, border = values[node.source]
                 if border is not None:
                     (value,) = shifted(value, [node.offset], border)
-            else:
+            elif isinstance(node, Pointwise):
                 value = node.operation.in_torch(*[values[operand] for operand in node.operands])
             values[position] = value
         return [values[output].expand_as(like).contiguous() for output in self.outputs]
@@ -58,20 +58,25 @@ class ReplayKernel(Kernel):
         self,
         images: Sequence[Tensor],
         table: Tensor,
-        step: int,
-        cotangents: Sequence[Tensor],
-        gradients: Sequence[Tensor | None],
-    ) -> Tensor:
-        inputs = [
-            tensor.detach().requires_grad_() for tensor in (table[step % len(table)], *images)
-        ]
+        steps: range,
+        cotangents: Sequence[Tensor | None],
+        wanted: Collection[int],
+        units: Units | None = None,
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        """By autograd, so that it is a check on the adjoint too."""
+        evolving = self.program.evolving
+        inputs = [tensor.detach().requires_grad_() for tensor in (table, *images)]
         with torch.enable_grad():
-            results = self.replay(inputs[1:], inputs[0])
-        by_row, *by_image = vector_jacobian(results, inputs, cotangents, create_graph=False)
-        for gradient, share in zip(gradients, by_image, strict=True):
-            if gradient is not None and share is not None:
-                gradient += share
-        return torch.zeros_like(inputs[0]) if by_row is None else by_row
+            results = self.advance(inputs[1:], inputs[0], steps)
+        given = [cotangents[i] for i in evolving]
+        by_table, *by_image = vector_jacobian(results, inputs, given, create_graph=False)
+        gradients = {}
+        for i, share in enumerate(by_image):
+            if i in wanted and share is not None:
+                so_far = None if i in evolving else cotangents[i]
+                gradients[i] = share if so_far is None else so_far + share
+        by_table = torch.zeros_like(table) if by_table is None else by_table
+        return gradients, by_table[steps.start % len(table) :][: len(steps)]
 
 
 def vector_jacobian(

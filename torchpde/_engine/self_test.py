@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpde._engine.backend import Declined
 from torchpde._engine.kernel import Kernel
 from torchpde._engine.replay import ReplayKernel
+from torchpde._graph.adjoint import cotangent_count
 
 # Several tiles of a GPU, which do not fit it evenly. On the CPU, an interpreter may be at work.
 _ON_A_DEVICE, _ON_THE_CPU = (2, 3, 3, 19, 37), (1, 2, 2, 5, 6)
@@ -64,23 +65,26 @@ def _compare(
         return torch.rand(shape, generator=generator, dtype=table.dtype, device="cpu").to(table)
 
     images = [100 + 50 * noise() for _ in range(program.inputs - len(maps))] + maps
-    cotangents = [noise() for _ in program.evolving]
+    cotangents = [noise() for _ in range(cotangent_count(program))]
 
-    def pulled_back(by: Kernel) -> list[Tensor]:
-        gradients = [torch.zeros_like(image) for image in images]
-        by_row = by.pull_back(images, table, 1, cotangents, gradients)
-        return [by_row[..., sorted(program.learned)], *gradients]
+    def gradients(by: Kernel) -> dict[int | None, Tensor]:
+        found, by_row = by.pull_back(images, table, range(1, 2), cotangents, range(program.inputs))
+        return {None: by_row[..., sorted(program.learned)]} | found
 
     plain, (for_values, for_gradients) = ReplayKernel(program), _TOLERANCES[table.dtype]
     ours, theirs = (by.advance(images, table, range(1, 2)) for by in (kernel, plain))
     if not _agree(ours, theirs, for_values):
         raise _failure(f"a kernel's results on {table.device} differ from those of the plain route")
+    if not backward:
+        return
     # The device's own thread may be the one that waits for this test.
     with torch.autograd.set_multithreading_enabled(False):
-        if backward and not _agree(pulled_back(kernel), pulled_back(plain), for_gradients):
-            raise _failure(
-                f"a kernel's gradients on {table.device} differ from those of the plain route"
-            )
+        found, expected = gradients(kernel), gradients(plain)
+    both = [key for key in expected if key in found]
+    if not _agree([found[key] for key in both], [expected[key] for key in both], for_gradients):
+        raise _failure(
+            f"a kernel's gradients on {table.device} differ from those of the plain route"
+        )
 
 
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:

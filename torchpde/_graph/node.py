@@ -73,7 +73,14 @@ class Tap(_OfOne):
     offset: Offset
 
 
-Node = Input | Uniform | Constant | Pointwise | Extend | ChannelMean | Tap
+@dataclass(frozen=True, slots=True)
+class Sum(_OfOne):
+    """An image's sum over its pixels, which an adjoint adds to the gradient of a uniform."""
+
+    column: int
+
+
+Node = Input | Uniform | Constant | Pointwise | Extend | ChannelMean | Tap | Sum
 
 
 class Hoisted:

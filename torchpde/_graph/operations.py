@@ -6,7 +6,7 @@ a formula of other operations. A step that uses one which is not here runs unfus
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -57,6 +57,11 @@ def _comparison(symbol: str, compare: Callable[..., Tensor]) -> Primitive:
 def _shared_at_ties(g: Any, a_loses: Any, b_loses: Any) -> tuple[Any, Any]:
     share = (a_loses | b_loses).choose(g, g * 0.5)
     return a_loses.choose(0, share), b_loses.choose(0, share)
+
+
+def _quotient_derivative(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    by_numerator = g * y if a.position == a.lifted(1).position else g / b
+    return by_numerator, 0 - by_numerator * y
 
 
 def _power_derivative(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:
@@ -119,14 +124,7 @@ OPERATIONS: dict[str, Primitive | Callable[..., Any]] = {
     "add": _arithmetic("+", torch.add, lambda g, y, a, b: (g, g)),
     "sub": _arithmetic("-", torch.sub, lambda g, y, a, b: (g, 0 - g)),
     "mul": _arithmetic("*", torch.mul, lambda g, y, a, b: (g * b, g * a)),
-    "div": Primitive(
-        "{0} / {1}",
-        torch.div,
-        lambda g, y, a, b: (g / b, 0 - g / b * y),
-        2,
-        6,
-        triton="div_({0}, {1})",
-    ),
+    "div": Primitive("{0} / {1}", torch.div, _quotient_derivative, 2, 6, triton="div_({0}, {1})"),
     "lt": _comparison("<", torch.lt),
     "le": _comparison("<=", torch.le),
     "eq": _comparison("==", torch.eq),
@@ -160,7 +158,7 @@ OPERATIONS: dict[str, Primitive | Callable[..., Any]] = {
         triton="({0} > 0).to(T) - ({0} < 0).to(T)",
     ),
     "abs": Primitive("abs_({0})", torch.abs, lambda g, y, a: (g * a.sign(),), triton="tl.abs({0})"),
-    "sqrt": _library("sqrt", lambda g, y, a: (g / (y + y),), cost=8),
+    "sqrt": _library("sqrt", lambda g, y, a: (g * 0.5 * y.reciprocal(),), cost=8),
     "exp": _library("exp", lambda g, y, a: (g * y,), cost=25),
     "expm1": _library("expm1", lambda g, y, a: (g * (y + 1),), cost=30),
     "log": _library("log", lambda g, y, a: (g / a,), cost=25),
@@ -197,6 +195,8 @@ OPERATIONS: dict[str, Primitive | Callable[..., Any]] = {
     "ones_like": lambda x: x.lifted(1),
     "full_like": lambda x, fill_value: x.lifted(float(fill_value)),
 }
+
+WHERE = cast(Primitive, OPERATIONS["where"])
 
 ON_BOOLEANS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("and", "bitwise_and", "logical_and", "mul"), lambda a, b: a * b),

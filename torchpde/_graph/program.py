@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchpde._graph.node import ChannelMean, Extend, Node, Pointwise, Tap, Uniform
+from torchpde._graph.node import ChannelMean, Constant, Extend, Node, Pointwise, Sum, Tap, Uniform
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,22 @@ class Program:
 
     @cached_property
     def live(self) -> list[int]:
-        """The nodes that the outputs depend on."""
+        """The nodes that the outputs and the sums depend on."""
         return self._upstream(lambda node: True)
+
+    @cached_property
+    def sums(self) -> list[int]:
+        return [position for position, node in enumerate(self.nodes) if isinstance(node, Sum)]
+
+    @cached_property
+    def scalars(self) -> set[int]:
+        """The nodes that are the same at all pixels: numbers, and formulas of them."""
+        found: set[int] = set()
+        for position, node in enumerate(self.nodes):
+            is_formula = isinstance(node, Pointwise) and found.issuperset(node.operands)
+            if is_formula or isinstance(node, Uniform | Constant):
+                found.add(position)
+        return found
 
     @cached_property
     def learned(self) -> set[int]:
@@ -36,7 +50,7 @@ class Program:
         return {n.column for n in nodes if isinstance(n, Uniform) and n.needs_gradient}
 
     def _upstream(self, passes: Callable[[Node], bool]) -> list[int]:
-        needed = set(self.outputs)
+        needed = {*self.outputs, *self.sums}
         for position in reversed(range(len(self.nodes))):
             if position in needed and passes(self.nodes[position]):
                 needed.update(self.nodes[position].operands)

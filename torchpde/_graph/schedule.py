@@ -4,8 +4,18 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from torchpde._graph.border import Border
-from torchpde._graph.node import ChannelMean, Constant, Extend, Input, Node, Pointwise, Tap, Uniform
-from torchpde._graph.operations import OPERATIONS
+from torchpde._graph.node import (
+    ChannelMean,
+    Constant,
+    Extend,
+    Input,
+    Node,
+    Pointwise,
+    Sum,
+    Tap,
+    Uniform,
+)
+from torchpde._graph.operations import OPERATIONS, WHERE
 from torchpde._graph.program import Program
 
 Offset3D = tuple[int, int, int]
@@ -25,7 +35,8 @@ class Stage:
     formula: Formula
     reads: list[tuple[int, Offset3D]]
     writes: list[int]
-    uniforms: list[int]
+    columns: list[int]
+    """Where the formula's uniforms and sums are in the table."""
 
 
 @dataclass
@@ -72,11 +83,13 @@ class _Scheduler:
             elif isinstance(node, Tap):
                 widths = self.fills[node.source].widths
                 widths[:] = map(max, widths, [side * o for o in _offset(node) for side in (-1, 1)])
+            elif isinstance(node, Sum):
+                self._compute(position)
         for i in self.program.evolving:
             self.schedule.results.append(self._result(self.program.outputs[i]))
         self.schedule.steps += early
         for computed, stored, fills in self.stages:
-            if stored:
+            if stored or computed:
                 self.schedule.steps += [self._stage(computed, stored), *fills]
         return self.schedule
 
@@ -129,8 +142,8 @@ class _Scheduler:
     def _is_cheap(self, position: int) -> bool:
         """Whether any stage can have it for less than a store: a leaf, or a plain difference."""
         node = self.nodes[position]
-        if not isinstance(node, Pointwise):
-            return True
+        if position in self.program.scalars or not isinstance(node, Pointwise):
+            return not isinstance(node, Sum)
         if node.operation in (OPERATIONS["add"], OPERATIONS["sub"]):
             return all(map(self._is_at_hand, node.operands))
         if node.operation is OPERATIONS["mul"] and isinstance(
@@ -164,26 +177,31 @@ class _Scheduler:
         nodes: list[Node] = []
         local: dict[int, int] = {}
         reads: dict[tuple[int, Offset3D], int] = {}
-        uniforms: list[int] = []
+        columns: dict[int, int] = {}
 
         def add(node: Node) -> int:
             nodes.append(node)
             return len(nodes) - 1
 
+        def read(buffer: int, offset: Offset3D = HERE) -> int:
+            if (buffer, offset) not in reads:
+                reads[buffer, offset] = add(Input(len(reads)))
+            return reads[buffer, offset]
+
         def leaf(position: int) -> int:
-            node = self.nodes[position]
-            if isinstance(node, Constant):
-                return add(node)
-            if isinstance(node, Uniform):
-                uniforms.append(node.column)
-                return add(Uniform(len(uniforms) - 1, node.needs_gradient))
-            if isinstance(node, Tap):
-                read = self.fills[node.source].buffer, _offset(node)
-            else:
-                read = self.buffer_of[position], HERE
-            if read not in reads:
-                reads[read] = add(Input(len(reads)))
-            return reads[read]
+            match node := self.nodes[position]:
+                case Constant():
+                    return add(node)
+                case Uniform(column):
+                    return add(Uniform(columns.setdefault(column, len(columns)), False))
+                case Tap(source):
+                    return read(self.fills[source].buffer, _offset(node))
+                case Sum(source, column):
+                    # Ghost cells and halos must not count: see the inputs of an adjoint.
+                    counted = read(self.program.inputs - 1), find(source), add(Constant(0.0))
+                    total = add(Pointwise(WHERE, counted))
+                    return add(Sum(total, columns.setdefault(column, len(columns))))
+            return read(self.buffer_of[position])
 
         def find(position: int) -> int:
             if position not in local:
@@ -200,7 +218,7 @@ class _Scheduler:
             find(position)
         outputs = tuple(find(node) for node, _ in stored)
         writes = [buffer for _, buffer in stored]
-        return Stage(Formula(tuple(nodes), outputs), list(reads), writes, uniforms)
+        return Stage(Formula(tuple(nodes), outputs), list(reads), writes, list(columns))
 
 
 def _offset(tap: Tap) -> Offset3D:

@@ -28,6 +28,16 @@ _LONGEST_PASS = 4_000_000_000
 Triple = tuple[int, int, int]
 
 
+class Task(NamedTuple):
+    size: Triple
+    reach: Triple
+    planes: int
+    steps: int
+    at_once: bool
+    """Whether all steps have to be one pass."""
+    threads: int
+
+
 class Work(NamedTuple):
     """What one step asks for each cell."""
 
@@ -36,7 +46,13 @@ class Work(NamedTuple):
     images: int
     """How many images a tile copies in and out."""
     instructions: int
-    reach: Triple
+
+
+class Replay(NamedTuple):
+    """The forward steps that a backward pass takes again, for the states that were not stored."""
+
+    work: Work
+    state_bytes: int
 
 
 class Memory(NamedTuple):
@@ -58,16 +74,18 @@ def is_worth_sweeping(shape: Sequence[int]) -> bool:
 
 @lru_cache(maxsize=1024)
 def choose(
-    work: Work, memory: Memory, size: Triple, planes: int, steps: int, threads: int, backward: bool
+    task: Task, work: Work, memory: Memory, replay: Replay | None = None
 ) -> tuple[Triple, int]:
     """The tile and the steps per pass that balance wasted halo against traffic to memory."""
-    per_step = planes * math.prod(size) * (work.operations + work.accesses + _ROW)
-    depths = (1, 2, 3, 4, 6, 8, 10, 14, 20, 30, max(_LONGEST_PASS // per_step, 30))
-    passes = {math.ceil(steps / depth) for depth in depths}
+    size, steps = task.size, task.steps
+    per_step = task.planes * math.prod(size) * (work.operations + work.accesses + _ROW)
+    longest = 1 if replay else max(_LONGEST_PASS // per_step, 30)
+    depths = [steps] if task.at_once else [1, 2, 3, 4, 6, 8, 10, 14, 20, 30, longest]
     best: tuple[float, Any, int] = (math.inf, size, steps)
-    for count in passes:
+    for count in {math.ceil(steps / depth) for depth in depths}:
         depth = math.ceil(steps / count)
-        halo = [depth * reach for reach in work.reach]
+        # A gradient depends on the results within the reach, and those on pixels twice as far.
+        halo = [depth * reach * (2 if replay else 1) for reach in task.reach]
         for tile in itertools.product(*map(_lengths, size, halo, _SHORTEST_SIDES)):
             splits = [math.ceil(n / t) for n, t in zip(size, tile, strict=True)]
             z, y, x = (t + h * min(s - 1, 2) for t, h, s in zip(tile, halo, splits, strict=True))
@@ -86,11 +104,18 @@ def choose(
             else:
                 per_cell = busy * steps * _step_cost(work, memory, in_use, layer) + count * copying
             per_cell += (count > 1) * _FRESH_MEMORY
-            # Backward, neighbouring tiles take turns.
-            turns = 2 ** sum(s > 1 for s in splits) if backward else 1
-            rounds = turns * math.ceil(planes * math.prod(splits) / turns / threads)
+            if replay:
+                per_cell += _replay_cost(replay, cells, depth) * (steps - count)
+                per_cell += _FRESH_MEMORY * replay.state_bytes / 4 * (count - 1)
+            rounds = math.ceil(task.planes * math.prod(splits) / task.threads)
             best = min(best, (rounds * cells * per_cell, tile, depth))
     return best[1], best[2]
+
+
+def _replay_cost(replay: Replay, cells: int, depth: int) -> float:
+    """That of computing a state again, and of keeping it until the adjoint has read it."""
+    keeping = _access_cost(cells * depth * replay.state_bytes) * replay.state_bytes
+    return replay.work.operations + replay.work.accesses * _NEAR_ACCESS + keeping
 
 
 def wave(loop: OneLoop, height: int, steps: int) -> tuple[int, int, int]:

@@ -9,9 +9,8 @@ import torch
 from torchpde._engine.backends.cpu import launch, toolchain
 from torchpde._engine.backends.cpu.compiler import Source, read_source
 from torchpde._engine.backends.cpu.rounding import spelling
-from torchpde._graph.adjoint import adjoint
-from torchpde._graph.node import Constant, Input, Pointwise, Uniform
-from torchpde._graph.schedule import Formula, Stage
+from torchpde._graph.node import Constant, Input, Pointwise, Sum, Uniform
+from torchpde._graph.schedule import Formula
 
 _CALLS_MATHS = re.compile(r"\b(?!abs_|sqrt_)\w+_\(")
 
@@ -26,16 +25,22 @@ def prelude(dtype: torch.dtype) -> str:
 
 
 @cache
-def runtime_source(dtype: torch.dtype, *, waves: bool, stages: bool, backward: bool) -> Source:
-    """The runtime with only these parts, since compiling it is most of a first call."""
-    parts = {"tile.hpp": True, "wave.hpp": waves, "stages.hpp": stages, "sweep.hpp": stages}
+def runtime_source(dtype: torch.dtype, *, stages: bool, backward: bool) -> Source:
+    """The runtime with only the parts that are needed: compiling it is most of a first call."""
+    waves = not (stages or backward)
+    parts = {
+        "wave.hpp": waves,
+        "sweep.hpp": stages,
+        "stages.hpp": stages,
+        "pull_back.hpp": backward,
+    }
     head = _defines(WAVES=waves, STAGES=stages, PULLS_BACK=backward) + prelude(dtype)
-    text = read_source(*(name for name, is_needed in parts.items() if is_needed), "runtime.cpp")
+    text = read_source("tile.hpp", *(name for name in parts if parts[name]), "runtime.cpp")
     # The code for stages is long. This halves the wait for it, and slows a step by a few percent.
     return Source(head + launch.DECLARATIONS + text, flags=("-O1",) if stages else ())
 
 
-def stages_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:
+def library_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:
     text = "".join(functions)
     maths = read_source("maths.hpp") if _CALLS_MATHS.search(text) else ""
     return Source(prelude(dtype) + maths + text, contracts=quick)
@@ -46,9 +51,12 @@ def _statements(formula: Formula, quick: bool) -> tuple[str, str]:
     needed = set(formula.outputs)
     before, inside = [], []
     for position, node in reversed(list(enumerate(formula.nodes))):
-        if position not in needed:
-            continue
         match node:
+            case Sum(source, column):
+                needed.add(source)
+                inside.append(f"total{column} += v{source};")
+            case _ if position not in needed:
+                pass
             case Input(index):
                 before.append(f"const T* in{index} = taps[{index}];")
                 inside.append(f"const V v{position} = load(in{index} + x);")
@@ -63,51 +71,20 @@ def _statements(formula: Formula, quick: bool) -> tuple[str, str]:
     return "\n  ".join(reversed(before)), "\n    ".join(reversed(inside))
 
 
-def forward_source(number: int, formula: Formula, quick: bool) -> str:
+def stage_source(name: str, formula: Formula, quick: bool) -> str:
     before, inside = _statements(formula, quick)
     reads = sum(isinstance(node, Input) for node in formula.nodes)
     outputs = list(enumerate(formula.outputs))
+    columns = sorted({node.column for node in formula.nodes if isinstance(node, Sum)})
     return f"""
-EXPORT FORWARD(stage{number}) {{
+EXPORT FORMULA({name}) {{
   {before}
   {" ".join(f"T* out{i} = taps[{reads + i}];" for i, _ in outputs)}
+  {" ".join(f"V total{j} = {{}};" for j in columns)}
   EACH(x, 0, size) {{
     {inside}
     {" ".join(f"store(out{i} + x, v{node});" for i, node in outputs)}
   }}
-}}
-"""
-
-
-def backward_source(number: int, stage: Stage, quick: bool) -> str:
-    """The adjoint of a stage's formula, which adds to the cotangents of its taps.
-
-    A load that overlaps a recent store has to wait. So what goes to a tap beside the pixel is first
-    stored for a whole chunk, and added after.
-    """
-    derivative, learned = adjoint(stage.formula)
-    before, inside = _statements(derivative, quick)
-    kept = [f"(keep ? v{node} : V{{}})" for node in derivative.outputs]
-    beside = [i for i, (_, offset) in enumerate(stage.reads) if offset[2]]
-    direct = [i for i, (_, offset) in enumerate(stage.reads) if not offset[2]]
-    sums = zip(learned, kept[len(stage.reads) :], strict=True)
-    return f"""
-EXPORT BACKWARD(adjoint{number}) {{
-  {before}
-  {" ".join(f"T* out{i} = out[{i}];" for i in direct)}
-  {" ".join(f"alignas(V) T part{i}[CHUNK];" for i in beside)}
-  for (Index start = 0; start < size; start += CHUNK) {{
-    const Index n = least(size - start, CHUNK);
-    {" ".join(f"V total{j} = {{}};" for j in learned)}
-    EACH(x, start, start + n) {{
-    {inside}
-    const Bits keep = load(interior + x) != 0;
-    {" ".join(f"store(out{i} + x, load(out{i} + x) + {kept[i]});" for i in direct)}
-    {" ".join(f"store(part{i} + (x - start), {kept[i]});" for i in beside)}
-    {" ".join(f"total{j} += {value};" for j, value in sums)}
-    }}
-    {" ".join(f"add(out[{i}] + start, part{i}, n);" for i in beside)}
-    {" ".join(f"gradient[{j}] += sum(total{j});" for j in learned)}
-  }}
+  {" ".join(f"sums[columns[{j}]] += sum(total{j});" for j in columns)}
 }}
 """

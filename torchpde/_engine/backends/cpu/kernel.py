@@ -2,42 +2,46 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, threads
-from torchpde._engine.backends.cpu import launch as encoding
 from torchpde._engine.backends.cpu.compiler import Source
-from torchpde._engine.backends.cpu.launch import Launch, integers
-from torchpde._engine.backends.cpu.one_loop import one_loop
+from torchpde._engine.backends.cpu.launch import Launch, integers, triple
 from torchpde._engine.backends.cpu.rounding import has_jumps
-from torchpde._engine.backends.cpu.sweep import plan_sweep
+from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._engine.backends.cpu.toolchain import CannotCompile
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.memory import empty_image
 from torchpde._engine.problem import Problem
-from torchpde._graph.node import Node, Pointwise, Uniform
+from torchpde._graph.adjoint import adjoint
 from torchpde._graph.program import Program
-from torchpde._graph.schedule import Stage, schedule
 
 _FEWEST_QUICK_VALUES = 2**18
 
-Shape = tuple[int, ...]
+
+class _Layout(NamedTuple):
+    """All that a plan depends on, apart from the steps."""
+
+    shape: tuple[int, ...]
+    table_shape: tuple[int, ...]
+    table_strides: tuple[int, ...]
+    threads: int
+
+    @staticmethod
+    def of(images: Sequence[Tensor], table: Tensor) -> "_Layout":
+        return _Layout(images[0].shape, table.shape, table.stride(), torch.get_num_threads())
 
 
 def _addresses(tensors: Sequence[Tensor | None]) -> Any:
     return integers([None if tensor is None else tensor.data_ptr() for tensor in tensors])
-
-
-def _cost(node: Node) -> int:
-    return node.operation.cost if isinstance(node, Pointwise) else not isinstance(node, Uniform)
 
 
 class CpuKernel(Kernel):
@@ -46,34 +50,23 @@ class CpuKernel(Kernel):
     def __init__(self, program: Program, dtype: torch.dtype, exact: bool = False):
         super().__init__(program)
         self.dtype = dtype
-        self.schedule = schedule(program)
-        self.stages = [step for step in self.schedule.steps if isinstance(step, Stage)]
         self._read = {i for i in program.live if i < program.inputs}
-        self.formulas = list(dict.fromkeys(stage.formula for stage in self.stages))
         self._quick = dtype == torch.float32 and not (exact or has_jumps(program))
-        self._loop = one_loop(program, self._quick) if program.evolving else None
+        self.forward = StepCode("step", program, dtype, self._quick)
         self._runtimes: dict[bool, ctypes.CDLL] = {}
 
-    def _stage_sources(self) -> list[str]:
-        return [codegen.forward_source(*f, self._quick) for f in enumerate(self.formulas)]
-
     @cached_property
-    def forward_source(self) -> Source:
-        functions = [self._loop.source] if self._loop else self._stage_sources()
-        return codegen.stages_source(functions, self.dtype, self._quick)
+    def adjoint(self) -> StepCode:
+        return StepCode("adjoint", adjoint(self.program), self.dtype, self._quick)
 
-    @cached_property
-    def backward_source(self) -> Source:
-        stages = {stage.formula: stage for stage in self.stages}.values()
-        functions = [codegen.backward_source(*stage, self._quick) for stage in enumerate(stages)]
-        # A backward pass recomputes the stages one by one.
-        functions += self._stage_sources() if self._loop else []
-        return codegen.stages_source(functions, self.dtype, self._quick)
+    def _runtime_source(self, backward: bool) -> Source:
+        codes = [self.forward, self.adjoint] if backward else [self.forward]
+        stages = not all(code.loop for code in codes)
+        return codegen.runtime_source(self.dtype, stages=stages, backward=backward)
 
     def sources(self, backward: bool) -> list[Source]:
-        waves, stages = backward or bool(self._loop), backward or not self._loop
-        runtime = codegen.runtime_source(self.dtype, waves=waves, stages=stages, backward=backward)
-        return [runtime, self.forward_source, *([self.backward_source] if backward else [])]
+        sources = [self._runtime_source(False), self.forward.source]
+        return [*sources, self._runtime_source(True), self.adjoint.source] if backward else sources
 
     def seconds_to_compile(self, backward: bool) -> float:
         missing = [source for source in self.sources(backward) if not compiler.is_cached(source)]
@@ -84,122 +77,72 @@ class CpuKernel(Kernel):
             compiler.libraries(self.sources(backward))
         except CannotCompile as error:
             raise Declined(str(error), error.warning) from None
-        runtime = compiler.library(self.sources(backward)[0])
-        runtime.scratch_bytes.restype = ctypes.c_longlong
-        self._runtimes[backward] = runtime
+        for direction in {False, backward}:
+            runtime = self._runtimes[direction] = compiler.library(self._runtime_source(direction))
+            runtime.scratch_bytes.restype = ctypes.c_longlong
 
-    @property
-    def _runtime(self) -> ctypes.CDLL:
-        return self._runtimes.get(True) or self._runtimes[False]
-
-    def _functions(self, source: Source, name: str, count: int) -> Any:
-        library = compiler.library(source)
-        stages = [getattr(library, f"{name}{i}") for i in range(count)]
-        return integers([ctypes.cast(stage, ctypes.c_void_p).value for stage in stages])
-
-    def _template(self, fields: dict[str, Any]) -> Launch:
-        """The part of a launch that the program fixes."""
-        source = self.backward_source if self._loop else self.forward_source
-        return Launch(**fields, forward=self._functions(source, "stage", len(self.formulas)))
-
-    @cached_property
-    def _by_one_loop(self) -> Launch:
-        assert self._loop
-        function = self._functions(self.forward_source, "loop", 1)
-        return Launch(**encoding.by_one_loop(self.program, self._loop), loop=function)
-
-    @cached_property
-    def _by_stages(self) -> Launch:
-        return self._template(encoding.by_stages(self.schedule, self.program, self.formulas))
-
-    @cached_property
-    def _by_sweep(self) -> Launch:
-        return self._sweeping(streams=False)
-
-    @cached_property
-    def _by_stream(self) -> Launch:
-        return self._sweeping(streams=True)
-
-    def _sweeping(self, streams: bool) -> Launch:
-        sweep = plan_sweep(self.schedule, self.program, streams)
-        return self._template(encoding.by_sweep(self.schedule, self.program, self.formulas, sweep))
-
-    @cached_property
-    def _in_reverse(self) -> Launch:
-        fields = encoding.in_reverse(self.schedule, self.program, self.formulas)
-        fields["backward"] = self._functions(self.backward_source, "adjoint", len(self.formulas))
-        return self._template(fields)
-
-    @cached_property
-    def _work(self) -> cache_tiles.Work:
-        nodes = [node for stage in self.stages for node in stage.formula.nodes]
-        return cache_tiles.Work(
-            operations=sum(map(_cost, nodes)) // 2,
-            accesses=sum(len({b for b, _ in s.reads}) + 2 * len(s.writes) for s in self.stages),
-            images=len(self._read) + len(self.schedule.results),
-            instructions=len(self.schedule.steps),
-            reach=encoding.triple(self.program.reach, 0),
-        )
-
-    def _plan_for(
-        self, images: Sequence[Tensor], table: Tensor, steps: int, backward: bool
-    ) -> Launch:
-        layout = images[0].shape, table.shape, table.stride()
-        made = _planned(self, *layout, steps, torch.get_num_threads(), backward)
-        return Launch.from_buffer_copy(made)
-
-    def plan(
-        self, batch_shape: Shape, table_shape: Shape, table_strides: Shape,
-        steps: int, workers: int, backward: bool,
-    ) -> Launch:  # fmt: skip
-        """A launch that lacks only the addresses of its data."""
-        batch, channels, *shape = batch_shape
-        size, work = encoding.triple(shape, 1), self._work
+    def plan(self, layout: _Layout, steps: int, backward: bool, at_once: bool) -> Launch:
+        """A launch that lacks only the addresses of its data. It may take fewer of the steps."""
+        batch, channels, *shape = layout.shape
+        size, reach = triple(shape, 1), triple(self.program.reach, 0)
         group = channels if self.program.mixes_channels else 1
-        planes = batch * channels // group
-        stream = None
+        launch = Launch(batch=batch, channels=channels, group=group, size=size, reach=reach)
+        launch.outer, launch.forward = int(len(shape) < 3), self.forward.step_for(shape)
+        planes, cell = batch * channels // group, group * self.dtype.itemsize
+        task = cache_tiles.Task(size, reach, planes, steps, at_once, layout.threads)
         if backward:
-            template = self._in_reverse
-        elif self._loop:
-            template = self._by_one_loop
-            work = work._replace(accesses=template.ring + work.images, instructions=1)
-        elif cache_tiles.is_worth_sweeping(shape):
-            template, stream = self._by_sweep, self._by_stream if len(shape) == 2 else None
+            launch.adjoint = self.adjoint.step_for(shape)
+            self._plan_backward(launch, task, cell)
         else:
-            template = self._by_stages
-        cell = group * self.dtype.itemsize
-        streamed = stream.ring * cell if stream else 0
-        memory = cache_tiles.Memory(
-            template.buffers * cell, template.ring * cell, streamed, bool(template.loop)
+            self._plan_forward(launch, task, cell)
+        both = launch.forward, launch.adjoint
+        launch.ghost = tuple(map(max, *(step.ghost for step in both)))
+        launch.ring, launch.drift = max(s.ring for s in both), max(s.drift for s in both)
+        launch.buffers += sum(step.buffers for step in both)
+        launch.rings = launch.rings or 1
+        launch.tasks = planes * _tiles(launch)
+        strides = zip(layout.table_strides[:3], layout.table_shape, strict=False)
+        launch.uniform_count = layout.table_shape[-1]
+        launch.uniform_stride = tuple(stride * (count > 1) for stride, count in strides)
+        launch.scratch_stride = self._runtimes[backward].scratch_bytes(ctypes.byref(launch))
+        return launch
+
+    def _plan_forward(self, launch: Launch, task: cache_tiles.Task, cell: int) -> None:
+        step, loop = launch.forward, self.forward.loop
+        can_stream = step.ring and not loop and launch.outer == 1
+        streamed = self.forward.as_stream.ring * cell if can_stream else 0
+        memory = cache_tiles.Memory(step.buffers * cell, step.ring * cell, streamed, bool(loop))
+        launch.tile, launch.steps = tile, depth = cache_tiles.choose(
+            task, self.forward.work, memory
         )
-        tile, depth = cache_tiles.choose(work, memory, size, planes, steps, workers, backward)
-        made = Launch.from_buffer_copy(stream if stream and depth == 1 else template)
-        made.batch, made.channels, made.group = batch, channels, group
-        made.size, made.tile, made.steps = size, tile, depth
-        if self._loop and template.loop:
-            height = min(tile[1] + 2 * depth * work.reach[1], size[1])
-            made.pace, made.window, made.rings = cache_tiles.wave(self._loop, height, depth)
-        made.tasks = planes * math.prod(-(-n // t) for n, t in zip(size, tile, strict=True))
-        strides = zip(table_strides[:3], table_shape, strict=False)
-        made.uniform_count = table_shape[-1]
-        made.uniform_stride = tuple(stride * (count > 1) for stride, count in strides)
-        made.scratch_stride = self._runtime.scratch_bytes(ctypes.byref(made))
-        return made
+        if streamed and depth == 1:
+            launch.forward = self.forward.as_stream
+        if loop:
+            height = min(tile[1] + 2 * depth * task.reach[1], task.size[1])
+            launch.pace, launch.window, launch.rings = cache_tiles.wave(loop, height, depth)
+
+    def _plan_backward(self, launch: Launch, task: cache_tiles.Task, cell: int) -> None:
+        step, states = launch.adjoint, launch.forward.results
+        memory = cache_tiles.Memory(step.buffers * cell, step.ring * cell, 0, False)
+        replay = cache_tiles.Replay(self.forward.work, states * cell)
+        launch.tile, launch.steps = cache_tiles.choose(task, self.adjoint.work, memory, replay)
+        launch.buffers = states * (launch.steps - 1)
 
     def _launch(self, launch: Launch, images: Sequence[Tensor], table: Tensor, step: int) -> None:
         launch.sources = _addresses([t if i in self._read else None for i, t in enumerate(images)])
         launch.uniforms = table.data_ptr() + step * launch.uniform_stride[0] * table.itemsize
         count = min(threads.available(), launch.tasks)
         launch.scratch, launch.next_task = threads.scratch(count * launch.scratch_stride), 0
-        threads.run(self._runtime.work, ctypes.byref(launch), count)
+        work = self._runtimes[True].pull_back if launch.sums else self._runtimes[False].advance
+        threads.run(work, ctypes.byref(launch), count)
 
     def advance(
         self, images: Sequence[Tensor], table: Tensor, steps: range, units: Units | None = None
     ) -> list[Tensor]:
-        launch = self._plan_for(images, table, len(steps), backward=False)
+        plan = _cached_plan(self, _Layout.of(images, table), len(steps), False, False)
+        launch, depth = Launch.from_buffer_copy(plan), plan.steps
         if units:
             launch.data, launch.units = units.data.data_ptr(), units.factors.data_ptr()
-        depth = launch.steps
         results: list[Tensor] = []
         spare: list[Tensor] = []
         for first in steps[::depth]:
@@ -207,7 +150,7 @@ class CpuKernel(Kernel):
                 images = self.program.next_inputs(images, results)
             launch.steps = min(depth, steps.stop - first)
             launch.finish = bool(units and units.finish) and first + depth >= steps.stop
-            count = 1 if launch.finish else launch.results
+            count = 1 if launch.finish else launch.forward.results
             results, spare = (
                 spare[:count] or [empty_image(images[0]) for _ in range(count)],
                 results,
@@ -216,29 +159,41 @@ class CpuKernel(Kernel):
             self._launch(launch, images, table, first)
         return results
 
+    def backward_depth(self, images: Sequence[Tensor], table: Tensor, steps: int) -> int:
+        return _cached_plan(self, _Layout.of(images, table), steps, True, False).steps
+
     def pull_back(
         self,
         images: Sequence[Tensor],
         table: Tensor,
-        step: int,
-        cotangents: Sequence[Tensor],
-        gradients: Sequence[Tensor | None],
-    ) -> Tensor:
-        launch = self._plan_for(images, table, 1, backward=True)
-        tiles = [-(-size // tile) for size, tile in zip(launch.size, launch.tile, strict=True)]
-        shape = (math.prod(tiles), launch.batch, launch.channels, launch.uniform_count)
-        by_tile = table.new_zeros(shape, dtype=torch.float64)
-        launch.out, launch.in_gradient = _addresses(cotangents), _addresses(gradients)
-        launch.uniform_gradient = by_tile.data_ptr()
-        # A tile's colour has a bit for each axis along which its place is odd.
-        split = sum((count > 1) << axis for axis, count in enumerate(tiles))
-        for launch.colour in (colour for colour in range(8) if not colour & ~split):
-            self._launch(launch, images, table, step)
-        return by_tile.sum_to_size(table.shape[1:]).to(table.dtype)
+        steps: range,
+        cotangents: Sequence[Tensor | None],
+        wanted: Collection[int],
+        units: Units | None = None,
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        plan = _cached_plan(self, _Layout.of(images, table), len(steps), True, True)
+        launch, evolving = Launch.from_buffer_copy(plan), self.adjoint.program.evolving
+        if units:
+            assert units.seed is not None
+            launch.data, launch.seed = units.data.data_ptr(), units.seed.data_ptr()
+            launch.units, launch.finish = units.factors.data_ptr(), units.finish
+        gradients = {i: empty_image(images[0]) for i in evolving if i in wanted}
+        rows = len(steps) if launch.uniform_stride[0] else 1
+        shape = (_tiles(launch), rows, launch.batch, launch.channels, launch.uniform_count)
+        sums = table.new_zeros(shape, dtype=torch.float64)
+        launch.cotangents, launch.sums = _addresses(cotangents), sums.data_ptr()
+        launch.out = _addresses([gradients.get(i) for i in evolving])
+        self._launch(launch, images, table, steps.start)
+        return gradients, sums.sum_to_size(rows, *table.shape[1:]).to(table.dtype)
 
 
-# Training launches each step alone, and planning it would take as long as a small one.
-_planned = lru_cache(maxsize=256)(CpuKernel.plan)
+def _tiles(launch: Launch) -> int:
+    """How many a plane has."""
+    return math.prod(-(-size // tile) for size, tile in zip(launch.size, launch.tile, strict=True))
+
+
+# Planning would take as long as a small launch.
+_cached_plan = lru_cache(maxsize=256)(CpuKernel.plan)
 
 
 class Cpu(FusedBackend):

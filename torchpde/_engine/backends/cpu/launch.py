@@ -1,4 +1,4 @@
-"""What the runtime is told: the record of a launch, and a schedule as a list of integers."""
+"""What the runtime is told: the record of a launch, and how each of its programs takes a step."""
 
 import ctypes
 from collections.abc import Sequence
@@ -12,50 +12,64 @@ from torchpde._graph.schedule import HERE, Fill, Formula, Schedule, reuse_buffer
 
 _STAGE, _FILL = range(2)
 _FILLS = [*(outside.name for outside in Outside), "CHANNELS", "FACES"]
-_FIELDS = {
+_STEP_FIELDS = {
+    **dict.fromkeys(("inputs", "results", "buffers"), "Index"),
+    "ghost": "Triple",
+    "code_size": "Index",  # 0 if the step is one loop
+    **dict.fromkeys(("code", "result_slots", "result_inputs"), "const Index*"),
+    # Of a sweep, if `ring` is not 0, or of a loop. `drift` is the largest shift of a result.
+    **dict.fromkeys(("ring", "pace", "drift", "lag"), "Index"),
+    **dict.fromkeys(("homes", "result_lags"), "const Index*"),
+    "functions": "void* const*",  # the loop, or one for each formula
+}
+_LAUNCH_FIELDS = {
+    **dict.fromkeys(("forward", "adjoint"), "Step"),  # without an adjoint, that one is all zeros
     # Images are (batch, channels, depth, height, width). `group` channels share a tile.
-    **dict.fromkeys(("batch", "channels", "group"), "Index"),
+    **dict.fromkeys(("batch", "channels", "group", "steps"), "Index"),
     **dict.fromkeys(("size", "tile", "reach", "ghost"), "Triple"),
     "outer": "Index",  # the axis that layers are stacked along
-    **dict.fromkeys(("inputs", "results", "buffers", "steps", "code_size"), "Index"),
-    **dict.fromkeys(("code", "result_slots", "result_inputs"), "const Index*"),
-    # Of a sweep, if `ring` is not 0, or of a wave. `drift` is the largest shift in a sweep.
-    **dict.fromkeys(("ring", "rings", "pace", "drift", "lag", "window"), "Index"),
-    **dict.fromkeys(("homes", "result_lags"), "const Index*"),
-    "loop": "void* const*",  # if not null, one function that takes the place of the code
-    **dict.fromkeys(("forward", "backward"), "void* const*"),  # a function for each formula
-    "sources": "const T* const*",  # null where an input is not read
-    "out": "T* const*",  # the results, or backward their cotangents
-    "in_gradient": "T* const*",  # added to
-    **dict.fromkeys(("data", "units"), "const T*"),  # these and `finish` are those of `Units`
+    **dict.fromkeys(("buffers", "ring", "drift"), "Index"),  # the room that the steps need
+    **dict.fromkeys(("rings", "pace", "window"), "Index"),  # of a wave, if `window` is not 0
+    # Null where an input is not read, a cotangent is zero, or a result is not wanted.
+    **dict.fromkeys(("sources", "cotangents"), "const T* const*"),
+    "out": "T* const*",
+    **dict.fromkeys(("data", "seed", "units"), "const T*"),  # these and `finish`: see `Units`
     "finish": "Index",
     "uniforms": "const T*",
     "uniform_count": "Index",
     "uniform_stride": "Triple",  # by step, image and channel
-    "uniform_gradient": "double*",  # (tiles, batch, channels, uniform_count)
-    **dict.fromkeys(("tasks", "next_task", "colour", "scratch_stride"), "Index"),
+    "sums": "double*",  # (tiles, steps or 1, batch, channels, uniform_count)
+    **dict.fromkeys(("tasks", "next_task", "scratch_stride"), "Index"),
     "scratch": "char*",
 }
-_CTYPES: dict[str, Any] = {"Index": ctypes.c_longlong, "Triple": ctypes.c_longlong * 3}
-_ADDRESS, _ARRAY = ctypes.c_void_p, ctypes.POINTER(ctypes.c_longlong)
-_ADDRESSES = {"const T*", "double*", "char*"}
+_CTYPES: dict[str, Any] = {
+    "Index": ctypes.c_longlong,
+    "Triple": ctypes.c_longlong * 3,
+    **dict.fromkeys(("const T*", "double*", "char*"), ctypes.c_void_p),
+}
+_ARRAY = ctypes.POINTER(ctypes.c_longlong)
 
 DECLARATIONS = f"""
 enum {{ {", ".join(_FILLS)} }};
 typedef Index Triple[3];
-struct Launch {{ {" ".join(f"{kind} {name};" for name, kind in _FIELDS.items())} }};
+struct Step {{ {" ".join(f"{kind} {name};" for name, kind in _STEP_FIELDS.items())} }};
+struct Launch {{ {" ".join(f"{kind} {name};" for name, kind in _LAUNCH_FIELDS.items())} }};
 """
+
+
+class Step(ctypes.Structure):
+    _fields_ = tuple((name, _CTYPES.get(kind, _ARRAY)) for name, kind in _STEP_FIELDS.items())
 
 
 class Launch(ctypes.Structure):
     _fields_ = tuple(
-        (name, _CTYPES.get(kind, _ADDRESS if kind in _ADDRESSES else _ARRAY))
-        for name, kind in _FIELDS.items()
+        (name, Step if kind == "Step" else _CTYPES.get(kind, _ARRAY))
+        for name, kind in _LAUNCH_FIELDS.items()
     )
 
 
 def integers(values: Sequence[int | None]) -> Any:
-    """An array of integers or addresses, which lives as long as a launch points at it."""
+    """An array of integers or addresses, which lives as long as a record points at it."""
     return (ctypes.c_longlong * len(values))(*(value or 0 for value in values))
 
 
@@ -65,56 +79,49 @@ def triple(values: Sequence[int], fill: int) -> tuple[int, int, int]:
 
 
 def by_stages(schedule: Schedule, program: Program, formulas: list[Formula]) -> dict[str, Any]:
-    """The fields of a launch that runs each stage on the whole tile."""
+    """The fields of a step that runs each stage on the whole tile."""
     slots = reuse_buffers(schedule, program)
-    buffers = max(*slots, *program.evolving) + 1
-    return _encoded(schedule, program, formulas, slots, None) | {"buffers": buffers}
-
-
-def in_reverse(schedule: Schedule, program: Program, formulas: list[Formula]) -> dict[str, Any]:
-    """Those of a backward pass, which keeps every buffer, its cotangent, and a mask."""
-    fields = _encoded(schedule, program, formulas, range(schedule.buffers), None)
-    return fields | {"buffers": 2 * schedule.buffers + 1}
+    buffers = max(slots + program.evolving) + 1
+    return _encode(schedule, program, formulas, slots, None) | {"buffers": buffers}
 
 
 def by_sweep(
     schedule: Schedule, program: Program, formulas: list[Formula], sweep: Sweep
 ) -> dict[str, Any]:
-    """Those of a launch that sweeps. One that streams has no whole buffers."""
-    return _encoded(schedule, program, formulas, range(schedule.buffers), sweep.lags) | {
+    """Those of a step that sweeps. One that streams has no whole buffers."""
+    return _encode(schedule, program, formulas, range(schedule.buffers), sweep.lags) | {
         "buffers": max(home for home, _ in sweep.homes) + 1,
         "ring": sweep.ring,
-        "rings": 1,
         "pace": sweep.pace,
-        "drift": max(0, *(sweep.homes[result][1] for result in schedule.results)),
+        "drift": max([0, *(sweep.homes[result][1] for result in schedule.results)]),
         "result_lags": integers(sweep.result_lags),
         "homes": integers([n for home in sweep.homes for n in home]),
     }
 
 
 def by_one_loop(program: Program, loop: OneLoop) -> dict[str, Any]:
-    """Those of a launch whose step is one function."""
+    """Those of a step that is one function."""
     homes = zip(program.evolving, loop.shifts, strict=True)
     return _of_program(program) | {
         "ghost": (0, 0, loop.ghost),
-        "buffers": max(program.inputs, max(program.evolving) + 1),
+        "buffers": max(program.inputs - 1, *program.evolving, 0) + 1,
         "ring": loop.ring,
+        "drift": max(loop.shifts, default=0),
         "lag": loop.lag,
+        "result_slots": integers(range(len(loop.shifts))),
         "homes": integers([n for home in homes for n in home]),
     }
 
 
 def _of_program(program: Program) -> dict[str, Any]:
     return {
-        "reach": triple(program.reach, 0),
-        "outer": int(program.dims < 3),
         "inputs": program.inputs,
         "results": len(program.evolving),
         "result_inputs": integers(program.evolving),
     }
 
 
-def _encoded(
+def _encode(
     schedule: Schedule,
     program: Program,
     formulas: list[Formula],
@@ -130,9 +137,9 @@ def _encoded(
         else:
             taps = step.reads + [(buffer, HERE) for buffer in step.writes]
             code += [_STAGE, lag, formulas.index(step.formula)]
-            code += [len(step.reads), len(step.writes), len(step.uniforms)]
+            code += [len(step.reads), len(step.writes), len(step.columns)]
             code += [n for buffer, offset in taps for n in (slots[buffer], *offset)]
-            code += step.uniforms
+            code += step.columns
     return _of_program(program) | {
         "ghost": tuple(ghost),
         "code_size": len(code),

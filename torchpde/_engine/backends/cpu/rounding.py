@@ -63,6 +63,9 @@ def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, 
                 value,
                 bound,
             )
+        if isinstance(comparison := nodes[test], Pointwise) and comparison.operation.is_boolean:
+            form = comparison.operation.cpp.replace("T(1) : T(0)", "{2} : {3}")
+            return form, (*comparison.operands, bound, value)
     if quick and (operands := _operands_of(node, "div")):
         a, b = operands
         root = _operands_of(nodes[b], "sqrt")

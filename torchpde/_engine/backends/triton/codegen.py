@@ -1,13 +1,12 @@
-"""Printing a pass, or its adjoint, as a Triton function of one tile of one image and channel."""
+"""Printing a pass as a Triton function of one tile of one image and channel."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchpde._engine.backends.triton.passes import Body, Inside, Move, Place, Read
-from torchpde._graph.adjoint import adjoint
-from torchpde._graph.node import Constant, Input, Pointwise, Unfusable, Uniform
-from torchpde._graph.schedule import Formula
+from torchpde._engine.backends.triton.passes import Body, Inside, Move, Place
+from torchpde._graph.node import Constant, Input, Node, Pointwise, Sum, Unfusable, Uniform
 
 # A row of a tile is a warp's 32 threads, so their loads fall side by side.
 TILES = {1: (256,), 2: (8, 32), 3: (1, 8, 32)}
@@ -81,94 +80,62 @@ class _Printer:
             self.lines.append(f"{self._names[place]} = {index}")
         return self._names[place]
 
-    def address(self, pointers: str, read: Read) -> str:
-        return f"{pointers}{read.source} + start{read.source} + {self.index(read.place)}"
-
     def _input(self, index: int) -> str:
-        if (output := index - len(self.body.inputs)) >= 0:
-            return f"tl.load(target{output} + plane * pixels + {self.index()})"
         what = self.body.inputs[index]
         if isinstance(what, Inside):
             neighbour = f"{self._coordinate(what.axis, what.moves)} + {what.offset}"
             end = f"size_{self.axes[what.axis]}" + " - 1" * what.is_closed
             return f"({neighbour} >= 0) & ({neighbour} < {end})"
-        return f"tl.load({self.address('source', what)})"
+        return f"tl.load(source{what.source} + start{what.source} + {self.index(what.place)})"
 
-    def compute(self, formula: Formula, outputs: Sequence[int]) -> None:
-        """Make `v{i}` the value of node i, for these `outputs`."""
-        needed = set(outputs)
-        for position in reversed(range(len(formula.nodes))):
-            if position in needed:
-                needed.update(formula.nodes[position].operands)
-        for position in sorted(needed):
-            match formula.nodes[position]:
-                case Input(index):
-                    value = self._input(index)
-                case Uniform(column):
-                    value = f"tl.load(uniforms + column{column})"
-                case Constant(number):
-                    value = f"tl.full((), {number!r}, T)"
-                case Pointwise(operation, operands) if operation.triton:
-                    value = operation.triton.format(*(f"v{operand}" for operand in operands))
-                case node:
-                    raise Unfusable(f"Triton's kernels do not know the node {node}")
-            self.lines.append(f"v{position} = {value}")
+    def _value(self, node: Node) -> str:
+        match node:
+            case Input(index):
+                return self._input(index)
+            case Uniform(column):
+                return f"tl.load(uniforms + column{column})"
+            case Constant(number):
+                return f"tl.full((), {number!r}, T)"
+            case Pointwise(operation, operands) if operation.triton:
+                return operation.triton.format(*(f"v{operand}" for operand in operands))
+        raise Unfusable(f"Triton's kernels do not know the node {node}")
 
-    def source(self, *more: tuple[str, str]) -> Source:
+    def print(self) -> Source:
+        formula, totals = self.body.formula, defaultdict(list)
+        for position, node in enumerate(formula.nodes):
+            if isinstance(node, Sum):
+                totals[node.column].append(f"v{node.source}")
+            else:
+                self.lines.append(f"v{position} = {self._value(node)}")
+        here = self.index()
+        for i, output in enumerate(formula.outputs):
+            self.lines.append(f"tl.store(target{i} + plane * pixels + {here}, v{output}, live)")
+        # Each tile has a row of `sums` to itself, so the order of no addition is left to chance.
+        for column, values in totals.items():
+            address = f"sums + tl.program_id(0).to(tl.int64) * columns + column{column}"
+            total = f"sum_(tl.where(live, {' + '.join(values)}, 0))"
+            self.lines.append(f"tl.store({address}, tl.load({address}) + {total})")
+        parameters = self._parameters()
+        header = f"def one_pass({', '.join(name for name, _ in parameters)}):"
+        return Source("\n    ".join([header, *self.lines]) + "\n", parameters)
+
+    def _parameters(self) -> tuple[tuple[str, str], ...]:
         body = self.body
-        uniforms = sum(isinstance(node, Uniform) for node in body.formula.nodes)
-        parameters = (
+        columns = {node.column for node in body.formula.nodes if isinstance(node, Uniform | Sum)}
+        return (
             *_several("source", len(body.averaged), "*"),
             *_several("target", len(body.formula.outputs), "*"),
-            *_several("column", uniforms, "i32"),
+            *_several("column", len(columns), "i32"),
             ("table", "*"),
             *((name, "i64") for name in ("row", "per_image", "per_channel")),
             *((name, "i32") for name in ("channels", *(f"size_{a}" for a in self.axes))),
-            *more,
+            *((("sums", "*"), ("columns", "i32")) if body.has_sums else ()),
         )
-        header = f"def one_pass({', '.join(name for name, _ in parameters)}):"
-        return Source("\n    ".join([header, *self.lines]) + "\n", parameters)
 
 
 def _several(name: str, count: int, kind: str) -> Iterator[tuple[str, str]]:
     return ((f"{name}{i}", kind) for i in range(count))
 
 
-def forward_source(body: Body) -> Source:
-    printer = _Printer(body)
-    printer.compute(body.formula, body.formula.outputs)
-    here = printer.index()
-    for i, node in enumerate(body.formula.outputs):
-        printer.lines.append(f"tl.store(target{i} + plane * pixels + {here}, v{node}, live)")
-    return printer.source()
-
-
-def backward_source(body: Body) -> Source:
-    """It reads the cotangents from the targets, and adds to the gradient of each wanted source.
-
-    Those of the uniforms go to the tile's own row of `sums`.
-    """
-    derivative, learned = adjoint(body.formula)
-    by_read = [
-        (read, node)
-        for read, node in zip(body.inputs, derivative.outputs, strict=False)
-        if isinstance(read, Read) and derivative.nodes[node] != Constant(0.0)
-    ]
-    by_uniform = list(zip(learned, derivative.outputs[len(body.inputs) :], strict=True))
-    printer = _Printer(body)
-    printer.compute(derivative, [node for _, node in (*by_read, *by_uniform)])
-    for read, node in by_read:
-        address = printer.address("gradient", read)
-        mask = f"tl.where(live, wanted{read.source}, 0) != 0"
-        printer.lines.append(f'tl.atomic_add({address}, v{node}, {mask}, sem="relaxed")')
-    printer.lines.append("sums += tl.program_id(0).to(tl.int64) * columns")
-    for column, node in by_uniform:
-        total = f"sum_(tl.where(live, v{node}, 0))"
-        printer.lines.append(f'tl.atomic_add(sums + column{column}, {total}, sem="relaxed")')
-    sources = len(body.averaged)
-    return printer.source(
-        *_several("gradient", sources, "*"),
-        *_several("wanted", sources, "i32"),
-        ("sums", "*"),
-        ("columns", "i32"),
-    )
+def pass_source(body: Body) -> Source:
+    return _Printer(body).print()

@@ -1,7 +1,7 @@
 """Running a program on a GPU, as one launch for each of its passes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends.triton import compiler
-from torchpde._engine.backends.triton.codegen import TILES, backward_source, forward_source
+from torchpde._engine.backends.triton.codegen import TILES, pass_source
 from torchpde._engine.backends.triton.passes import Pass, plan
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.problem import Problem
-from torchpde._engine.replay import ReplayKernel
+from torchpde._graph.adjoint import adjoint
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 
@@ -41,12 +41,35 @@ def _sources(one: Pass, buffers: dict[int, Tensor]) -> list[Tensor]:
     ]
 
 
+class _Launches:
+    """The passes of a program, compiled."""
+
+    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device):
+        self.plan = plan(program)
+        self.launchers = [
+            compiler.launcher(pass_source(one.body), dtype, device) for one in self.plan.passes
+        ]
+
+    def run(
+        self, images: Sequence[Tensor], table: Tensor, step: int, sums: Tensor | None = None
+    ) -> list[Tensor]:
+        """The results of one step."""
+        like, buffers = images[0], dict(enumerate(images))
+        tiles, layout = _tiles(like.shape), _layout(table, step, like)
+        for one, launch in zip(self.plan.passes, self.launchers, strict=True):
+            targets = [like.new_empty(like.shape) for _ in one.targets]
+            for_sums = [sums, table.shape[-1]] if one.body.has_sums else []
+            launch(tiles, [*_sources(one, buffers), *targets, *one.columns, *layout, *for_sums])
+            buffers.update(zip(one.targets, targets, strict=True))
+            for buffer in one.spent:
+                del buffers[buffer]
+        return [buffers[result] for result in self.plan.results]
+
+
 class TritonKernel(Kernel):
     def __init__(self, program: Program, dtype: torch.dtype, device: torch.device):
         super().__init__(program)
         self.dtype, self.device = dtype, device
-        self._forward: list[tuple[Pass, compiler.Launcher]] = []
-        self._backward: list[tuple[Pass, compiler.Launcher]] = []
 
     def seconds_to_compile(self, backward: bool) -> float:
         return (1 + 0.01 * min(len(self.program.live), 500)) * (1 + backward)
@@ -57,78 +80,45 @@ class TritonKernel(Kernel):
             cure = "Install triton, or triton-windows on Windows."
             raise Declined(reason, f"torchpde runs unfused, because {reason}. {cure}")
         try:
-            self._forward = self._launchers(forward_source)
+            self._forward = _Launches(self.program, self.dtype, self.device)
             if backward:
-                self._backward = self._launchers(backward_source)
+                self._adjoint = _Launches(adjoint(self.program), self.dtype, self.device)
         except Unfusable as reason:
             raise Declined(str(reason), f"torchpde runs unfused, because {reason}") from None
-
-    def _launchers(self, source_of: Any) -> list[tuple[Pass, compiler.Launcher]]:
-        return [
-            (one, compiler.launcher(source_of(one.body), self.dtype, self.device))
-            for one in plan(self.program).passes
-        ]
-
-    def _step(
-        self, images: Sequence[Tensor], table: Tensor, step: int, *, for_backward: bool = False
-    ) -> dict[int, Tensor]:
-        """The buffers that are left after a step, or those that its backward pass reads."""
-        like, buffers = images[0], dict(enumerate(images))
-        tiles, layout = _tiles(like.shape), _layout(table, step, like)
-        for one, launch in self._forward[:-1] if for_backward else self._forward:
-            targets = [like.new_empty(like.shape) for _ in one.targets]
-            launch(tiles, [*_sources(one, buffers), *targets, *one.columns, *layout])
-            buffers.update(zip(one.targets, targets, strict=True))
-            for buffer in () if for_backward else one.spent:
-                del buffers[buffer]
-        return buffers
 
     def advance(
         self, images: Sequence[Tensor], table: Tensor, steps: range, units: Units | None = None
     ) -> list[Tensor]:
-        table, wanted = table.contiguous(), plan(self.program).results
+        table = table.contiguous()
         results: list[Tensor] = []
         for step in steps:
             if results:
                 images = self.program.next_inputs(images, results)
-            results = list(map(self._step(images, table, step).__getitem__, wanted))
+            results = self._forward.run(images, table, step)
         return results
 
     def pull_back(
         self,
         images: Sequence[Tensor],
         table: Tensor,
-        step: int,
-        cotangents: Sequence[Tensor],
-        gradients: Sequence[Tensor | None],
-    ) -> Tensor:
-        if torch.are_deterministic_algorithms_enabled():
-            # Atomic sums land in any order, and so round differently from run to run.
-            return ReplayKernel(self.program).pull_back(images, table, step, cotangents, gradients)
-        like, table = images[0], table.contiguous()
-        tiles, layout, columns = _tiles(like.shape), _layout(table, step, like), table.shape[-1]
-        buffers = self._step(images, table, step, for_backward=True)
-        found: dict[int, Tensor | None] = dict(enumerate(gradients))
-        found.update(zip(plan(self.program).results, cotangents, strict=True))
-        sums = like.new_zeros(tiles, columns)
-        for one, launch in reversed(self._backward):
-            sources = _sources(one, buffers)
-            found.update({buffer: like.new_zeros(like.shape) for buffer in one.spent})
-            totals = [found[buffer] for buffer in one.sources]
-            shares = [
-                torch.zeros_like(source) if is_mean and total is not None else total
-                for source, total, is_mean in zip(sources, totals, one.body.averaged, strict=True)
-            ]
-            given = [found.pop(buffer) for buffer in one.targets]
-            # A gradient that is not wanted is never written, but needs some address.
-            addresses = [sums if share is None else share for share in shares]
-            wanted = [int(share is not None) for share in shares]
-            extras = [*addresses, *wanted, sums, columns]
-            launch(tiles, [*sources, *given, *one.columns, *layout, *extras])
-            for total, share in zip(totals, shares, strict=True):
-                if total is not None and share is not None and share is not total:
-                    total.add_(share, alpha=1 / like.shape[1])
-        return sums.view(*like.shape[:2], -1, columns).sum(2).sum_to_size(table.shape[1:])
+        steps: range,
+        cotangents: Sequence[Tensor | None],
+        wanted: Collection[int],
+        units: Units | None = None,
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        (step,), program = steps, adjoint(self.program)
+        like, columns = images[0], table.shape[-1]
+        given = [
+            torch.zeros_like(like) if cotangent is None and i in program.live else cotangent
+            for i, cotangent in enumerate(cotangents)
+        ]
+        # One that is not read only needs some address.
+        inputs = [like if cotangent is None else cotangent for cotangent in given]
+        sums = like.new_zeros(_tiles(like.shape), columns)
+        results = self._adjoint.run([*inputs, *images], table.contiguous(), step, sums)
+        found = zip(program.evolving, results, strict=True)
+        by_row = sums.view(1, *like.shape[:2], -1, columns).sum(3).sum_to_size(1, *table.shape[1:])
+        return {i: gradient for i, gradient in found if i in wanted}, by_row
 
 
 class Triton(FusedBackend):

@@ -6,7 +6,7 @@ neighbour computes it there again, unless that costs more than storing the field
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from torchpde._graph.border import Border
@@ -18,17 +18,17 @@ from torchpde._graph.node import (
     Node,
     Offset,
     Pointwise,
+    Sum,
     Tap,
     Unfusable,
     Uniform,
 )
-from torchpde._graph.operations import OPERATIONS, Primitive
+from torchpde._graph.operations import WHERE
 from torchpde._graph.program import Program
 from torchpde._graph.schedule import Formula
 
 # A launch, a store and a load cost roughly as much as this many additions.
 _COST_OF_STORING = 160
-_WHERE = OPERATIONS["where"]
 
 
 class Move(NamedTuple):
@@ -69,6 +69,10 @@ class Body:
     """For each source, whether it is a mean over the channels, and so has only one."""
     dims: int
 
+    @cached_property
+    def has_sums(self) -> bool:
+        return any(isinstance(node, Sum) for node in self.formula.nodes)
+
 
 @dataclass(frozen=True)
 class Pass:
@@ -77,7 +81,7 @@ class Pass:
     """The buffers that it reads."""
     targets: list[int]
     columns: list[int]
-    """Where its uniforms are in the table."""
+    """Where its uniforms and sums are in the table."""
     spent: list[int]
     """The buffers that nothing needs after it."""
 
@@ -101,7 +105,8 @@ class _Inliner:
         self.sources: dict[tuple[int, bool], int] = {}
         self.columns: dict[int, int] = {}
         self._found: dict[tuple[int, Place], int] = {}
-        self.outputs = tuple(map(self._find, roots))
+        found = [(root, self._find(root)) for root in roots]
+        self.outputs = tuple(node for root, node in found if root not in program.sums)
 
     @property
     def cost(self) -> int:
@@ -155,8 +160,10 @@ class _Inliner:
         match node:
             case Constant():
                 return self._add(node)
-            case Uniform(column, needs_gradient):
-                return self._add(Uniform(_numbered(self.columns, column), needs_gradient))
+            case Uniform(column):
+                return self._add(Uniform(_numbered(self.columns, column), False))
+            case Sum(_, column):
+                return self._add(Sum(operands[0], _numbered(self.columns, column)))
             case Pointwise(operation):
                 return self._add(Pointwise(operation, tuple(operands)))
             case Tap(source, offset):
@@ -168,12 +175,11 @@ class _Inliner:
         raise Unfusable(f"Triton's kernels do not know the node {node}")
 
     def _zero_outside(self, value: int, place: Place, offset: Offset, border: Border) -> int:
-        assert isinstance(_WHERE, Primitive)
         for axis, (moves, distance) in enumerate(zip(place, offset, strict=True)):
             is_closed = border.closed_axis == axis
             if is_closed or (distance and border.outside.name == "ZERO"):
                 inside = self._input(Inside(axis, moves, distance, is_closed))
-                value = self._add(Pointwise(_WHERE, (inside, value, self._add(Constant(0.0)))))
+                value = self._add(Pointwise(WHERE, (inside, value, self._add(Constant(0.0)))))
         return value
 
     def _read(self, buffer: int, place: Place, is_mean: bool) -> int:
@@ -226,6 +232,19 @@ def _stored_fields(program: Program) -> list[list[int]]:
     return list(groups.values())
 
 
+def _sums_by_pass(program: Program, groups: list[list[int]]) -> list[list[int]]:
+    """A sum goes into the first pass that finds all its fields, or that computes the last."""
+    stored_by = {field: number for number, group in enumerate(groups) for field in group}
+    first: dict[int, int] = {}
+    for position in program.live:
+        node = program.nodes[position]
+        first[position] = max((first[operand] for operand in node.operands), default=0)
+        first[position] = stored_by.get(position, first[position])
+        if isinstance(node, Extend | ChannelMean) and node.source in stored_by:
+            first[position] += 1
+    return [[s for s in program.sums if first[s] == number] for number in range(len(groups) + 1)]
+
+
 @lru_cache(maxsize=256)
 def plan(program: Program) -> Plan:
     """The passes of one step. Raises `Unfusable`."""
@@ -235,11 +254,13 @@ def plan(program: Program) -> Plan:
     stored = set(range(program.inputs)).union(*groups)
     needed_later = set(range(program.inputs))
     passes: list[Pass] = []
-    for roots, targets in [(outputs, results), *((group, group) for group in reversed(groups))]:
+    each = zip([*groups, outputs], [*groups, results], _sums_by_pass(program, groups), strict=True)
+    for roots, targets, sums in reversed(list(each)):
         stored.difference_update(targets)
-        inlined = _Inliner(program, stored, roots)
+        inlined = _Inliner(program, stored, roots + sums)
         sources = [buffer for buffer, _ in inlined.sources]
         spent = sorted(set(sources) - needed_later)
         needed_later.update(sources)
-        passes.append(Pass(inlined.body(), sources, targets, list(inlined.columns), spent))
-    return Plan(passes[::-1] if outputs else [], results)
+        if roots or sums:
+            passes.append(Pass(inlined.body(), sources, targets, list(inlined.columns), spent))
+    return Plan(passes[::-1], results)

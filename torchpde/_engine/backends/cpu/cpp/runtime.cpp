@@ -3,30 +3,21 @@
 // WAVES, STAGES and PULLS_BACK say which kinds of launch it has to take.
 #if STAGES
 INLINE Index table_bytes(const Launch& launch) {
-  return launch.ring && !launch.loop ? Sweep::table_bytes(launch) / 64 * 64 + 64 : 0;
+  return most(Sweep::table_bytes(launch, launch.forward), Sweep::table_bytes(launch, launch.adjoint));
 }
 
-static void sweep_step(const Tile& tile, T* memory, char* tables, T** slots, Index step) {
+static void run_stages(Tile& tile, T** slots) {
   const Launch& launch = tile.launch;
-  Sweep(tile, tile.rings(memory), tables, slots, step).run();
-  // Each result has overwritten its input, a few layers higher up.
-  for (Index r = 0; r < launch.results; ++r)
-    slots[launch.result_inputs[r]] -= launch.homes[2 * launch.result_slots[r] + 1] * tile.layer;
-}
-
-static void run_stages(Tile& tile, T* memory, char* tables, T** slots) {
-  const Launch& launch = tile.launch;
-  if (!launch.buffers) return Sweep(tile, tile.rings(memory), tables, slots, 0).run();
+  const Step& step = launch.forward;
+  if (!step.buffers) return Sweep(tile, step, slots, 0).run();
   tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { tile.read_rows(slots, c, cell, pixel, n); });
-  if (PULLS_BACK && launch.backward) return pull_back(tile, slots);
-  for (Index step = 0; step < launch.steps; ++step) {
-    tile.shrink(launch.steps - step, slots);
-    if (launch.ring) sweep_step(tile, memory, tables, slots, step);
-    else step_by_stages(tile, slots, step);
+  for (Index n = 0; n < launch.steps; ++n) {
+    tile.shrink((launch.steps - n) * launch.reach[launch.outer], slots);
+    take_step(tile, step, slots, n);
   }
   for (Index r = 0; r < tile.results(); ++r)
     tile.rows(false, [&](Index c, Index cell, Index pixel, Index n) {
-      tile.write_row(r, c, slots[launch.result_inputs[r]] + cell, pixel, n);
+      tile.write_row(r, c, slots[step.result_inputs[r]] + cell, pixel, n);
     });
 }
 #else
@@ -35,30 +26,32 @@ INLINE Index table_bytes(const Launch&) { return 0; }
 
 // How much memory each thread needs.
 EXPORT Index scratch_bytes(const Launch* launch) {
-  Tile largest(*launch, 0);
+  Tile largest(*launch, 0, nullptr, nullptr);
   for (int axis = 0; axis < 3; ++axis)
-    largest.size[axis] = least(launch->tile[axis] + 2 * launch->steps * launch->reach[axis], launch->size[axis]);
+    largest.size[axis] = least(launch->tile[axis] + 2 * largest.halo(axis), launch->size[axis]);
   largest.lay_out();
   return table_bytes(*launch) + launch->group * largest.plane * sizeof(T);
 }
 
 // Threads take tiles until none is left. The signature is that which `torch_parallel_for` calls.
-// Backward, overlapping tiles add to the same pixels, so they take turns by colour: that needs no
-// lock, and the sums come out the same on every run.
-EXPORT void work(Index thread, Index, Launch* shared) {
+#if PULLS_BACK
+EXPORT void pull_back(Index thread, Index, Launch* shared) {
+#else
+EXPORT void advance(Index thread, Index, Launch* shared) {
+#endif
   const Launch& launch = *shared;
   char* const tables = launch.scratch + thread * launch.scratch_stride;
   T *const memory = (T*)(tables + table_bytes(launch)), *slots[launch.buffers + 1];
   for (Index task; (task = __atomic_fetch_add(&shared->next_task, 1, __ATOMIC_RELAXED)) < launch.tasks;) {
-    Tile tile(launch, task);
-    if (launch.backward && tile.colour != launch.colour) continue;
+    Tile tile(launch, task, memory, tables);
     FlushDenormals flush(!tile.has_denormal_uniform());
     for (Index s = 0; s < launch.buffers; ++s) slots[s] = memory + s * tile.buffer + tile.origin();
-#if WAVES
-    if (launch.loop) run_wave(tile, memory, slots);
-#endif
-#if STAGES
-    if (!launch.loop) run_stages(tile, memory, tables, slots);
+#if PULLS_BACK
+    run_backward(tile, slots);
+#elif WAVES
+    run_wave(tile, slots);
+#else
+    run_stages(tile, slots);
 #endif
   }
 }

@@ -15,14 +15,17 @@ class Sweep {
   struct Cursor {
     Index lag, channel;
     const Fill* fill;
-    FORWARD((*stage));
+    FORMULA((*stage));
     T** taps;
     const T* uniforms;
+    double* sums;
+    const Index* columns;
     Ghost *ghosts, *ghosts_end;
   };
 
   const Tile& tile;
   const Launch& launch;
+  const Step& step;
   T *const *slots, *const ring;
   const Index layers, layer, ring_cells, cells, room;
   // Tables, each with `room` for all instructions.
@@ -33,23 +36,23 @@ class Sweep {
   Index settled = 0;  // the front from which every instruction has begun
 
   T* layer_of(Index slot, Index index, Index c) const {
-    const Index home = launch.homes[2 * slot], place = index - launch.homes[2 * slot + 1];
+    const Index home = step.homes[2 * slot], place = index - step.homes[2 * slot + 1];
     if (home >= 0) return slots[home] + c * tile.plane + place * layer;
-    return ring + c * tile.plane + (place % launch.ring + launch.ring) % launch.ring * layer + tile.corner;
+    return ring + c * tile.plane + (place % step.ring + step.ring) % step.ring * layer + tile.corner;
   }
 
   // Moves all taps on by a turn, in vectors: the tables have room for a few more.
   // Whole buffers lie before the ring, so only a tap in the ring wraps.
   void advance() const {
     typedef Index Addresses __attribute__((vector_size(VECTOR_BYTES), aligned(8)));
-    const Index forward = launch.pace * layer * sizeof(T), back = ring_cells * sizeof(T);
+    const Index forward = step.pace * layer * sizeof(T), back = ring_cells * sizeof(T);
     const Addresses *ring_end = (Addresses*)ring_ends, *end = (Addresses*)taps_end;
     for (Addresses* tap = (Addresses*)taps; tap < end; ++tap, ++ring_end)
       *tap += forward - (back & (*tap + forward >= *ring_end));
   }
 
   __attribute__((always_inline)) void take_layer(const Cursor& cursor) const {
-    if (!cursor.fill) return cursor.stage(cursor.taps, cursor.uniforms, cells);
+    if (!cursor.fill) return cursor.stage(cursor.taps, cursor.uniforms, cells, cursor.sums, cursor.columns);
     T* const at = cursor.taps[0];
     for (const Ghost* ghost = cursor.ghosts; ghost < cursor.ghosts_end; ++ghost)
       at[ghost->to] = ghost->from < 0 ? 0 : at[ghost->from];
@@ -58,7 +61,7 @@ class Sweep {
 
   __attribute__((noinline)) void fill_plane(const Fill& fill, T* at, Index c) const {
     if (fill.border != CHANNELS)
-      for (int axis = 2; axis > 0; --axis) tile.fill_axis(fill, axis, at, 1, false);
+      for (int axis = 2; axis > 0; --axis) tile.fill_axis(fill, axis, at, 1);
     else if (c == 0) tile.average(at, 1);
   }
 
@@ -69,14 +72,14 @@ class Sweep {
     tile.ghosts(fill, launch.outer, [&](Index to, Index from) {
       if (index != (to < 0 ? ready : to)) return;
       T* const source = from < 0 ? nullptr : layer_of(fill.slot, from, cursor.channel);
-      tile.fill_slab(launch.outer, layer_of(fill.slot, to, cursor.channel), source, false);
+      tile.fill_slab(launch.outer, layer_of(fill.slot, to, cursor.channel), source);
     });
   }
 
   // Runs some of the instructions of a turn.
   void take(Index front, const Cursor* cursor, const Cursor* end) const {
     // Away from the ends of the tile, every instruction has a layer to take.
-    if (front >= settled && front < layers - launch.pace)
+    if (front >= settled && front < layers - step.pace)
       for (; cursor < end; ++cursor) take_layer(*cursor);
     for (; cursor < end; ++cursor) {
       const Index index = front - cursor->lag;
@@ -91,10 +94,10 @@ class Sweep {
     bool exists;
   };
   Row row_of_turn(Index front, Index number) const {
-    const Index image = number / launch.pace / launch.group, c = number / launch.pace % launch.group;
-    const Index r = image - launch.inputs, y = front + number % launch.pace - (r < 0 ? 0 : launch.result_lags[r]);
+    const Index image = number / step.pace / launch.group, c = number / step.pace % launch.group;
+    const Index r = image - step.inputs, y = front + number % step.pace - (r < 0 ? 0 : step.result_lags[r]);
     const bool is_own = y >= tile.own[1] && y < tile.own[1] + tile.own_size[1];
-    return {image, r, c, y, r < 0 ? launch.sources[image] && y < layers : is_own};
+    return {image, r, c, y, r < 0 ? (step.buffers || launch.sources[image]) && y < layers : is_own};
   }
 
   // GCC would drop a call that only prefetches, as having no effect.
@@ -102,7 +105,7 @@ class Sweep {
     const auto [i, r, c, y, exists] = row;
     if (!exists) return;
     const Index pixel = tile.pixel_at(c, 0, y, 0), width = tile.size[2];
-    const T* const from = launch.buffers ? layer_of(i, y, c) : (r < 0 ? launch.sources[i] : launch.out[r]) + pixel;
+    const T* const from = step.buffers ? layer_of(i, y, c) : (r < 0 ? launch.sources[i] : launch.out[r]) + pixel;
     for (Index x = 0; x < width; x += 64 / sizeof(T)) __builtin_prefetch(from + x, 0, 2);
   }
 
@@ -111,17 +114,17 @@ class Sweep {
     const Index pixel = tile.pixel_at(c, 0, y, 0), x = tile.own[2];
     if (!exists) return;
     if (r < 0) tile.read_row(i, c, layer_of(i, y, c), pixel, tile.size[2]);
-    else tile.write_row(r, c, layer_of(launch.result_slots[r], y, c) + x, pixel + x, tile.own_size[2]);
+    else tile.write_row(r, c, layer_of(step.result_slots[r], y, c) + x, pixel + x, tile.own_size[2]);
   }
 
   void turn_in_2d(Index front) const {
-    const bool streams = !launch.buffers;
-    const Index per_image = launch.group * launch.pace, count = cursors_end - cursors;
-    const Index reads = launch.inputs * per_image, rows = reads + streams * tile.results() * per_image;
+    const bool streams = !step.buffers;
+    const Index per_image = launch.group * step.pace, count = cursors_end - cursors;
+    const Index reads = step.inputs * per_image, rows = reads + streams * tile.results() * per_image;
     for (Index n = 0; streams && n < reads; ++n) read_or_write(row_of_turn(front, n));
     // Meanwhile the rows of the next turn arrive one at a time, so that nothing waits for them.
     for (Index n = 0; n < rows; ++n) {
-      prefetch(row_of_turn(front + launch.pace, n));
+      prefetch(row_of_turn(front + step.pace, n));
       take(front, cursors + n * count / rows, cursors + (n + 1) * count / rows);
     }
     for (Index n = reads; n < rows; ++n) read_or_write(row_of_turn(front, n));
@@ -132,33 +135,34 @@ class Sweep {
     *taps_end++ = tap;
   }
 
-  static Index room_for(const Launch& launch) { return round_up(launch.pace * launch.group * launch.code_size + LANES); }
+  static Index room_for(const Launch& launch, const Step& step) { return round_up(step.pace * launch.group * step.code_size + LANES); }
 
  public:
-  static Index table_bytes(const Launch& launch) {
-    return room_for(launch) * (sizeof(Cursor) + 3 * sizeof(T*) + (launch.ghost[2] + 1) * sizeof(Ghost));
+  static Index table_bytes(const Launch& launch, const Step& step) {
+    const Index entry = sizeof(Cursor) + 3 * sizeof(T*) + (step.ghost[2] + 1) * sizeof(Ghost);
+    return room_for(launch, step) * entry / 64 * 64 + 64;
   }
 
-  Sweep(const Tile& tile, T* ring, char* tables, T* const* slots, Index step)
-      : tile(tile), launch(tile.launch), slots(slots), ring(ring),
-        layers(tile.size[launch.outer]), layer(tile.layer), ring_cells(launch.ring * layer),
-        cells(tile.cells(1)), room(room_for(launch)), cursors((Cursor*)tables), cursors_end(cursors),
+  Sweep(const Tile& tile, const Step& step, T* const* slots, Index n)
+      : tile(tile), launch(tile.launch), step(step), slots(slots), ring(tile.rings()),
+        layers(tile.size[launch.outer]), layer(tile.layer), ring_cells(step.ring * layer),
+        cells(tile.cells(1)), room(room_for(launch, step)), cursors((Cursor*)tile.tables), cursors_end(cursors),
         taps((T**)(cursors + room)), taps_end(taps), ring_ends(taps + room),
         uniforms((T*)(taps + 2 * room)), ghosts((Ghost*)(taps + 3 * room)), ghosts_end(ghosts) {
     T* uniform = uniforms;
-    EACH_INSTRUCTION(code) for (Index i = 0; i < launch.group * launch.pace; ++i) {
+    EACH_INSTRUCTION(code) for (Index i = 0; i < launch.group * step.pace; ++i) {
       Cursor& cursor = *cursors_end++;
-      const Index c = i / launch.pace;
-      cursor.lag = code[1] - i % launch.pace, cursor.channel = c, settled = most(settled, cursor.lag + most(launch.ghost[launch.outer], 1));
+      const Index c = i / step.pace;
+      cursor.lag = code[1] - i % step.pace, cursor.channel = c, settled = most(settled, cursor.lag + most(launch.ghost[launch.outer], 1));
       if ((cursor.fill = code[0] == FILL ? (const Fill*)code : nullptr)) continue;
       const Stage& stage = *(const Stage*)code;
-      cursor.stage = (FORWARD((*)))launch.forward[stage.formula], cursor.taps = taps_end;
+      cursor.stage = (FORMULA((*)))step.functions[stage.formula], cursor.taps = taps_end;
       for (const Tap* tap = stage.taps(); tap < stage.taps() + stage.reads + stage.writes; ++tap) {
         const Index within = (launch.outer == 0 ? tap->offset[1] * tile.stride[1] : 0) + tap->offset[2];
         add_tap(layer_of(tap->slot, tap->offset[launch.outer] - cursor.lag, c) + within, c);
       }
-      cursor.uniforms = uniform;
-      for (Index j = 0; j < stage.uniforms; ++j) *uniform++ = tile.uniforms_at(step, c)[stage.columns()[j]];
+      cursor.uniforms = uniform, cursor.sums = tile.sums_at(n, c), cursor.columns = stage.columns();
+      for (Index j = 0; j < stage.uniforms; ++j) *uniform++ = tile.uniforms_at(n, c)[stage.columns()[j]];
     }
     for (Cursor* cursor = cursors; cursor < cursors_end; ++cursor) {
       if (!cursor->fill) continue;
@@ -173,7 +177,7 @@ class Sweep {
   }
 
   void run() const {
-    for (Index front = 0; front < layers + settled; front += launch.pace) {
+    for (Index front = 0; front < layers + settled; front += step.pace) {
       if (launch.outer == 1) turn_in_2d(front);
       else take(front, cursors, cursors_end);
       advance();

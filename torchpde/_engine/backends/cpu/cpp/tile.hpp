@@ -25,7 +25,7 @@ INLINE const Index* following(const Index* code) {
   return code[0] == FILL ? (const Index*)((const Fill*)code + 1) : stage->columns() + stage->uniforms;
 }
 #define EACH_INSTRUCTION(code) \
-  for (const Index* code = launch.code; code < launch.code + launch.code_size; code = following(code))
+  for (const Index* code = step.code; code < step.code + step.code_size; code = following(code))
 
 INLINE Index round_up(Index a) { return (a + LANES - 1) / LANES * LANES; }
 INLINE void copy(T* to, const T* from, Index n) { EACH(x, 0, n) store(to + x, load(from + x)); }
@@ -33,13 +33,19 @@ INLINE void clear(T* to, Index n) { EACH(x, 0, n) store(to + x, V{}); }
 
 // to[x] = f(a[x], b[x]) for exactly n cells, as a row of an image needs.
 template <class Function> INLINE void map_row(T* to, const T* a, const T* b, Index n, Function f) {
-  if (n < WIDTH) {
-    for (Index x = 0; x < n; ++x) to[x] = f(all(a[x]), all(b[x]))[0];
-    return;
-  }
+  if (n < WIDTH) return store_some(to, f(load_some(a, n), load_some(b, n)), n);
   const V last = f(load(a + n - WIDTH), load(b + n - WIDTH));
   EACH(x, 0, n - WIDTH) store(to + x, f(load(a + x), load(b + x)));
   store(to + n - WIDTH, last);
+}
+
+INLINE void scale_row(T* to, const T* from, Index n, T factor) {
+  map_row(to, from, from, n, [=](V a, V) { return a * factor; });
+}
+
+// The data, plus the change from `data * scale` to `from` in the data's units.
+INLINE void add_change(T* to, const T* from, const T* data, Index n, T scale, T unit) {
+  map_row(to, from, data, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
 }
 
 INLINE Index tiles_along(const Launch& launch, int axis) {
@@ -56,28 +62,30 @@ static Index source(Index border, Index to, Index n) {
 
 struct Tile {
   const Launch& launch;
+  T* const memory;
+  char* const tables;  // of a sweep
   Index image, channel, number;
   Index first[3], size[3], stride[3];  // where the tile lies in the image, with its halo
   Index own[3], own_size[3];           // the part that it answers for, within the tile
   Index layer, corner;                 // the cells of a layer, and the first pixel among them
   Index buffer, plane;                 // the cells of a buffer, and of all buffers of a channel
-  Index colour = 0;                    // tiles of one colour do not overlap
 
-  Tile(const Launch& launch, Index task) : launch(launch) {
+  Tile(const Launch& launch, Index task, T* memory, char* tables) : launch(launch), memory(memory), tables(tables) {
     const Index tiles = tiles_along(launch, 0) * tiles_along(launch, 1) * tiles_along(launch, 2);
     const Index groups = launch.channels / launch.group;
     number = task % tiles, channel = task / tiles % groups * launch.group, image = task / tiles / groups;
     for (Index axis = 2, rest = number; axis >= 0; rest /= tiles_along(launch, axis--)) {
       const Index place = rest % tiles_along(launch, axis), start = place * launch.tile[axis];
       own_size[axis] = least(launch.tile[axis], launch.size[axis] - start);
-      const Index halo = launch.steps * launch.reach[axis];
-      first[axis] = most(start - halo, 0);
-      size[axis] = least(start + own_size[axis] + halo, launch.size[axis]) - first[axis];
+      first[axis] = most(start - halo(axis), 0);
+      size[axis] = least(start + own_size[axis] + halo(axis), launch.size[axis]) - first[axis];
       own[axis] = start - first[axis];
-      colour |= place % 2 << axis;
     }
     lay_out();
   }
+
+  // A gradient depends on the results within the reach, and those on pixels twice as far.
+  Index halo(Index axis) const { return (1 + PULLS_BACK) * launch.steps * launch.reach[axis]; }
 
   void lay_out() {
     const Index ghost = launch.ghost[2];
@@ -89,28 +97,40 @@ struct Tile {
     stride[0] = stride[1] * (size[1] + 2 * launch.ghost[1]);
     layer = stride[launch.outer];
     corner = launch.outer == 0 ? launch.ghost[1] * stride[1] : 0;
-    const Index layers = launch.loop ? launch.window : top() + size[launch.outer] + launch.ghost[launch.outer];
+    const Index layers = launch.window ? launch.window : top() + size[launch.outer] + launch.ghost[launch.outer];
     buffer = layers * layer + 2 * round_up(ghost) | LANES;
     plane = launch.buffers * buffer + launch.rings * launch.ring * layer + 2 * round_up(ghost);
   }
 
-  // The layers of a buffer before its first pixel. In a sweep, a field drifts up into them.
-  Index top() const { return launch.ghost[launch.outer] + launch.steps * launch.drift; }
+  // The layers of a buffer before its first pixel. Outside a wave, a field drifts up into them.
+  Index top() const { return launch.ghost[launch.outer] + (launch.window ? 0 : launch.steps * launch.drift); }
   Index origin() const { return round_up(launch.ghost[2]) + top() * layer + corner; }
 
-  T* rings(T* memory) const { return memory + launch.buffers * buffer + round_up(launch.ghost[2]); }
+  T* rings() const { return memory + launch.buffers * buffer + round_up(launch.ghost[2]); }
 
   // The cells from the first pixel to the last, in so many layers.
   Index cells(Index layers) const {
     return (layers - 1) * layer + (launch.outer == 0 ? size[1] - 1 : 0) * stride[1] + round_up(size[2]);
   }
 
-  // Drops the outer layers of the halo that `steps` more steps no longer need.
-  void shrink(Index steps, T** slots) {
-    const Index axis = launch.outer, halo = steps * launch.reach[axis], before = most(own[axis] - halo, 0);
+  // Drops the outer layers beyond a `halo`, which is all that the remaining steps need.
+  void shrink(Index halo, T** slots) {
+    const Index axis = launch.outer, before = most(own[axis] - halo, 0);
     size[axis] = least(own[axis] + own_size[axis] + halo, size[axis]) - before;
     first[axis] += before, own[axis] -= before;
     for (Index s = 0; s < launch.buffers; ++s) slots[s] += before * layer;
+  }
+
+  // Each result has overwritten its input, a few layers higher up.
+  void follow_results(const Step& step, T** slots) const {
+    for (Index r = 0; r < step.results; ++r)
+      slots[step.result_inputs[r]] -= step.homes[2 * step.result_slots[r] + 1] * layer;
+  }
+
+  double* sums_at(Index step, Index c) const {
+    if (!PULLS_BACK) return nullptr;
+    const Index row = launch.uniform_stride[0] ? number * launch.steps + step : number;
+    return launch.sums + ((row * launch.batch + image) * launch.channels + channel + c) * launch.uniform_count;
   }
 
   const T* uniforms_at(Index step, Index c) const {
@@ -148,23 +168,21 @@ struct Tile {
   const T* units(Index c) const { return launch.units + 2 * (image * launch.channels + channel + c); }
 
   void read_row(Index i, Index c, T* to, Index pixel, Index n) const {
-    const T *from = launch.sources[i] + pixel, scale = launch.sources[i] == launch.data ? units(c)[0] : 1;
-    map_row(to, from, from, n, [=](V a, V) { return a * scale; });
+    scale_row(to, launch.sources[i] + pixel, n, launch.sources[i] == launch.data ? units(c)[0] : 1);
   }
 
   // All inputs at once, since two of them are often one image.
   void read_rows(T* const* slots, Index c, Index cell, Index pixel, Index n) const {
-    for (Index i = 0; i < launch.inputs; ++i)
+    for (Index i = 0; i < launch.forward.inputs; ++i)
       if (launch.sources[i]) read_row(i, c, slots[i] + cell, pixel, n);
   }
 
-  Index results() const { return launch.finish ? 1 : launch.results; }
+  Index results() const { return launch.finish ? 1 : launch.forward.results; }
 
   void write_row(Index r, Index c, const T* from, Index pixel, Index n) const {
     T* const to = launch.out[r] + pixel;
-    if (!launch.finish) return map_row(to, from, from, n, [](V a, V) { return a; });
-    const T scale = units(c)[0], unit = units(c)[1];
-    map_row(to, from, launch.data + pixel, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
+    if (launch.finish) add_change(to, from, launch.data + pixel, n, units(c)[0], units(c)[1]);
+    else scale_row(to, from, n, 1);
   }
 
   // Calls ghost(to, from) for each ghost cell of a fill along one axis.
@@ -176,30 +194,28 @@ struct Tile {
     }
   }
 
-  // Sets a whole row or plane, with its ghost cells. Transposed, it adds that back to its source.
-  void fill_slab(Index axis, T* to, T* from, bool transposed) const {
+  // Sets a whole row or plane, with its ghost cells.
+  void fill_slab(Index axis, T* to, T* from) const {
     const Index lead = launch.ghost[2] + (axis == 0 ? corner : 0);
     if (!from) clear(to - lead, stride[axis]);
-    else if (transposed) add(from - lead, to - lead, stride[axis]);
     else copy(to - lead, from - lead, stride[axis]);
   }
 
   // Sets the ghost cells along one axis, in so many layers.
-  void fill_axis(const Fill& fill, Index axis, T* at, Index layers, bool transposed) const {
+  void fill_axis(const Fill& fill, Index axis, T* at, Index layers) const {
     const Index planes = launch.outer == 0 ? layers : 1, height = launch.outer == 0 ? size[1] : layers;
     const Index step = stride[axis], pitch = stride[1];
     ghosts(fill, axis, [&](Index to, Index from) {
       for (Index z = 0; z < (axis == 0 ? 1 : planes); ++z) {
         T* row = at + z * stride[0];
-        if (axis < 2) fill_slab(axis, row + to * step, from < 0 ? nullptr : row + from * step, transposed);
+        if (axis < 2) fill_slab(axis, row + to * step, from < 0 ? nullptr : row + from * step);
         else if (from < 0) for (Index y = 0; y < height; ++y, row += pitch) row[to] = 0;
-        else if (transposed) for (Index y = 0; y < height; ++y, row += pitch) row[from] += row[to];
         else for (Index y = 0; y < height; ++y, row += pitch) row[to] = row[from];
       }
     });
   }
 
-  // Replaces each channel by their mean, which is its own transpose.
+  // Replaces each channel by their mean.
   void average(T* at, Index layers) const {
     const Index n = cells(layers);
     for (Index c = 1; c < launch.group; ++c) add(at, at + c * plane, n);

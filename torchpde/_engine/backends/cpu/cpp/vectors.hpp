@@ -28,7 +28,7 @@ typedef Integer Bits __attribute__((vector_size(VECTOR_BYTES)));
 typedef V Unaligned __attribute__((aligned(sizeof(T))));
 
 // Every stage runs over a multiple of LANES cells, so its loop needs no scalar tail.
-constexpr Index WIDTH = sizeof(V) / sizeof(T), LANES = 16, CHUNK = 256;
+constexpr Index WIDTH = sizeof(V) / sizeof(T), LANES = 16;
 #define EACH(x, from, to) for (Index x = from; x < (to); x += WIDTH)
 #define INLINE static inline __attribute__((always_inline))
 
@@ -38,18 +38,22 @@ constexpr Index WIDTH = sizeof(V) / sizeof(T), LANES = 16, CHUNK = 256;
 #define EXPORT extern "C"
 #endif
 
-// `taps` are those that a stage reads, and then those that it writes.
-#define FORWARD(name) void name(T* const* taps, const T* uniforms, Index size)
-#define BACKWARD(name)                                                                   \
-  void name(T* const* taps, T* const* out, const T* uniforms, const T* interior, \
-            double* gradient, Index size)
+// `taps` are those that a stage reads, and then those that it writes. An adjoint adds its sums to a
+// row like that of the table of uniforms, in which the stage has these `columns`.
+#define FORMULA(name) void name(T* const* taps, const T* uniforms, Index size, double* sums, const Index* columns)
 
+struct Box {
+  Index top, bottom, left, right;
+};
 // Some rows of a whole step. It sees `height` rows of a tile, from `top` on, and takes those of them
-// from `first` to `end`. Row y of a buffer lies (y & mask) * pitch cells into it.
+// from `first` to `end`. Row y of a buffer lies (y & mask) * pitch cells into it. Only its `own`
+// pixels count in a sum.
 struct Band {
   Index pitch, mask, step, top, height, width, first, end;
+  Box own;
 };
-#define LOOP(name) void name(T* const* slots, T* ring, const T* uniforms, const Band& band)
+#define LOOP(name) \
+  void name(T* const* __restrict slots, T* const* __restrict results, T* ring, const T* uniforms, double* sums, const Band band)
 
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
@@ -73,9 +77,34 @@ INLINE V abs_(V a) { return (V)((Bits)a & ~(Bits)all(-0.0)); }
 #endif
 #endif
 INLINE Bits lane_numbers(Index first) { return Bits{FROM(0)} + Integer(first); }
+INLINE Bits lanes_within(const Box& box, Index y, Index x) {
+  const Integer right = y >= box.top && y < box.bottom ? box.right : 0;
+  return (lane_numbers(x) >= Integer(box.left)) & (lane_numbers(x) < right);
+}
+
+// The first n lanes alone, for an n below WIDTH. The others load as zeros.
+#ifdef __AVX512F__
+INLINE V load_some(const T* from, Index n) {
+  V a;
+  asm("vmovu" X86 " %1, %0%{%2%}%{z%}" : "=v"(a) : "m"(*(const Unaligned*)from), "Yk"((unsigned short)((1 << n) - 1)));
+  return a;
+}
+INLINE void store_some(T* to, V a, Index n) {
+  asm("vmovu" X86 " %1, %0%{%2%}" : "+m"(*(Unaligned*)to) : "v"(a), "Yk"((unsigned short)((1 << n) - 1)));
+}
+#else
+INLINE V load_some(const T* from, Index n) {
+  V a = {};
+  for (Index i = 0; i < n; ++i) a[i] = from[i];
+  return a;
+}
+INLINE void store_some(T* to, V a, Index n) {
+  for (Index i = 0; i < n; ++i) to[i] = a[i];
+}
+#endif
 
 // The vector that starts N lanes into `a`, and goes on in `b`.
-template <int N> INLINE V shifted(V a, V b) {
+template <int N> INLINE V shift_lanes(V a, V b) {
 #if defined(__clang__)
   return __builtin_shufflevector(a, b, FROM(N));
 #elif defined(__AVX512F__)
@@ -87,7 +116,7 @@ template <int N> INLINE V shifted(V a, V b) {
 }
 
 // Keeps a product out of a later fused multiply-add, so that it rounds alike wherever it is used.
-INLINE V settled(V a) {
+INLINE V opaque_value(V a) {
 #if defined(__AVX__)
   asm("" : "+v"(a));
 #elif defined(__aarch64__)
@@ -100,10 +129,6 @@ INLINE V settled(V a) {
 template <class Address> INLINE Address opaque(Address address) {
   asm("" : "+r"(address));
   return address;
-}
-
-INLINE void repeat_edges(T* row, Index width, int count) {
-  for (int i = 1; i <= count; ++i) row[-i] = row[0], row[width - 1 + i] = row[width - 1];
 }
 
 INLINE V sqrt_(V a) {
@@ -187,9 +212,10 @@ INLINE void add(T* to, const T* from, Index n) {
 }
 
 INLINE T sum(V a) {
-  T total = 0;
-  for (int i = 0; i < WIDTH; ++i) total += a[i];
-  return total;
+  if constexpr (WIDTH > 8) a += shift_lanes<8 % WIDTH>(a, a);
+  if constexpr (WIDTH > 4) a += shift_lanes<4 % WIDTH>(a, a);
+  if constexpr (WIDTH > 2) a += shift_lanes<2 % WIDTH>(a, a);
+  return a[0] + a[1];
 }
 
 // Denormal numbers are many times slower on some x86 processors, and far below any grey level.
