@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchpde
 from torchpde import Curve, Diffusion, Learn
-from torchpde._fit.examples import DenoisingDataset
+from torchpde._fit.denoising_dataset import DenoisingDataset
 from torchpde._fit.loop import Recipe, train
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.training_data import ImageFormat

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpde import Diffusion
 from torchpde._fit.patches import PatchSampler
+from torchpde._fit.training_data import ImageFormat
 from torchpde._fit.training_folders import FolderPairs
 from torchpde.metrics import psnr
 from torchpde.noise import Gaussian, Noise
@@ -31,7 +32,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def read_folder(folder: Path, every: int = 1) -> list[Tensor]:
     """Every nth picture as (C, H, W) floats in 0..1, read as `fit` reads it."""
-    pairs = FolderPairs(None, folder)
+    pairs = FolderPairs(None, folder, ImageFormat(2, 1.0, torch.float32))
     return [torch.tensor(pairs[n][1]).contiguous() for n in range(0, len(pairs), every)]
 
 

@@ -1,4 +1,5 @@
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -87,6 +88,29 @@ def test_fit_reads_folders_as_it_reads_arrays():
     torchpde.fit(from_files, "noisy", "clean", iterations=5)
     torchpde.fit(from_arrays, NOISY[:, None], CLEAN[:, None], iterations=5)
     assert float(from_files.k) == pytest.approx(float(from_arrays.k), rel=1e-4)
+
+
+def test_three_stains_train_the_network_that_denoise_gives_them():
+    tifffile.imwrite("stains.tif", NOISY[:3], imagej=True, metadata={"axes": "CYX"})
+    model, channels = torchpde.pretrained("learned-diffusion-fast"), set()
+    model.register_forward_pre_hook(lambda _, inputs: channels.add(inputs[0].shape[1]))
+    options = {"iterations": 1, "patch_size": 16, "sigma": 25, "pass_sigma": True}
+    with warnings.catch_warnings(action="ignore"):  # One step may find nothing better.
+        torchpde.fit(model, "stains.tif", **options)
+    assert channels == {1}
+
+
+def test_values_that_are_marked_as_missing_are_refused(capsys):
+    image = np.where(CLEAN[0] > 200, -9999, NOISY[0].astype(np.float32))
+    tifffile.imwrite("map.tif", image, extratags=[(42113, "s", 0, "-9999")])
+    assert main(["tune", *QUICK, "--noisy", "map.tif"]) == 1
+    assert f"{(image < 0).sum()} values marked as missing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("noise", ["poisson:4,2", "rician:20", "speckle:0.05", "impulse:0.05"])
+def test_every_kind_of_noise_can_be_added(noise):
+    assert main(["tune", *QUICK, *PAIRS[2:], "--noise", noise, "--iterations", "2"]) == 0
+    assert weights().keys() >= {"k.raw", "dt.raw"}
 
 
 def test_the_same_command_resumes(tmp_path, monkeypatch):

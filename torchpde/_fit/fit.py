@@ -14,12 +14,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import ConcatDataset
 
-from torchpde._fit.examples import DenoisingDataset
+from torchpde._fit.denoising_dataset import DenoisingDataset
 from torchpde._fit.loop import Callback, train
 from torchpde._fit.objective import Loss
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.progress import History
-from torchpde._fit.tasks import SupervisedDataset, supervised_pairs
+from torchpde._fit.supervised_dataset import SupervisedDataset, supervised_pairs
 from torchpde._fit.training_data import ImageFormat, Pairs
 from torchpde._fit.tuning import Dataset, Hyperparameters, OptimizerFactory, split, tuning_recipe
 from torchpde._model import Diffusion, Sigma
@@ -212,18 +212,16 @@ def _format_of(model: nn.Module) -> ImageFormat:
         )
     layer = next((part for part in model.modules() if isinstance(part, Diffusion)), None)
     dtype = torch.promote_types(weights[0].dtype, torch.float32)
-    return (
-        ImageFormat(layer.spatial_dims, layer.data_range, dtype)
-        if layer
-        else ImageFormat(2, 1.0, dtype)
-    )
+    if layer is None:
+        return ImageFormat(2, 1.0, dtype)
+    return ImageFormat(layer.spatial_dims, layer.data_range, dtype, layer.mixes_colours)
 
 
 def _image_pairs(noisy: Any, clean: Any, image_format: ImageFormat) -> Any:
     if any(isinstance(source, str | os.PathLike) for source in (noisy, clean)):
         from torchpde._fit.training_folders import FolderPairs
 
-        return FolderPairs(noisy, clean, image_format.spatial_dims == 3, image_format.white)
+        return FolderPairs(noisy, clean, image_format)
     pairs = Pairs(
         image_format.items(noisy, "noisy"), image_format.items(clean, "clean"), image_format
     )

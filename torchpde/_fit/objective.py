@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_map_only
 
 from torchpde import metrics
 from torchpde._denoise.pipeline import run_at_white
-from torchpde._fit.examples import Batch
-from torchpde._fit.tasks import INPUT, TARGET, Sample
+from torchpde._fit.denoising_dataset import Batch
+from torchpde._fit.supervised_dataset import INPUT, TARGET, Sample
 from torchpde._model import Diffusion
 from torchpde._noise.noise_model import remove_noise
 
@@ -21,7 +21,7 @@ _PROBE_STEP = 0.1
 
 
 class Objective(nn.Module):
-    """The sum of a model's loss over the patches of a `Task`."""
+    """The sum of a model's loss over the patches of a `SupervisedDataset`."""
 
     def __init__(self, model: nn.Module, loss: Loss, *, white: float, spatial_dims: int):
         super().__init__()
@@ -65,7 +65,7 @@ class Objective(nn.Module):
 
 
 class Denoising(Objective):
-    """The same for `Examples`.
+    """The same for a `DenoisingDataset`.
 
     Errors are measured in noise deviations, so that neither the data's scale nor its noisiest
     image rules the training.

@@ -22,6 +22,8 @@ class ImageFormat:
     spatial_dims: int
     white: float
     dtype: torch.dtype
+    #: Whether it takes any three channels for red, green and blue.
+    mixes_colours: bool = False
 
     def items(self, source: Any, name: str) -> Any:
         if source is None:

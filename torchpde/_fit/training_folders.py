@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchpde import _files as files
+from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
+from torchpde._files import missing
+from torchpde._fit.training_data import ImageFormat
 from torchpde._util.messages import describe
 
 _KEPT_IN_MEMORY = 2**31
@@ -20,14 +23,14 @@ Paths = tuple[Path | None, Path | None]
 
 
 class FolderPairs:
-    """Every image in the files, noisy and clean, as floats in which white is `white`."""
+    """Every image in the files, noisy and clean, as floats in the model's range."""
 
-    def __init__(self, noisy: Any, clean: Any, volumes: bool = False, white: float = 1.0):
+    def __init__(self, noisy: Any, clean: Any, image_format: ImageFormat):
         """Read one or two folders, or raise one error that lists all that is wrong with them."""
         if not all(isinstance(folder, str | os.PathLike | None) for folder in (noisy, clean)):
             raise TypeError("if one of noisy and clean is a folder, the other must be one too")
         paths, problems = matched_paths(noisy, clean)
-        self._paths, self._volumes, self._white = paths, volumes, white
+        self._paths, self._format = paths, image_format
         self._places: list[tuple[int, int]] = []
         self._kept: dict[int, list[Any]] = {}
         self._factors: dict[int, float] = {}
@@ -70,18 +73,24 @@ class FolderPairs:
         # Files of one type share a scale. A mean of many shots often has more bits than each.
         if stacks[0].dtype == stacks[-1].dtype or _alike(stacks[0], stacks[-1]):
             scales = [scales[-1]] * len(stacks)
-        self._factors[number] = self._white / scales[0].range
+        self._factors[number] = self._format.white / scales[0].range
         scaled = (
-            scale.normalise(stack).astype(np.float32, copy=False) * self._white
+            scale.normalise(stack).astype(np.float32, copy=False) * self._format.white
             for scale, stack in zip(scales, stacks, strict=True)
         )
         return [None if path is None else next(scaled) for path in self._paths[number]]
 
     def _stack(self, path: Path) -> np.ndarray:
-        picture = files.read(path)
-        if self._volumes and "Z" not in picture.axes:
+        picture, volumes = files.read(path), self._format.spatial_dims == 3
+        picture.check_axes()
+        layout = Layout.of(picture, slices=not volumes)
+        if volumes and layout.spatial_dims != 3:
             raise ValueError(f"{path} holds no volume, and the model has spatial_dims=3")
-        stack = picture.stack(volume=self._volumes)
+        if self._format.mixes_colours and layout.channels == 3:
+            layout = layout.for_colour_model()
+        if (holes := missing.where(picture)) is not None:
+            raise ValueError(f"{path} has {np.count_nonzero(holes)} values marked as missing")
+        stack = layout.arrange(picture.data).reshape(-1, layout.channels, *layout.space)
         if count := np.count_nonzero(~np.isfinite(stack)):
             raise ValueError(f"{path} has {count} NaN or infinite values")
         return stack

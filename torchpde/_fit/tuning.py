@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchpde._fit import processes
-from torchpde._fit.examples import DenoisingDataset
+from torchpde._fit.denoising_dataset import DenoisingDataset
 from torchpde._fit.loop import Recipe, training_mode, warm_cosine
 from torchpde._fit.objective import LOSSES, Denoising, Loss, Objective
 from torchpde._fit.seeds import permutation
-from torchpde._fit.tasks import SupervisedDataset
+from torchpde._fit.supervised_dataset import SupervisedDataset
 from torchpde._model import WHITE, Curve, Diffusion, Learned, describe, learn_reference_sigma
 from torchpde._util.checks import one_of, positive_number, whole_number
 
