@@ -17,7 +17,7 @@ if typing.TYPE_CHECKING:
     from torchpde._fit.fit import fit
     from torchpde._inpaint.inpaint import inpaint
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Curve",

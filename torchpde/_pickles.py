@@ -21,6 +21,7 @@ _MOVED = {
     "_apps.denoise": "",
     "_apps.fit": "",
     "_core.coefficients": _COEFFICIENTS,
+    "_core.coefficients:Given": f"{_COEFFICIENTS}:FromTensor",
     "_core.curve": "",
     "_core.diffusion": "",
     "_core.grid": "",
@@ -32,6 +33,7 @@ _MOVED = {
     "_learning.progress": "_fit.progress",
     # The second release
     "_model.coefficients": _COEFFICIENTS,
+    "_model.coefficients:Given": f"{_COEFFICIENTS}:FromTensor",
     "_model.contract": "",
     "_model.curve": "",
     "_model.loading": "",

@@ -9,11 +9,12 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.engine.fake_cuda import Copies, gradients_of_leaves, is_possible, move
 from tests.models.catalogue import learning
 from torchpde import CoupledPDE, Heat, Learn, LearnedDiffusion, PeronaMalik
-from torchpde._engine import route, traced
+from torchpde._engine import route, tracing
 from torchpde._engine.backends import BACKENDS
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.kernel import Triton
 from torchpde._fit import processes
+from torchpde._model import bind_call, learn_reference_sigma
 from torchpde._util import tensors
 from torchpde.models._names import MODELS
 
@@ -33,11 +34,11 @@ def launches(monkeypatch):
 
     monkeypatch.setattr(compiler, "launcher", lambda *_: launch)
     monkeypatch.setattr(compiler, "is_installed", lambda: True)
-    monkeypatch.setattr(Triton, "needs_trial", False)
+    monkeypatch.setattr(Triton, "needs_self_test", False)
     monkeypatch.setattr(route, "BACKENDS", (*BACKENDS[:-1], Triton()))
     monkeypatch.setattr(route, "_said", set())
     monkeypatch.setattr(tensors, "_is_memory", lambda tensor: tensor.is_cuda)
-    monkeypatch.setattr(traced, "_kept", {})
+    monkeypatch.setattr(tracing, "_kept", {})
     monkeypatch.setattr(torch.cuda, "current_stream", lambda _: "a stream")
     return seen
 
@@ -77,7 +78,7 @@ def test_a_cuda_graph_holds_no_copy_from_the_host_and_no_kept_table(backend, lau
         x = torch.empty(2, 1, 8, 8, device="cuda")
         model(x)
         capture(monkeypatch)
-        monkeypatch.setattr(traced, "_kept", None)
+        monkeypatch.setattr(tracing, "_kept", None)
         with Copies() as copies:
             model(x, [0.1, 0.2])
     assert not copies.seen
@@ -105,14 +106,19 @@ def test_the_arguments_of_one_call_make_no_copy_that_waits(options, launches):
     assert u.is_cuda and launches and copies.seen <= {("cpu", "cuda", False)}
 
 
-def test_a_kept_trace_serves_no_call_with_other_values():
-    """A device's tables are not read, so the key cannot come from them."""
-    model, x = PeronaMalik(), torch.empty(1, 1, 8, 8, device="meta")
-    calls = [{}, {"k": 5.0}, {"k": 6.0}, {"dt": 0.1}, {"fixed": x > 0}]
-    keys = [model._start_run(x, None, call).problem.trace_key() for call in calls]
-    known = [key for key in keys if key is not None]
-    assert keys[0] is not None and len(set(known)) == len(known)
-    assert model._start_run(x, None, {"k": x.new_empty(())}).problem.trace_key() is None
+@needs_fake_cuda
+def test_kept_uniforms_serve_no_call_with_other_values(launches):
+    """A device's tables are not read, so only the key can tell that they are the same."""
+    model = PeronaMalik(backend="fused")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(1, 1, 8, 8, device="cuda")
+
+        def programs(**keywords):
+            tracing.programs_of(bind_call(model, x, None, **keywords))
+            return tracing.programs_of(bind_call(model, x, None, **keywords))
+
+        assert programs(k=5.0) is programs(k=5.0) is not programs(k=6.0)
+        assert programs(k=x.new_empty(())) is not programs(k=x.new_empty(()))
 
 
 def test_apples_gpus_get_the_plain_route_and_copies_that_wait():
@@ -127,7 +133,7 @@ def test_apples_gpus_get_the_plain_route_and_copies_that_wait():
 
 def test_a_state_dict_holds_no_float64_and_loses_nothing():
     model = CoupledPDE(k=Learn(10 / 3), psi=Learn([0.1, 0.7], per_channel=True))
-    model.reference_sigma, model._sigma_is_learned = 17.3, True
+    learn_reference_sigma(model, 17.3)
     buffer = io.BytesIO()
     torch.save(model.state_dict(), buffer)
     state = torch.load(io.BytesIO(buffer.getvalue()))

@@ -27,7 +27,7 @@ from torchpde import (
     Learn,
     PeronaMalik,
 )
-from torchpde._engine import route, traced
+from torchpde._engine import route, tracing
 from torchpde._engine.backends import CONV
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.replay import ReplayKernel
@@ -198,9 +198,9 @@ def test_a_kept_trace_is_never_stale(replayed):
 @pytest.fixture
 def traces(replayed, monkeypatch):
     """Lists each step or start that is traced."""
-    seen, trace = [], traced.trace
-    monkeypatch.setattr(traced, "_kept", {})
-    monkeypatch.setattr(traced, "trace", lambda f, **given: seen.append(f) or trace(f, **given))
+    seen, trace = [], tracing.trace
+    monkeypatch.setattr(tracing, "_kept", {})
+    monkeypatch.setattr(tracing, "trace", lambda f, **given: seen.append(f) or trace(f, **given))
     return seen
 
 
@@ -241,7 +241,7 @@ OTHER_WAYS_TO_K = {
 
 
 @pytest.mark.parametrize("way", OTHER_WAYS_TO_K.values(), ids=OTHER_WAYS_TO_K)
-def test_what_a_tape_cannot_repeat_is_traced_in_every_call(way, traces, monkeypatch):
+def test_what_cannot_be_computed_from_the_tables_is_traced_in_every_call(way, traces, monkeypatch):
     monkeypatch.setattr(PeronaMalik, "rate", lambda m, u, f, *, k, **_: u * way(m, k) / 99)
     model, x = PeronaMalik(2, k=Learn(20.0), backend="fused"), picture(1, 1, 5, 6)
     for count in (1, 2):

@@ -23,10 +23,10 @@ from torchpde._engine.backends import BACKENDS
 from torchpde._engine.backends.triton import codegen, compiler
 from torchpde._engine.backends.triton.kernel import Triton
 from torchpde._engine.backends.triton.passes import plan
-from torchpde._engine.traced import traced
+from torchpde._engine.tracing import programs_of
 from torchpde._graph.adjoint import adjoint
 from torchpde._graph.operations import OPERATIONS, Primitive
-from torchpde._model import adapted, learnable
+from torchpde._model import adapted, bind_call, learnable
 from torchpde.models._names import MODELS
 
 pytestmark = [
@@ -83,7 +83,7 @@ def assert_agrees(model, x, tolerance=1e-9, **keywords):
 
 def passes_of(model, dtype=torch.float32, backward=False):
     x = torch.rand(1, 2, *[4] * model.spatial_dims, dtype=dtype)
-    programs = traced(adapted(model, backend="slices")._start_run(x, 0.1, {}).problem).runs(1)
+    programs = programs_of(bind_call(adapted(model, backend="slices"), x, 0.1)).runs(1)
     programs = [adjoint(program) if backward else program for program, _ in programs]
     return [one for program in programs for one in plan(program).passes]
 

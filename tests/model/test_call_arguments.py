@@ -112,17 +112,15 @@ def test_a_rate_that_keeps_the_guides_channels_is_told():
         Careless()(picture(5, 5), guide=picture(3, 5, 5))
 
 
-def test_coefficients_with_the_new_names_keep_their_meaning():
-    class Old(Diffusion):
-        def __init__(self, guide=1.0, fixed=2.0, time=3.0, boundary=4.0):
-            super().__init__(1, 1.0, guide=guide, fixed=fixed, time=time, boundary=boundary)
+@pytest.mark.parametrize("name", ["guide", "fixed", "time", "boundary"])
+def test_a_reserved_name_is_refused(name):
+    class Model(Diffusion):
+        rate = eval(f"lambda self, u, f, *, {name}: u")
 
-        def rate(self, u, f, *, guide, fixed, time, boundary):
-            return 0 * u + 255 * guide * fixed * time * boundary
-
-    x = torch.zeros(2, 2)
-    assert_close(Old()(x), x + 24)
-    assert_close(Old()(x, guide=2, fixed=1, time=torch.tensor(1.0)), x + 8)
+    with pytest.raises(TypeError, match=f"'{name}' is reserved.*renamed_coefficients"):
+        Model(**{name: 1.0})
+    with pytest.raises((TypeError, AttributeError), match=name):
+        setattr(Own(), name, torch.nn.Identity())
 
 
 @every_model

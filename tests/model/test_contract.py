@@ -17,13 +17,16 @@ from torchpde._engine.backends.eager import EagerStepper
 from torchpde._model.copies import learnable
 
 
-def test_built_in_models_use_nothing_private_of_the_base_class():
+def test_only_a_models_definition_reads_its_private_state():
     private = {n for n in set(dir(Heat())) - set(dir(nn.Module())) if n.startswith("_")}
     assert {"_parts", "_keywords"} <= private
-    for path in Path(torchpde.models.__path__[0]).glob("[a-z]*.py"):
+    for path in Path(torchpde.__path__[0]).rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-        used = {getattr(node, key, None) for node in nodes for key in ("attr", "name", "id")}
-        assert not used & private, path.name
+        read = [node for node in nodes if isinstance(node, ast.Attribute)]
+        # Another class may have a private name in common with the models.
+        has_own = path.parent.name != "models"
+        used = {n.attr for n in read if not (has_own and getattr(n.value, "id", "") == "self")}
+        assert path.name == "settings.py" or not used & private, path.name
 
 
 class WithConvolutions(Diffusion):
@@ -100,13 +103,13 @@ def test_a_step_gets_the_noise_level_in_its_own_grey_levels(backend, scales):
     assert_close(model(x, sigma), x + sigma)
 
 
-def test_a_sigma_of_the_models_own_keeps_its_meaning():
+def test_sigma_is_the_noise_level_unless_it_is_a_coefficient():
     class WithDefault(Diffusion):
         def step(self, u, f, *, sigma=51):
             return u + sigma
 
     x = picture(4, 4)
-    assert_close(WithDefault(1)(x), x + 0.2)
+    assert_close(WithDefault(1)(x, 0.1), x + 0.1)
     assert_close(AddsSigma(1, sigma=51)(x), x + 0.2)
 
 
@@ -132,10 +135,15 @@ def test_a_caller_gets_the_whole_state(backend):
     assert torch.equal(Heat().final_state(x), Heat()(x))
 
 
-def test_rules_are_inherited_and_agree_with_their_short_forms():
+@pytest.mark.parametrize("flag", ["positive", "signed"])
+def test_a_tuple_in_place_of_rules_is_refused(flag):
+    with pytest.raises(TypeError, match=rf"Rule\({flag}=True\)"):
+        type("Model", (Heat,), {flag: ("lam",)})
+
+
+def test_rules_are_inherited():
     class Model(Catte):
-        coefficient_rules = {"k": Rule(infinite=True, tuned=False)}
-        signed = ("drift",)
+        coefficient_rules = {"k": Rule(infinite=True, tuned=False), "drift": Rule(signed=True)}
 
         def __init__(self, drift=0.0, **arguments):
             Diffusion.__init__(self, drift=drift, **({"k": 1.0, "xi": 1.0} | arguments))
@@ -143,7 +151,6 @@ def test_rules_are_inherited_and_agree_with_their_short_forms():
         def rate(self, u, f, *, k, xi, drift):
             return drift * u
 
-    assert (Model.positive, Model.signed) == (("eps", "xi"), ("drift",))
     Model(drift=-1, k=math.inf)
     assert {name for name, _ in learnable(Model()).named_parameters()} == {
         *("dt.raw", "drift.raw", "xi.raw")

@@ -40,14 +40,19 @@ class Fields(NamedTuple):
 
 
 class Telegraph(torchpde.Diffusion):
-    """The rest of what the manual offers a subclass, under names that a later release may want."""
+    """The rest of what the manual offers a subclass, under names that a later release may want.
 
-    positive = ("noise",)
-    signed = ("time",)
+    Its files were stored with coefficients named `time` and `guide`, which are now reserved.
+    """
 
-    def __init__(self, steps=4, dt=0.2, noise=15.0, time=-0.1, guide="exponential", **options):
-        super().__init__(steps, dt, noise=noise, time=time, guide=guide, **options)
-        self.reach = self.boundary = self.scheme = self.problem = self.route = 0.5
+    coefficient_rules = {"noise": torchpde.Rule(positive=True), "wind": torchpde.Rule(signed=True)}
+    renamed_coefficients = {"time": "wind", "guide": "diffusivity"}
+
+    def __init__(
+        self, steps=4, dt=0.2, noise=15.0, wind=-0.1, diffusivity="exponential", **options
+    ):
+        super().__init__(steps, dt, noise=noise, wind=wind, diffusivity=diffusivity, **options)
+        self.reach = self.scheme = self.problem = self.route = 0.5
 
     def stable_dt(self):
         return 2 / self.grid.stiffness
@@ -55,12 +60,12 @@ class Telegraph(torchpde.Diffusion):
     def initial(self, f):
         return Fields(f, 0 * f)
 
-    def step(self, state, f, *, dt, n, noise, time, guide):
+    def step(self, state, f, *, dt, n, noise, wind, diffusivity):
         grid, (u, speed) = self.grid, state
-        g = guide(grid.squared_slope(grid.blur(u, torch.ones_like(dt), 1.0)) / noise**2)
+        g = diffusivity(grid.squared_slope(grid.blur(u, torch.ones_like(dt), 1.0)) / noise**2)
         flux = [grid.face_mean(g, axis) * grid.forward(u, axis) for axis in grid.axes]
         drift = grid.along(u, 0, {-1: -0.5, 1: 0.5}, "mirror")
-        speed = self.reach * speed + grid.div(flux) + time * drift / (1 + n)
+        speed = self.reach * speed + grid.div(flux) + wind * drift / (1 + n)
         return Fields(u + dt * speed, speed)
 
 
@@ -92,7 +97,7 @@ def stored_models():
         "network": torchpde.LearnedDiffusion(steps=2, stencils=2, features=2),
         "predicted": PeronaMalik(3, k=Predict(nn.Conv2d(3, 1, 3, padding=1)), diffusivity=Tukey()),
         "subclass": Tanh(3, k=Learn(10.0)),
-        "fields": Telegraph(time=Learn(-0.1), guide=Curve(3)),
+        "fields": Telegraph(wind=Learn(-0.1), diffusivity=Curve(3)),
     }
 
 

@@ -37,6 +37,8 @@ def broken_promises(old, new):
 def test_signatures(folder):
     old, new = recorded(folder, "signatures"), cases.signatures()
     old.pop("torchpde.NoiseEstimate", None)  # only `estimate_noise` makes one
+    # The changelog has the upgrade step for these.
+    old = {path: old[path] for path in old if not path.endswith((".positive", ".signed"))}
     assert not old.keys() - new.keys()
     broken = {path: list(broken_promises(old[path], new[path])) for path in old if old[path]}
     assert not {path: how for path, how in broken.items() if how}

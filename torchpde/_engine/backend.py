@@ -1,7 +1,9 @@
 """What a back end is: a way to take the steps of a problem."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -25,6 +27,8 @@ class Stepper(ABC):
     """Without gradients, a larger image on the CPU goes by blocks of about this size."""
     halos_per_block: int = 12
     """A block is larger if it would have fewer halos along a side."""
+    stored_images: int = 40
+    """Roughly how many images autograd stores for a step."""
     recomputes: bool = False
     """Whether `advance` itself follows the problem's wish to store few states."""
 
@@ -39,13 +43,18 @@ class Stepper(ABC):
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         """The state after `steps`. Only with `spend` may the given one be overwritten."""
 
-    def infer(self, scale: Tensor) -> Tensor | None:
-        """The whole result without gradients, if there is a shorter way to it than step by step."""
+    def whole_call(self, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """From any batch like the problem's to the result, if that is quicker than step by step.
+
+        The function holds neither the batch nor the model, so it can be kept.
+        """
         return None
 
-    def repeater(self, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """`infer` for any contiguous batch like this one, if that needs nothing of the model."""
-        return None
+    def moved_to(self, problem: Problem) -> Self:
+        """The same stepper, at work on other pixels."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
 
 
 class Backend(ABC):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpde._engine import tiling
 from torchpde._engine.memory import empty_image
 from torchpde._engine.problem import Problem
-from torchpde._engine.traced import traced
+from torchpde._engine.tracing import programs_of
 from torchpde._graph.node import Unfusable
 
 _PLANES = (slice(None), slice(None))
@@ -32,7 +32,7 @@ def halos(problem: Problem) -> list[int]:
         raise Untileable("it may look anywhere in its guide")
     stated = problem.reach
     try:
-        exact = traced(problem).reach(problem.steps)
+        exact = programs_of(problem).reach(problem.steps)
     except Unfusable as reason:
         if stated is None:
             raise Untileable(f"its reach is unknown: {reason}. Define total_reach()") from None
@@ -43,9 +43,9 @@ def halos(problem: Problem) -> list[int]:
 def in_blocks(
     solve: Callable[[Problem], Tensor], problem: Problem, pixels: int, least_halos: int
 ) -> Tensor:
-    """``solve(problem)``, by blocks of about so many `pixels` if it is large and that is exact."""
-    size = problem.x.shape[2:]
-    if math.prod(size) <= 2 * pixels or problem.periodic:
+    """``solve(problem)``, by blocks of about so many `pixels` if that is exact."""
+    size = problem.data.shape[2:]
+    if problem.periodic:
         return solve(problem)
     try:
         overlaps = halos(problem)
@@ -54,7 +54,7 @@ def in_blocks(
     counts = _counts(size, overlaps, pixels, least_halos)
     if math.prod(counts) == 1:
         return solve(problem)
-    result = empty_image(problem.x)
+    result = empty_image(problem.like)
     for core in tiling.cut(tuple(slice(0, n) for n in size), counts):
         window = tiling.widened(core, overlaps, problem.alignment, size)
         kept = tiling.within(core, window)

@@ -1,6 +1,5 @@
 """What all back ends with kernels share: when to compile, and how a problem drives a kernel."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -14,7 +13,7 @@ from torchpde._engine.checkpointing import run_kernel
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.problem import Problem, State
 from torchpde._engine.self_test import compile_and_test
-from torchpde._engine.traced import Traced, obstacle, traced
+from torchpde._engine.tracing import Programs, obstacle, programs_of
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace
@@ -29,7 +28,7 @@ class FusedBackend(Backend):
     """A back end that compiles the traced step. A subclass only says how to make a kernel."""
 
     choices: tuple[str, ...] = ("auto", "fused")
-    needs_trial: bool = False
+    needs_self_test: bool = False
     """Whether each new kernel is compared with the plain route before it is trusted."""
 
     def __init__(self) -> None:
@@ -43,9 +42,9 @@ class FusedBackend(Backend):
         """Do ahead what can be done for all at once. Each kernel's `compile` reports failures."""
 
     def prepare(self, problem: Problem) -> Stepper:
-        x, was_asked_for = problem.x, problem.backend != "auto"
+        x, was_asked_for = problem.like, problem.backend != "auto"
         try:
-            programs = traced(problem)
+            programs = programs_of(problem)
         except Unfusable as reason:
             surprises = was_asked_for and not obstacle(problem)
             warning = f"{problem.name} runs unfused, because {reason}" if surprises else None
@@ -72,7 +71,7 @@ class FusedBackend(Backend):
         backward = stepper.problem.needs_gradients
         if backward not in kernel.failures:
             try:
-                if self.needs_trial and kernel.program.evolving:
+                if self.needs_self_test and kernel.program.evolving:
                     compile_and_test(kernel, table, stepper.maps(), backward)
                 else:
                     kernel.compile(backward)
@@ -89,9 +88,9 @@ def _pays(runs: list[tuple[Kernel, int]], missing: list[Kernel], problem: Proble
     The future is unknown, so this is the rule for renting skis or buying them: stay eager until
     that has cost as much as compiling. No sequence of jobs then takes over twice its best time.
     """
-    cells, backward = problem.x.numel(), problem.needs_gradients
+    cells, backward = problem.data.numel(), problem.needs_gradients
     per_cell = _CACHED_CELL if cells < _CACHE_CELLS else _UNCACHED_CELL
-    operation = _LAUNCH + cells * (per_cell if problem.x.is_cpu else _CACHED_CELL / 20)
+    operation = _LAUNCH + cells * (per_cell if problem.data.is_cpu else _CACHED_CELL / 20)
     operations = sum(len(kernel.program.live) * steps for kernel, steps in runs)
     main = runs[-1][0]
     main.seconds_without += operation * operations * (4 if backward else 1)
@@ -101,14 +100,15 @@ def _pays(runs: list[tuple[Kernel, int]], missing: list[Kernel], problem: Proble
 class FusedStepper(Stepper):
     recomputes = True
 
-    def __init__(self, problem: Problem, programs: Traced, kernels: dict[Program, Kernel]):
+    def __init__(self, problem: Problem, programs: Programs, kernels: dict[Program, Kernel]):
         super().__init__(problem)
         self.programs, self.kernels = programs, kernels
         # One field needs two buffers at most, so blocks would save nothing.
         self.block_pixels = _BLOCK_PIXELS if programs.start else None
+        like = problem.like
         for part in programs.parts:
             # A kernel trusts its table, so one that does not fit must fail here.
-            programs.table(part, problem.x).expand(problem.steps, *problem.x.shape[:2], -1)
+            programs.table(part, like).expand(problem.steps, *like.shape[:2], -1)
 
     def maps(self) -> list[Tensor]:
         """The last inputs of each program."""
@@ -116,65 +116,36 @@ class FusedStepper(Stepper):
 
     def start(self, f: Tensor) -> State:
         start = self.programs.start
-        return self.programs.state(self._run(start, [], f, range(1))) if start else f
+        return self.programs.state(self._bind(start, range(1))([f, *self.maps()])) if start else f
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
-        return self.programs.state(self._run(self.programs.step, tree_leaves(state), f, steps))
+        run = self._bind(self.programs.step, steps)
+        return self.programs.state(run([*tree_leaves(state), f, *self.maps()]))
 
-    def infer(self, scale: Tensor) -> Tensor | None:
-        problem, start, step = self.problem, self.programs.start, self.programs.step
-        if (factors := self._factors(scale)) is None:
-            return None
-        x = problem.x.contiguous()
-        state = self._run(start, [], x, range(1), Units(x, factors, False)) if start else [x]
-        return self._run(step, state, x, range(problem.steps), Units(x, factors, True))[0]
-
-    def repeater(self, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
+    def whole_call(self, scale: Tensor) -> Callable[[Tensor], Tensor]:
         problem, programs = self.problem, self.programs
-        is_whole = math.prod(problem.x.shape[2:]) <= (self.block_pixels or math.inf)
-        factors = self._factors(scale)
-        if problem.stop or programs.maps or not is_whole or factors is None:
-            return None
-        # These are all that is kept, and not the problem with its batch.
-        runs = [
-            (self.kernels[program], programs.table(part, problem.x), range(steps))
-            for part, (program, steps) in zip(
-                programs.parts, programs.runs(problem.steps), strict=True
-            )
-        ]
-
-        def repeat(x: Tensor) -> Tensor:
-            images = [x]
-            for kernel, table, steps in runs[:-1]:
-                results = kernel.advance(images, table, steps, Units(x, factors, False))
-                images = _outputs(kernel.program, images, results)
-            kernel, table, steps = runs[-1]
-            return kernel.advance([*images, x], table, steps, Units(x, factors, True))[0]
-
-        return repeat if all(kernel.program.evolving for kernel, _, _ in runs) else None
-
-    def _factors(self, scale: Tensor) -> Tensor | None:
-        """Those of `Units`, if the kernel can take them."""
-        problem, program = self.problem, self.programs.step.program
-        # A field that is f itself stays the data, and is converted whenever it is read.
-        if not self.kernels[program].converts_units or 0 not in program.evolving:
-            return None
         factors = torch.stack([scale, problem.unit], -1).flatten(2)
-        return factors.expand(*problem.x.shape[:2], 2).contiguous()
+        factors = factors.expand(*problem.data.shape[:2], 2).contiguous()
+        maps = self.maps()
+        start = programs.start and self._bind(programs.start, range(1))
+        step = self._bind(programs.step, range(problem.steps))
 
-    def _run(
-        self, part: Trace, state: list[Tensor], f: Tensor, steps: range, units: Units | None = None
-    ) -> list[Tensor]:
-        program, table = part.program, self.programs.table(part, f)
-        # A map may be the input itself, and must not be taken for it and scaled.
-        images = [*state, f, *(m.view_as(m) for m in self.maps())]
-        results = run_kernel(
-            self.kernels[program], images, table, steps, units, self.problem.recompute
-        )
-        return results if units and units.finish else _outputs(program, images, results)
+        def solve(x: Tensor) -> Tensor:
+            state = start([x, *maps], Units(x, factors, False)) if start else [x]
+            return step([*state, x, *maps], Units(x, factors, True))[0]
 
+        return solve
 
-def _outputs(program: Program, images: list[Tensor], results: list[Tensor]) -> list[Tensor]:
-    """All outputs, given the inputs and those that evolve."""
-    evolved = dict(zip(program.evolving, results, strict=True))
-    return [evolved[i] if i in evolved else images[i] for i in range(len(program.outputs))]
+    def _bind(self, part: Trace, steps: range) -> Callable[..., list[Tensor]]:
+        """From the inputs of a program to its outputs."""
+        program, recompute = part.program, self.problem.recompute
+        kernel, table = self.kernels[program], self.programs.table(part, self.problem.like)
+
+        def run(images: list[Tensor], units: Units | None = None) -> list[Tensor]:
+            results = run_kernel(kernel, images, table, steps, units, recompute)
+            if units and units.finish:
+                return results
+            evolved = dict(zip(program.evolving, results, strict=True))
+            return [evolved[i] if i in evolved else images[i] for i in range(len(program.outputs))]
+
+        return run

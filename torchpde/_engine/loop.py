@@ -1,7 +1,7 @@
 """The time loop: into grey levels, through the steps, and back."""
 
-import copy
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -9,118 +9,126 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from torchpde._engine.backend import Stepper
 from torchpde._engine.blocks import in_blocks
 from torchpde._engine.memory import recompute_stride
 from torchpde._engine.periodic import with_its_boundary
 from torchpde._engine.problem import Problem, State, Stop
 from torchpde._engine.route import pick_route
-from torchpde._util.tensors import is_ordinary, is_readable, is_transformed
-
-_EAGER_IMAGES_PER_STEP = 40
-"""Roughly what autograd stores for a step that is not fused."""
+from torchpde._util.tensors import are_ordinary, is_autocast, is_readable, is_transformed
 
 
-class Progress(NamedTuple):
+class _Iterate(NamedTuple):
     state: State
     moving: Tensor | None
     """If the problem has a `stop`, a mask of the images that still move."""
 
 
-class Run:
+class Solver:
     """One problem on one route, which it keeps also when autograd recomputes its steps."""
 
-    def __init__(self, problem: Problem):
-        self.problem, unit = problem, problem.unit
-        # An image without noise runs at the usual scale, and `_unscaled` drops its change.
-        self.scale = torch.where(unit > 0, unit, problem.usual_unit).reciprocal()
-        with self._full_precision():
-            stepper, self.route = pick_route(problem)
+    def __init__(self, problem: Problem, stepper: Stepper | None = None):
+        self.problem, self.scale = problem, problem.scale()
+        if stepper is None:
+            with self._full_precision():
+                stepper, self.route = pick_route(problem)
         self.stepper = with_its_boundary(stepper)
 
     def result(self) -> Tensor:
         """The image after all steps, in the units of the input."""
-        problem, pixels = self.problem, self.stepper.block_pixels
-        needs_steps = problem.needs_gradients or problem.stop
         with self._full_precision():
-            if needs_steps or not (is_ordinary(problem.x) and is_ordinary(problem.unit)):
-                return _image(self.final_state())
-            if pixels and problem.x.is_cpu:
-                return in_blocks(self._inferred, problem, pixels, self.stepper.halos_per_block)
-            return self._inferred(problem)
+            if pixels := self._block_pixels():
+                return in_blocks(self._solve, self.problem, pixels, self.stepper.halos_per_block)
+            return self._solve(self.problem)
+
+    def repeatable_call(self) -> Callable[[Tensor], Tensor] | None:
+        """`result` for any batch like this one, for as long as the key and the tables stay."""
+        problem = self.problem
+        if problem.derived.get("is_kept") and not problem.maps and not self._block_pixels():
+            return self._whole_call()
+        return None
 
     def final_state(self) -> State:
         """The state after all steps. Only its image goes back to the units of the input."""
-        steps, stride = self.problem.steps, self._recompute_stride()
+        steps, stride, x = self.problem.steps, self._recompute_stride(), self.problem.x
         with self._full_precision():
-            f = self.problem.x * self.scale
-            progress = self._started(f)
+            f = x * self.scale
+            iterate = self._start(f)
             if stride == 1:
-                progress = self._advanced(progress, f, range(steps), spend=True)
+                iterate = self._advance(iterate, f, range(steps), spend=True)
             else:
                 from torch.utils.checkpoint import checkpoint
 
                 for first in range(0, steps, stride):
                     segment = range(first, min(first + stride, steps))
-                    progress = checkpoint(self._advanced, progress, f, segment, use_reentrant=False)
-        (u, *others), structure = tree_flatten(progress.state)
-        return tree_unflatten([self._unscaled(f, u), *others], structure)
+                    iterate = checkpoint(self._advance, iterate, f, segment, use_reentrant=False)
+        (u, *others), structure = tree_flatten(iterate.state)
+        return tree_unflatten([self._in_input_units(x, f, u), *others], structure)
 
     def trajectory(self) -> Iterator[Tensor]:
+        x = self.problem.x
         with self._full_precision():
-            f = self.problem.x * self.scale
-            progress = self._started(f)
+            f = x * self.scale
+            iterate = self._start(f)
         for n in range(self.problem.steps):
-            progress = self._advanced(progress, f, range(n, n + 1), spend=True)
-            yield self._unscaled(f, _image(progress.state))
+            iterate = self._advance(iterate, f, range(n, n + 1), spend=True)
+            yield self._in_input_units(x, f, _image(iterate.state))
 
-    def _inferred(self, block: Problem) -> Tensor:
-        run = self
-        if block is not self.problem:
-            run = copy.copy(self)
-            run.stepper = copy.copy(self.stepper)
-            run.problem = run.stepper.problem = block
-        result = run.stepper.infer(self.scale)
-        return _image(run.final_state()) if result is None else result
+    def _is_plain(self) -> bool:
+        problem = self.problem
+        return problem.stop is None and are_ordinary((problem.data, problem.unit))
 
-    def _unscaled(self, f: Tensor, u: Tensor) -> Tensor:
+    def _block_pixels(self) -> int | None:
+        """The size of a block, if the image is large enough to go by blocks."""
+        data, pixels = self.problem.data, self.stepper.block_pixels
+        if pixels and self._is_plain() and data.is_cpu and not self.problem.needs_gradients:
+            return pixels if math.prod(data.shape[2:]) > 2 * pixels else None
+        return None
+
+    def _whole_call(self) -> Callable[[Tensor], Tensor] | None:
+        return self.stepper.whole_call(self.scale) if self._is_plain() else None
+
+    def _solve(self, block: Problem) -> Tensor:
+        solver = self if block is self.problem else Solver(block, self.stepper.moved_to(block))
+        solve = solver._whole_call()
+        return solve(block.data) if solve else _image(solver.final_state())
+
+    def _in_input_units(self, x: Tensor, f: Tensor, u: Tensor) -> Tensor:
         # Adding the change, not scaling u, returns what has not changed bit for bit.
-        return self.problem.x + (u - f) * self.problem.unit
+        return x + (u - f) * self.problem.unit
 
-    def _started(self, f: Tensor) -> Progress:
+    def _start(self, f: Tensor) -> _Iterate:
         if self.problem.stop is None:
-            return Progress(self.stepper.start(f), None)
+            return _Iterate(self.stepper.start(f), None)
         moving = f.new_ones([f.shape[0], *[1] * (f.ndim - 1)], dtype=torch.bool)
-        return Progress(self.stepper.start(f), moving)
+        return _Iterate(self.stepper.start(f), moving)
 
-    def _advanced(
-        self, progress: Progress, f: Tensor, steps: range, spend: bool = False
-    ) -> Progress:
-        (state, moving), stop = progress, self.problem.stop
+    def _advance(self, iterate: _Iterate, f: Tensor, steps: range, spend: bool = False) -> _Iterate:
+        (state, moving), stop = iterate, self.problem.stop
         with self._full_precision():
             if stop is None or moving is None:
-                return Progress(self.stepper.advance(state, f, steps, spend=spend), None)
+                return _Iterate(self.stepper.advance(state, f, steps, spend=spend), None)
             for n in steps:
                 if is_readable(moving) and not moving.any():
                     break
                 stepped = self.stepper.advance(state, f, range(n, n + 1))
                 moved = _has_moved(stop, _image(state).detach(), _image(stepped).detach())
-                state, moving = _chosen(moving, stepped, state), moving & moved
-            return Progress(state, moving)
+                state, moving = _select(moving, stepped, state), moving & moved
+            return _Iterate(state, moving)
 
     def _recompute_stride(self) -> int:
         problem = self.problem
         left_to_stepper = self.stepper.recomputes and problem.stop is None
-        if left_to_stepper or not problem.needs_gradients or is_transformed() or problem.x.is_meta:
+        stores_nothing = not problem.needs_gradients or problem.data.is_meta
+        if left_to_stepper or stores_nothing or is_transformed():
             return 1
-        stored = problem.x.nbytes * _EAGER_IMAGES_PER_STEP
+        stored = problem.like.nbytes * self.stepper.stored_images
         return recompute_stride(problem.steps, stored, problem.recompute)
 
     def _full_precision(self) -> AbstractContextManager[Any]:
         """Autocast would round the pixels, and so spoil their differences."""
-        device = self.problem.x.device.type
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            return torch.autocast(device, enabled=False)
-        return nullcontext()
+        device = self.problem.data.device
+        return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
 
 
 def _image(state: State) -> Tensor:
@@ -135,5 +143,5 @@ def _has_moved(stop: Stop, before: Tensor, after: Tensor) -> Tensor:
     return change.mean(pixels, keepdim=True) > stop.tol**2
 
 
-def _chosen(mask: Tensor, new: State, old: State) -> State:
+def _select(mask: Tensor, new: State, old: State) -> State:
     return tree_map(lambda a, b: a if a is b else torch.where(mask, a, b), new, old)

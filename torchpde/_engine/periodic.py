@@ -1,6 +1,5 @@
 """Periodic boundaries for any kernel: it runs inside a margin that is wrapped around again."""
 
-import copy
 from dataclasses import replace
 
 from torch import Tensor
@@ -24,29 +23,26 @@ def with_its_boundary(stepper: Stepper) -> Stepper:
 class _Wrapping(Stepper):
     def __init__(self, inner: FusedStepper):
         super().__init__(problem := inner.problem)
-        programs, size = inner.programs, problem.x.shape[2:]
+        programs, size = inner.programs, problem.data.shape[2:]
         wanted = max(_THINNEST_MARGIN, min(size) // _SIDES_PER_MARGIN)
         self.stride = min(max(wanted // max(*programs.step.program.reach, 1), 1), problem.steps)
         self.margins = programs.reach(self.stride)
-        maps = {name: self._extended(problem.tables[name]) for name in programs.maps}
-        self.inner = copy.copy(inner)
-        self.inner.problem = replace(
-            problem, x=self._extended(problem.x), tables=problem.tables | maps, recompute=False
-        )
+        maps = {name: self._extend(problem.tables[name]) for name in programs.maps}
+        self.inner = inner.moved_to(replace(problem, tables=problem.tables | maps, recompute=False))
 
     def start(self, f: Tensor) -> State:
-        return tree_map(self._cropped, self.inner.start(self._extended(f)))
+        return tree_map(self._crop, self.inner.start(self._extend(f)))
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
-        f = self._extended(f)
+        f = self._extend(f)
         for first in steps[:: self.stride]:
             some = range(first, min(first + self.stride, steps.stop))
-            state = self.inner.advance(tree_map(self._extended, state), f, some, spend=True)
-            state = tree_map(self._cropped, state)
+            state = self.inner.advance(tree_map(self._extend, state), f, some, spend=True)
+            state = tree_map(self._crop, state)
         return state
 
-    def _extended(self, image: Tensor) -> Tensor:
+    def _extend(self, image: Tensor) -> Tensor:
         return wrapped(image, [(margin, margin) for margin in self.margins])
 
-    def _cropped(self, image: Tensor) -> Tensor:
+    def _crop(self, image: Tensor) -> Tensor:
         return image[..., *(slice(margin, -margin or None) for margin in self.margins)]

@@ -1,13 +1,15 @@
 """All that the engine needs to know of one call of a model."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchpde._engine.tiling import Box
+from torchpde._util.tensors import stand_in
 
 State = Any
 """An image, or a tree of them (a NamedTuple, say) whose first leaf is the image."""
@@ -26,11 +28,12 @@ class Stop:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A batch `x`, and the steps to take from it. They run on ``f = x/unit``, in grey levels."""
+    """A batch, and the steps to take from it. They run on ``f = x/unit``, in grey levels."""
 
     name: str
     """For messages."""
-    x: Tensor
+    data: Tensor
+    """The batch in the caller's dtype and layout. The steps compute in the dtype of `unit`."""
     unit: Tensor
     """The size of a grey level in each image and channel. Where it is 0, `x` is the result."""
     usual_unit: float
@@ -48,7 +51,7 @@ class Problem:
     needs_gradients: bool
     stop: Stop | None = None
     guide: Tensor | None = None
-    """An image of any number of channels that the start and the step hold, and may compute with."""
+    """An image of any number of channels, which is among the values of every step."""
     periodic: bool = False
 
     reach: int | None = None
@@ -61,12 +64,18 @@ class Problem:
     """Whether a step is so long that the last bit may grow, so that routes should round alike."""
     is_fusable: bool = True
     """False if the model says that its step is not worth tracing."""
+    operators: tuple[Any, ...] = ()
+    """Those that the step calls, and that a back end may have kernels for."""
+    stored_images: int = 40
+    """Roughly how many images autograd stores for a step that is not fused."""
+    under_autocast: bool = False
+    """Whether the caller has it on. It is off while the steps run."""
     has_stencil_bank: bool = False
     """Whether its step may call `steered_flux`, for which there is a kernel."""
-    trace_key: Callable[[], Hashable | None] = lambda: None
-    """All that shapes the trace, with its values, if that is known. The trace is then kept."""
-    program_key: Callable[[], Hashable | None] = lambda: None
-    """The same without the values of the tables. The programs are then kept, with a tape."""
+    key: Callable[[], Hashable | None] = lambda: None
+    """All that the start and the step depend on but the tables, if known. Traces are then kept."""
+    keyed_tables: Collection[str] = ()
+    """The tables whose values follow from the key."""
     tracing: Callable[[], AbstractContextManager[Any]] = nullcontext
     """The context of a trace. It raises `Unfusable` if the step does more than compute."""
 
@@ -74,22 +83,38 @@ class Problem:
     """Results that the engine keeps for the length of the call, and shares with its blocks."""
 
     @property
+    def x(self) -> Tensor:
+        """The batch in the dtype of the steps. That may be a copy."""
+        return self.data.to(self.unit.dtype)
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the shape, dtype and device of `x`."""
+        return stand_in(self.data, self.unit.dtype)
+
+    @property
     def dims(self) -> int:
-        return self.x.ndim - 2
+        return self.data.ndim - 2
 
     @property
     def maps(self) -> list[str]:
         """The tables that vary from pixel to pixel."""
-        return [name for name, table in self.tables.items() if is_map(table, self.dims)]
+        dims = self.dims
+        return [name for name, table in self.tables.items() if is_map(table, dims)]
 
     def values(self, row: int) -> Values:
-        return {name: table[min(row, table.shape[0] - 1)] for name, table in self.tables.items()}
+        values = {name: table[min(row, table.shape[0] - 1)] for name, table in self.tables.items()}
+        return values if self.guide is None else {**values, "guide": self.guide}
+
+    def scale(self) -> Tensor:
+        """From `x` to f. An image without noise runs at the usual scale, and its change is lost."""
+        return torch.where(self.unit > 0, self.unit, self.usual_unit).reciprocal()
 
     def within(self, box: Box) -> "Problem":
         """The problem on a part of the image."""
         region = (slice(None), slice(None), *box)
         parts = {name: self.tables[name][(slice(None), *region)] for name in self.maps}
-        return replace(self, x=self.x[region], tables={**self.tables, **parts})
+        return replace(self, data=self.data[region], tables={**self.tables, **parts})
 
 
 def is_map(table: Tensor, dims: int) -> bool:

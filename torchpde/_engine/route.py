@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends import BACKENDS, SLICES
 from torchpde._engine.problem import Problem
-from torchpde._engine.traced import WATCHED
+from torchpde._engine.tracing import WATCHED
 from torchpde._util.checks import warn
 from torchpde._util.tensors import is_transformed
 
@@ -24,7 +24,7 @@ class Route(NamedTuple):
 
 def pick_route(problem: Problem) -> Route:
     """The first back end that the model allows and that takes the problem; or else slices."""
-    choice, device = problem.backend, problem.x.device
+    choice, device = problem.backend, problem.data.device
     if is_transformed() and choice not in CONVOLVING:
         # No kernel can run, and a compiler that traces this need not follow the search for one.
         return Route(SLICES.prepare(problem), f"{SLICES.name}, because {WATCHED}")

@@ -21,7 +21,7 @@ from torchpde._graph.node import (
     Unfusable,
 )
 from torchpde._graph.program import Program
-from torchpde._graph.tape import Recorder
+from torchpde._graph.uniforms import Recorder
 from torchpde._graph.watch import Watch
 from torchpde._util.tensors import on_device
 

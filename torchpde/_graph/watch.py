@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchpde._graph.field import Field, name_of, record
 from torchpde._graph.node import Graph
 from torchpde._graph.operations import ON_BOOLEANS, OPERATIONS
-from torchpde._graph.tape import Recorder, decided
+from torchpde._graph.uniforms import Recorder, branch_on
 
 _RANDOM = re.compile(
     r"rand|^normal$|bernoulli|dropout|nomial|poisson$|rrelu|gumbel|_sample_|_standard_gamma"
@@ -56,7 +56,7 @@ class Watch(TorchFunctionMode):
         name = name_of(function)
         if name in _OF_ANY_STEP:
             return function(*args, **kwargs)
-        if function is decided:
+        if function is branch_on:
             return self.recorder.call(function, args, kwargs)
         if kwargs.get("inplace") or kwargs.get("out") is not None or _IN_PLACE.search(name):
             self.graph.decline(f"it changes a tensor in place, with {name!r}")

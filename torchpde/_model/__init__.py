@@ -1,5 +1,6 @@
 """`Diffusion`, with its coefficients, its units and its files. Other layers import from here."""
 
+from torchpde._model.binding.equation import bind_call
 from torchpde._model.binding.tiles import halo, maps_of, on_tile
 from torchpde._model.copies import adapted, learnable
 from torchpde._model.definition.coefficients import Coefficient, Learned
@@ -37,6 +38,7 @@ __all__ = [
     "WeightFunction",
     "adapted",
     "as_batch",
+    "bind_call",
     "classic",
     "default_of",
     "describe",

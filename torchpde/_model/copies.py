@@ -5,8 +5,10 @@ import math
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from torchpde._model.definition.coefficients import Frozen, Given, Learned, Predicted
+from torchpde._model.definition.coefficients import FromTensor, Frozen, Learned, Predicted
+from torchpde._model.definition.contract import Rule
 from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.settings import part_names, set_grid
 from torchpde._model.definition.sources import Learn
 from torchpde._model.definition.weight_functions import Classic
 from torchpde._model.diffusion import Diffusion
@@ -18,9 +20,10 @@ Model = TypeVar("Model", bound=Diffusion)
 def learnable(model: Model, *, per_step: bool = False, curves: bool = False) -> Model:
     """A copy that gives the same result, and in which the frozen coefficients train."""
     model = copy.deepcopy(model)
-    for name in model._parts:
+    for name in part_names(model):
         part = getattr(model, name)
-        if isinstance(part, Frozen) and model._rule(name).tuned and part.value < math.inf:
+        is_tuned = model.coefficient_rules.get(name, Rule()).tuned
+        if isinstance(part, Frozen) and is_tuned and part.value < math.inf:
             setattr(model, name, Learn(part.value, per_step=per_step))
         elif isinstance(part, Classic) and curves:
             setattr(model, name, Curve(per_step=per_step, start=part.name))
@@ -42,10 +45,10 @@ def adapted(model: Model, **settings: Any) -> Model:
     other = copy.deepcopy(model, in_graphs)
     for name, value in settings.items():
         setattr(other, name, value)
-    other._set_grid(dims, spacing)
+    set_grid(other, dims, spacing)
     if (model.spatial_dims, dims) == (2, 3):
         take_volume_values(other)
-    if other.grid.spacing != model.grid.spacing and not model._timed:
+    if other.grid.spacing != model.grid.spacing and "time" not in part_names(model):
         factor = min(1.0, model.grid.stiffness / other.grid.stiffness)
         if model.stable_dt() < math.inf:
             factor = min(1.0, other.stable_dt() / model.stable_dt())
@@ -55,7 +58,7 @@ def adapted(model: Model, **settings: Any) -> Model:
 
 def _scale_dt(model: Diffusion, factor: float) -> None:
     dt = model.dt
-    if isinstance(dt, Frozen | Given):
+    if isinstance(dt, Frozen | FromTensor):
         model.dt = dt.source * factor
     elif isinstance(dt, Predicted):
         model.dt = replace(dt.source, initial=dt.nominal * factor)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torchpde._engine.loop import Run
-from torchpde._model.binding.equation import problem_of
-from torchpde._model.binding.inputs import call_of
-from torchpde._model.binding.prepared import repeated
+from torchpde._engine.loop import Solver
+from torchpde._model.binding.equation import bind_call, problem_of
+from torchpde._model.binding.inputs import bind_inputs
+from torchpde._model.binding.prepared import call_prepared, is_plain
 from torchpde._model.definition.settings import Options as Options
-from torchpde._model.definition.settings import Settings
+from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.shapes import padded_shape
 from torchpde._model.definition.units import Sigma
 from torchpde._model.storage import saving
@@ -115,21 +115,21 @@ class Diffusion(Settings):
         Tensor
             Of the same shape, dtype and device. It is not clamped.
         """
-        is_plain = guide is None and fixed is None and not coefficients
-        if is_plain and (u := repeated(self, x, sigma)) is not None:
-            return _like(x, u)
-        call = call_of(self, x, sigma, {"guide": guide, "fixed": fixed, **coefficients})
+        if guide is None and fixed is None and not coefficients and is_plain(x, sigma):
+            return _like(x, call_prepared(self, x, sigma))
+        described = description_of(self)
+        inputs = bind_inputs(described, x, sigma, guide=guide, fixed=fixed, **coefficients)
         if torch.compiler.is_compiling() and not is_exporting():
-            from torchpde._model.binding import (
-                compiling,  # Registering its operators takes a while.
-            )
+            # Registering its operators takes a while.
+            from torchpde._model.binding import compiling
 
-            return _like(x, compiling.result(self, call))
-        return _like(x, Run(problem_of(self, call)).result())
+            return _like(x, compiling.result(described, inputs))
+        return _like(x, Solver(problem_of(described, inputs)).result())
 
     def trajectory(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Iterator[Tensor]:
         """Yield the image after each step. The last is that of `forward`, whose call it takes."""
-        return (_like(x, u) for u in self._start_run(x, sigma, keywords).trajectory())
+        solver = Solver(bind_call(self, x, sigma, **keywords))
+        return (_like(x, u) for u in solver.trajectory())
 
     def final_state(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Any:
         """Run all steps, and return the whole state, in the form that `step` gives it.
@@ -143,7 +143,8 @@ class Diffusion(Settings):
         >>> CoupledPDE(steps=2).final_state(torch.rand(8, 8)).edges.shape
         torch.Size([1, 1, 8, 8])
         """
-        (u, *others), structure = tree_flatten(self._start_run(x, sigma, keywords).final_state())
+        state = Solver(bind_call(self, x, sigma, **keywords)).final_state()
+        (u, *others), structure = tree_flatten(state)
         return tree_unflatten([_like(x, u), *others], structure)
 
     def explain_route(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> str:
@@ -157,14 +158,11 @@ class Diffusion(Settings):
         >>> Heat(backend="conv").explain_route(torch.rand(8, 8))
         'conv'
         """
-        return self._start_run(x, sigma, keywords).route
+        return Solver(bind_call(self, x, sigma, **keywords)).route
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one safetensors file, which `torchpde.load` reads."""
         saving.save(self, path)
-
-    def _start_run(self, x: Tensor, sigma: Sigma, keywords: dict[str, Any]) -> Run:
-        return Run(problem_of(self, call_of(self, x, sigma, keywords)))
 
     @staticmethod
     def _handle_sigma(
@@ -187,5 +185,7 @@ def _like(x: Tensor, u: Tensor) -> Tensor:
     """A batch of results, in the shape, dtype, layout and class of the input."""
     if x.ndim == u.ndim == 4 and is_ordinary(x) and x.stride(1) == 1:
         # A network that runs channels last should stay so.
-        u = u.contiguous(memory_format=torch.channels_last)
-    return with_metadata_of(x, u.to(x.dtype).reshape(x.shape))
+        u = u.to(x.dtype).contiguous(memory_format=torch.channels_last)
+    if u.dtype != x.dtype or u.ndim != x.ndim:
+        u = u.to(x.dtype).reshape(x.shape)
+    return with_metadata_of(x, u)

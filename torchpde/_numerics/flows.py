@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpde._numerics.conduction import scalar_diffusion
 from torchpde._numerics.grid import Grid, dot, total
-from torchpde._numerics.schemes import EULER, Stiffness
+from torchpde._numerics.schemes import Stiffness, stable_dt
 
 Weight = Callable[..., Tensor]
 """A weight function: from a squared contrast z ≥ 0 to a value between 0 and 1."""
@@ -16,7 +16,7 @@ Weight = Callable[..., Tensor]
 
 def heat_limit(grid: Grid) -> float:
     """The longest stable explicit step of a diffusion that is nowhere stronger than heat."""
-    return EULER.stable_dt(grid.stiffness)
+    return stable_dt(grid.stiffness)
 
 
 def pull_stiffness(strength: float) -> Stiffness:

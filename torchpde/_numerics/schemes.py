@@ -1,7 +1,6 @@
 """Time schemes: how a rate of change becomes a step."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,31 +22,20 @@ class Stiffness(NamedTuple):
     """Whether it holds for faint ripples alone. Then values stay bounded, but gradients do not."""
 
 
-class Scheme(ABC):
-    """A way to advance ``u_t = rate(u)``. It is traced with the rate, and so runs on any route."""
-
-    stability: float
-    """The scheme damps a mode that decays at the rate r as long as ``dt·r`` is at most this."""
-
-    def stable_dt(self, stiffness: float) -> float:
-        """The longest stable step, if no mode decays faster than `stiffness`."""
-        return self.stability / stiffness
-
-    @abstractmethod
-    def step(self, state: Any, rate: Callable[[Any], Any], values: Mapping[str, Tensor]) -> Any:
-        """The next state. `values` has this step's entry of each table, such as "dt"."""
+def stable_dt(stiffness: float) -> float:
+    """The longest stable step of either scheme, if no mode decays faster than `stiffness`."""
+    return 2 / stiffness
 
 
-class Euler(Scheme):
+class Euler:
     """The explicit step ``u + dt·rate(u)``, which the papers take."""
-
-    stability = 2.0
 
     def amplification(self, decay: float) -> float:
         """The factor by which a step changes the size of a mode, where `decay` is ``dt·r``."""
         return abs(1 - decay)
 
     def step(self, state: Any, rate: Callable[[Any], Any], values: Mapping[str, Tensor]) -> Any:
+        """The next state. `values` has this step's entry of each table."""
         return state + values["dt"] * rate(state)
 
 
@@ -56,7 +44,7 @@ class TwoSteps(NamedTuple):
     before: Tensor
 
 
-class FastSemiIterative(Scheme):
+class FastSemiIterative:
     """Euler's step with inertia, after Hafner, Ochs, Weickert, Reißel and Grewenig (2016).
 
     ``u' = a·(u + dt·rate(u)) + (1 − a)·u_before``, with ``a = (4j + 2)/(2j + 3)`` in step j
@@ -65,7 +53,6 @@ class FastSemiIterative(Scheme):
     1D it is a box filter, so several cycles come close to a Gaussian.
     """
 
-    stability = 2.0
     cycles = 7
 
     def step(self, state: Any, rate: Callable[[Any], Any], values: Mapping[str, Tensor]) -> Any:

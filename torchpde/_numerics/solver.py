@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpde._graph.tape import decided
+from torchpde._graph.uniforms import branch_on
 from torchpde._numerics.grid import Grid
 from torchpde._util.tensors import is_readable
 
@@ -35,7 +35,7 @@ def implicit_step(
     """
     longest = time.detach().amax(tuple(range(-len(grid.axes), 0)), keepdim=True)
     if is_readable(longest):
-        sweeps = decided(_sweeps, longest, grid.stiffness, time.dtype)
+        sweeps = branch_on(_sweeps, longest, grid.stiffness, time.dtype)
     else:
         sweeps = _sweeps(expected_time(), grid.stiffness, time.dtype)
 

@@ -15,6 +15,7 @@ from torchpde._model import (
     adapted,
     classic,
     default_of,
+    part_names,
 )
 from torchpde._plots.canvas import Figure, panels, plane
 from torchpde._util.extras import require
@@ -80,7 +81,7 @@ def weight_maps(model: Diffusion, image: Tensor, sigma: Sigma = None, step: int 
 
 
 def _weight_functions(model: Diffusion) -> dict[str, nn.Module]:
-    parts = {name: getattr(model, name) for name in model._parts}
+    parts = {name: getattr(model, name) for name in part_names(model)}
     functions = {name: part for name, part in parts.items() if not isinstance(part, Coefficient)}
     if not functions:
         hint = "; try plot.stencils" if hasattr(model, "stencils") else ""

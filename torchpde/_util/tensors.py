@@ -43,6 +43,10 @@ def is_readable(tensor: Tensor) -> bool:
     return is_ordinary(tensor) and tensor.is_cpu
 
 
+def is_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
 def is_capturing(device: torch.device) -> bool:
     """Whether work on `device` is being recorded as a CUDA graph, and not done."""
     if device.type != "cuda" or torch.compiler.is_compiling():
@@ -59,6 +63,11 @@ def on_device(numbers: Any, like: Tensor) -> Tensor:
     values = torch.tensor(numbers, dtype=like.dtype, device="cpu")
     # CUDA takes the numbers before it returns, with no wait. MPS would read them once freed.
     return values if like.is_cpu else values.to(like.device, non_blocking=like.is_cuda)
+
+
+def stand_in(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """A tensor of that shape and device in `dtype`, which takes no memory. Ignore its values."""
+    return tensor if tensor.dtype == dtype else tensor.new_zeros((), dtype=dtype).expand_as(tensor)
 
 
 def _carries_metadata(tensor: object) -> bool:

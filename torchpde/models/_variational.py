@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
-from torchpde._model import WHITE, Diffusion, Rule, Sigma, as_batch
-from torchpde._model.binding.inputs import call_of
+from torchpde._model import Diffusion, Rule, Sigma, as_batch, bind_call
 from torchpde._numerics.grid import Grid, dot
 
 _WEAKEST_PULL = 1e-3
@@ -20,13 +19,13 @@ def length(grid: Grid, vector: Sequence[Tensor]) -> Tensor:
     return grid.shared(dot(vector, vector)).clamp(min=1e-24).sqrt()
 
 
-def projected(grid: Grid, vector: Sequence[Tensor], radius: Tensor | float = 1.0) -> list[Tensor]:
+def project(grid: Grid, vector: Sequence[Tensor], radius: Tensor | float = 1.0) -> list[Tensor]:
     """The nearest field whose length is nowhere above `radius`."""
     shrink = torch.rsqrt((grid.shared(dot(vector, vector)) * radius**-2).clamp(min=1))
     return [component * shrink for component in vector]
 
 
-def pulled(u: Tensor, force: Tensor, f: Tensor, lam: Tensor, tau: Tensor) -> Tensor:
+def proximal_step(u: Tensor, force: Tensor, f: Tensor, lam: Tensor, tau: Tensor) -> Tensor:
     """A step of length tau along ``force − lam·(u − f)``, implicit in the pull."""
     return u + (force - lam * (u - f)) * (tau / (1 + tau * lam))
 
@@ -53,13 +52,13 @@ class Variational(Diffusion):
         Tensor
             The sum over the pixels and channels of each image, in grey levels.
         """
-        call, candidate = call_of(self, f, sigma, coefficients), as_batch(u, self.spatial_dims)
+        problem = bind_call(self, f, sigma, **coefficients)
+        candidate = as_batch(u, self.spatial_dims)
         if u.shape != f.shape:
             raise ValueError(f"u has the shape {tuple(u.shape)}, and f {tuple(f.shape)}")
-        scale = 1 / torch.where(call.unit > 0, call.unit, self.data_range / WHITE)
-        values = {name: table[-1] for name, table in call.tables.items()}
-        grey = candidate.to(call.x.dtype) * scale
-        density = self._roughness(grey, values) + values["lam"] / 2 * (grey - call.x * scale) ** 2
+        scale, values = problem.scale(), problem.values(problem.steps - 1)
+        grey, data = candidate.to(scale.dtype) * scale, problem.x * scale
+        density = self._roughness(grey, values) + values["lam"] / 2 * (grey - data) ** 2
         return density.flatten(1).sum(1).reshape(u.shape[: -self.spatial_dims - 1])
 
     def adjust_tables(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpde._model import Options, Value
-from torchpde.models._variational import Variational, length, projected, pulled
+from torchpde.models._variational import Variational, length, project, proximal_step
 
 _DECAY = 0.3
 """How fast the steps shorten. The pull's strong convexity allows up to 1, but less is quicker."""
@@ -84,8 +84,8 @@ class ROF(Variational):
         pace = dt / (1 + _DECAY * dt * n)
         ahead = u + (1 - _DECAY * pace) * (u - before)  # The factor is this pace over the last.
         s = lam_ahead / (pace * grid.stiffness)
-        p = projected(grid, [p[i] + s * grid.forward(ahead, i) for i in grid.axes])
-        return State(pulled(u, grid.div(p), f, lam, pace * inverse_lam), u, p)
+        p = project(grid, [p[i] + s * grid.forward(ahead, i) for i in grid.axes])
+        return State(proximal_step(u, grid.div(p), f, lam, pace * inverse_lam), u, p)
 
     def _roughness(self, u: Tensor, values: Mapping[str, Any]) -> Tensor:
         return length(self.grid, self.grid.differences(u))

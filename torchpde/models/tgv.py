@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpde._model import WHITE, Options, Rule, Value
 from torchpde._numerics.grid import BACKWARD, FORWARD, total
-from torchpde.models._variational import Variational, length, projected, pulled
+from torchpde.models._variational import Variational, length, project, proximal_step
 
 _DECAY, _SLOWEST = 0.15, 0.02
 """The steps shorten as in `ROF`, but only down to a pace at which the slopes still converge."""
@@ -96,14 +96,14 @@ class TGV(Variational):
         s_of_q = lam_behind * (left_for_q / grid.stiffness / pace)
 
         residual = [grid.forward(2 * u - before, i) - v_ahead[i] for i in grid.axes]
-        p = projected(grid, [a + s_of_p * b for a, b in zip(p, residual, strict=True)])
+        p = project(grid, [a + s_of_p * b for a, b in zip(p, residual, strict=True)])
         bends = self._jacobian(v_ahead)
-        q = projected(grid, [a + s_of_q * b for a, b in zip(q, bends, strict=True)], alpha)
+        q = project(grid, [a + s_of_q * b for a, b in zip(q, bends, strict=True)], alpha)
 
         t = pace * inverse_lam
         strides = [(p[i] + self._divergence(q, i)) * (_SLOPE_PACE * t) for i in grid.axes]
         return State(
-            pulled(u, grid.div(p), f, lam, t),
+            proximal_step(u, grid.div(p), f, lam, t),
             u,
             [v[i] + strides[i] for i in grid.axes],
             [v[i] + 2 * strides[i] for i in grid.axes],

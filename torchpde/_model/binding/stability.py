@@ -2,14 +2,14 @@
 
 import math
 import weakref
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchpde._model.definition.coefficients import Coefficient, Frozen
+from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import Settings
-from torchpde._numerics.schemes import EULER, Stiffness
+from torchpde._numerics.schemes import EULER, Stiffness, stable_dt
 from torchpde._util.checks import warn
 from torchpde._util.tensors import is_readable, is_transformed
 
@@ -30,12 +30,15 @@ class _Step(NamedTuple):
 
 
 def check_stability(
-    model: Settings, tables: Mapping[str, Tensor], passed: Collection[str], needs_gradients: bool
+    described: Description,
+    tables: Mapping[str, Tensor],
+    numbers: Mapping[str, float],
+    needs_gradients: bool,
 ) -> bool:
     """Warn if ripples grow a lot. Returns whether any step amplifies them, if only where flat."""
     if is_transformed():
         return True
-    rows = _typical_values(model, tables, passed)
+    model, rows = described.model, _typical_values(described, tables, numbers)
     steps = [_Step(row["dt"], model.step_stiffness(row)) for row in rows]
     if amplifies := any(EULER.amplification(step.dt * step.stiffness) > 1 for step in steps):
         _warn_if_unstable(model, steps, needs_gradients)
@@ -59,17 +62,15 @@ def _warn_if_unstable(model: Settings, steps: Sequence[_Step], needs_gradients: 
 
 
 def _typical_values(
-    model: Settings, tables: Mapping[str, Tensor], passed: Collection[str]
+    described: Description, tables: Mapping[str, Tensor], numbers: Mapping[str, float]
 ) -> list[dict[str, float]]:
     """The mean of each coefficient in each step, or once if all steps are alike."""
     columns = {}
-    for name in model._parts:
-        if isinstance(part := model._modules[name], Coefficient):
-            table, columns[name] = tables[name], [part.nominal]
-            # A model may scale even a frozen dt for one call.
-            varies = name == "dt" or name in passed or not isinstance(part, Frozen)
-            if varies and is_readable(table) and table.numel() > 0:
-                columns[name] = _means(table)
+    for name, part in described.coefficients.items():
+        table, columns[name] = tables[name], [numbers.get(name, part.nominal)]
+        # A model may scale even a frozen dt for one call.
+        if (name == "dt" or name not in numbers) and is_readable(table) and table.numel() > 0:
+            columns[name] = _means(table)
     rows = range(max(map(len, columns.values())))
     return [{name: column[n % len(column)] for name, column in columns.items()} for n in rows]
 
@@ -86,7 +87,7 @@ def _grows(model: Settings, steps: Sequence[_Step], most: float) -> bool:
 
 
 def _cure(step: _Step) -> str:
-    limit = EULER.stable_dt(step.stiffness)
+    limit = stable_dt(step.stiffness)
     # Rounded down, so that the advice can be typed in as it stands.
     digit = 10 ** (math.floor(math.log10(limit)) - 2) if limit else 1
     cure = f"take more steps of dt={math.floor(limit / digit + 1e-6) * digit:.3g} or less"

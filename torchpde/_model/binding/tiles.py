@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchpde._engine.blocks import Untileable, halos
 from torchpde._engine.tiling import Box
-from torchpde._model.binding.equation import problem_of
-from torchpde._model.binding.inputs import call_of
-from torchpde._model.definition.coefficients import Given, Learned, Predicted
-from torchpde._model.definition.settings import Settings
+from torchpde._model.binding.equation import bind_call
+from torchpde._model.definition.coefficients import FromTensor, Learned, Predicted
+from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.shapes import padded_shape
 
 Model = TypeVar("Model", bound=Settings)
@@ -21,13 +20,13 @@ Model = TypeVar("Model", bound=Settings)
 def halo(model: Settings) -> int:
     """The pixels around a tile that make its result that of the whole image, given one sigma."""
     try:
-        if maps_of(model) and (model._timed or model._periodic):
+        if maps_of(model) and (description_of(model).has_time or model.boundary == "periodic"):
             raise Untileable("it has a map of a coefficient, beside time= or a periodic boundary")
         # Any batch that fits the coefficients will do to trace the step.
         device = next(model.parameters(), torch.zeros(())).device
         x = torch.zeros((), device=device).expand(_smallest_batch(model))
         with torch.no_grad():
-            return max(halos(problem_of(model, call_of(model, x, 0.0))))
+            return max(halos(bind_call(model, x, 0.0)))
     except Untileable as reason:
         name = type(model).__name__
         raise ValueError(f"this {name} cannot run in tiles, because {reason}") from None
@@ -35,7 +34,7 @@ def halo(model: Settings) -> int:
 
 def maps_of(model: Settings) -> dict[str, Tensor]:
     """The coefficients that were given pixel by pixel, with the axes of a batch."""
-    return {name: t for name, t in _given(model).items() if max(t.shape[2:]) > 1}
+    return {name: t for name, t in _tensor_values(model).items() if max(t.shape[2:]) > 1}
 
 
 def on_tile(model: Model, box: Box, size: Sequence[int]) -> Model:
@@ -51,19 +50,18 @@ def on_tile(model: Model, box: Box, size: Sequence[int]) -> Model:
     return copy.deepcopy(model, parts)
 
 
-def _given(model: Settings) -> dict[str, Tensor]:
+def _tensor_values(model: Settings) -> dict[str, Tensor]:
     return {
         name: part.tensor.reshape(padded_shape(part.tensor, model.spatial_dims + 2))
-        for name in model._parts
-        if isinstance(part := getattr(model, name), Given)
+        for name, part in description_of(model).coefficients.items()
+        if isinstance(part, FromTensor)
     }
 
 
 def _smallest_batch(model: Settings) -> list[int]:
     pixel = [1] * model.spatial_dims
-    shapes = [[1, 1, *pixel], *(list(values.shape) for values in _given(model).values())]
-    for name in model._parts:
-        part = getattr(model, name)
+    shapes = [[1, 1, *pixel], *(list(values.shape) for values in _tensor_values(model).values())]
+    for name, part in description_of(model).coefficients.items():
         if isinstance(part, Predicted):
             raise Untileable(f"a network predicts {name}, and may look at any pixel")
         if isinstance(part, Learned) and part.source.per_channel:

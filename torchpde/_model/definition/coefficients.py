@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.definition.shapes import aligned
+from torchpde._model.definition.contract import Contract, Rule
+from torchpde._model.definition.shapes import align
 from torchpde._model.definition.sources import Learn, Predict
-from torchpde._model.definition.stored_numbers import as_stored, restored
+from torchpde._model.definition.stored_numbers import as_stored, from_stored
 from torchpde._util.checks import check_weights
 from torchpde._util.tensors import is_ordinary, is_readable
 
@@ -36,6 +37,12 @@ class Domain:
     """The stable limit, at which a learned value is reflected."""
     most: float = math.inf
 
+    @staticmethod
+    def of(model: Contract, name: str) -> "Domain":
+        rule = model.coefficient_rules.get(name, Rule())
+        limit = model.stable_dt() if name == "dt" else math.inf
+        return Domain(name, rule.positive, rule.signed, rule.infinite, limit, rule.most)
+
     def check(self, low: float, high: float) -> None:
         if not (-math.inf < low and high < math.inf) and not (
             self.may_be_infinite and high == math.inf
@@ -54,7 +61,7 @@ class Domain:
                 f"(1/{1 / self.limit:.4g}) on this grid. Take more steps with a smaller {self.name}"
             )
 
-    def moved(self, initial: Tensor, raw: Tensor) -> Tensor:
+    def value_at(self, initial: Tensor, raw: Tensor) -> Tensor:
         """The value that lies `raw` away from `initial`, within the domain."""
         if self.signed:
             return initial + raw * initial.abs().clamp(min=10 * _SMALL)
@@ -106,7 +113,7 @@ class Frozen(Coefficient):
         return x.new_full([1] * (x.ndim + 1), self.source)
 
 
-class Given(Coefficient):
+class FromTensor(Coefficient):
     tensor: Tensor
 
     def __init__(self, tensor: Tensor, domain: Domain):
@@ -125,7 +132,7 @@ class Given(Coefficient):
         return self.tensor
 
     def forward(self, x: Tensor) -> Tensor:
-        return aligned(self.domain.name, self.tensor.to(x.device, x.dtype), x)[None]
+        return align(self.domain.name, self.tensor.to(x.device, x.dtype), x)[None]
 
 
 class Learned(Coefficient):
@@ -156,8 +163,8 @@ class Learned(Coefficient):
         # The start stays a Python number, so that float64 gets all of its digits.
         start = self.source.initial
         if isinstance(start, tuple):
-            return self.domain.moved(torch.stack([raw.new_full((), v) for v in start]), raw)
-        return self.domain.moved(raw.new_full((), start), raw)
+            return self.domain.value_at(torch.stack([raw.new_full((), v) for v in start]), raw)
+        return self.domain.value_at(raw.new_full((), start), raw)
 
     def expected_largest(self) -> float:
         if is_readable(self.raw):
@@ -189,7 +196,7 @@ class Learned(Coefficient):
         if start is not None and start.shape in ((), self.raw.shape[-1:]):
             # A start beyond the stable limit is reflected, like any other value.
             domain = replace(self.domain, may_be_infinite=False, limit=math.inf)
-            initial = restored(start, self.source.initial)
+            initial = from_stored(start, self.source.initial)
             domain.check(float(np.min(initial)), float(np.max(initial)))
             self.source = replace(self.source, initial=initial)
             self.nominal = float(np.max(initial))
@@ -223,9 +230,9 @@ class Predicted(Coefficient):
         raw = self.network(x.to(weight.dtype)).to(x.dtype)
         if raw.ndim == 2:
             raw = raw.reshape(*raw.shape, *[1] * (x.ndim - 2))
-        raw = aligned(f"the prediction of {self.domain.name}", raw, x)
+        raw = align(f"the prediction of {self.domain.name}", raw, x)
         # Beyond this, the square of the value would leave float32.
-        return self.domain.moved(raw.new_full((), self.nominal), raw.clamp(-15, 15))[None]
+        return self.domain.value_at(raw.new_full((), self.nominal), raw.clamp(-15, 15))[None]
 
     def __repr__(self) -> str:
         return f"Predict({type(self.network).__name__}, initial={self.nominal:.4g})"
@@ -234,9 +241,16 @@ class Predicted(Coefficient):
 class Passed(Coefficient):
     """What a model's own coefficient looks like during a call that replaces it."""
 
-    def __init__(self, largest: float):
+    def __init__(self, number: float | None, table: Tensor):
         super().__init__()
-        self.source = self.nominal = largest
+        self.number, self.table = number, table
+
+    @property
+    def nominal(self) -> float:  # type: ignore[override]
+        # Few steps ask, and the trace of one that does sees the table being read.
+        return float(self.table.detach().max()) if self.number is None else self.number
+
+    source = nominal
 
 
 def coefficient(source: Any, domain: Domain, steps: int, default: Any) -> Coefficient:
@@ -246,9 +260,9 @@ def coefficient(source: Any, domain: Domain, steps: int, default: Any) -> Coeffi
     if isinstance(source, Predict):
         return Predicted(source, domain, default if isinstance(default, int | float) else 1.0)
     if isinstance(source, Tensor):
-        return Given(source, domain)
+        return FromTensor(source, domain)
     if isinstance(source, np.ndarray):
-        return Given(torch.tensor(source.astype(np.float32)), domain)
+        return FromTensor(torch.tensor(source.astype(np.float32)), domain)
     if isinstance(source, numbers.Real) and not isinstance(source, bool):
         return Frozen(float(source), domain)
     raise TypeError(

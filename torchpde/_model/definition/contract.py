@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
@@ -67,12 +67,12 @@ class Contract(nn.Module):
         "dt": Rule(positive=True),
         "k": Rule(positive=True),
         "eps": Rule(positive=True, tuned=False),
+        # Heat then takes 290,000 steps, and blurs over 45,000 pixels.
+        "time": Rule(positive=True, most=1e9),
     }
     """A `Rule` for each coefficient that needs one. A subclass adds to those of its parents."""
-    positive: ClassVar[tuple[str, ...]] = ("k", "eps")
-    """Short for ``Rule(positive=True)``: all the coefficients that may not be 0, but for `dt`."""
-    signed: ClassVar[tuple[str, ...]] = ()
-    """Short for ``Rule(signed=True)``: all the coefficients that may be negative."""
+    renamed_coefficients: ClassVar[Mapping[str, str]] = {}
+    """The present name of each coefficient or weight function that stored files call otherwise."""
 
     supports_images: bool = True
     """False says that the model is for volumes alone."""
@@ -100,19 +100,16 @@ class Contract(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        own = vars(cls)
-        rules: dict[str, Rule] = {}
-        for base in reversed(cls.__bases__):
-            rules |= getattr(base, "coefficient_rules", {})
         for flag in ("positive", "signed"):
-            # A mixin may hold the short form too.
-            named = getattr(cls, flag)
-            for name in {*rules, *named}:
-                value: Any = name in named or (name, flag) == ("dt", "positive")
-                rules[name] = replace(rules.get(name, Rule()), **{flag: value})
-        cls.coefficient_rules = rules = {**rules, **own.get("coefficient_rules", {})}
-        cls.positive = tuple(sorted(n for n, rule in rules.items() if rule.positive and n != "dt"))
-        cls.signed = tuple(sorted(name for name, rule in rules.items() if rule.signed))
+            if isinstance(getattr(cls, flag, None), tuple):
+                raise TypeError(
+                    f"{cls.__name__}.{flag} has no effect: give each coefficient that it names "
+                    f"a torchpde.Rule({flag}=True) in coefficient_rules"
+                )
+        rules: dict[str, Rule] = {}
+        for base in (*reversed(cls.__bases__), cls):
+            rules |= vars(base).get("coefficient_rules", {})
+        cls.coefficient_rules = rules
 
     def stable_dt(self) -> float:
         """The longest time step that the model accepts. Override it where one is proven."""

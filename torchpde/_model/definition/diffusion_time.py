@@ -10,10 +10,8 @@ from torch import Tensor
 
 from torchpde._model.definition.contract import Contract
 from torchpde._model.definition.signatures import default_of
-from torchpde._numerics.schemes import FSI
+from torchpde._numerics.schemes import FSI, stable_dt
 
-LONGEST = 1e9
-"""Heat then takes 290,000 steps, and blurs over 45,000 pixels."""
 _MOST_STEPS = 1_000_000
 
 
@@ -37,8 +35,8 @@ def is_fast(model: Contract) -> bool:
 def steps(model: Contract, largest: Mapping[str, float]) -> int:
     """The number of steps, given the largest value of each coefficient."""
     time, dt = largest["time"], _longest_dt(model, largest)
-    if not time <= LONGEST:
-        raise ValueError(f"time must be finite and at most {LONGEST:g}, but is {time:g}")
+    if not time <= (most := model.coefficient_rules["time"].most):
+        raise ValueError(f"time must be finite and at most {most:g}, but is {time:g}")
     count = FSI.steps(time, dt) if is_fast(model) else max(1, math.ceil(time / dt - 1e-5))
     if count > _MOST_STEPS:
         raise ValueError(f"time={time:g} takes {count:,} steps, and the limit is {_MOST_STEPS:,}")
@@ -58,5 +56,5 @@ def tables(
 def _longest_dt(model: Contract, largest: Mapping[str, float]) -> float:
     limit = model.stable_dt()
     if stiffness := sum(term.rate for term in model.step_stiffness({"dt": limit, **largest})):
-        limit = min(limit, FSI.stable_dt(stiffness))
+        limit = min(limit, stable_dt(stiffness))
     return limit if is_fast(model) else min(limit, default_of(type(model), "dt"))

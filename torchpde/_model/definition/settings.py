@@ -1,9 +1,8 @@
 """A model's arguments: checked when they are set, and given back to build it again."""
 
 import inspect
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypedDict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal, TypedDict, get_args
 
 import torch
 from torch import nn
@@ -11,8 +10,9 @@ from torch import nn
 from torchpde._engine.route import CHOICES, CONVOLVING
 from torchpde._model.definition import diffusion_time, handles, units
 from torchpde._model.definition.coefficients import Coefficient, Domain, coefficient
-from torchpde._model.definition.contract import Contract, Rule
+from torchpde._model.definition.contract import Contract
 from torchpde._model.definition.curve import Curve
+from torchpde._model.definition.description import Description
 from torchpde._model.definition.signatures import (
     LEADING_ARGUMENTS,
     Keywords,
@@ -20,8 +20,9 @@ from torchpde._model.definition.signatures import (
     keywords_of,
 )
 from torchpde._model.definition.sources import Learn, Value
-from torchpde._model.definition.stored_numbers import as_stored, restored
+from torchpde._model.definition.stored_numbers import as_stored, from_stored
 from torchpde._model.definition.weight_functions import Classic, classic
+from torchpde._model.storage import migration
 from torchpde._numerics.grid import Grid
 from torchpde._util.checks import one_of, positive_number, whole_number
 
@@ -44,8 +45,8 @@ class Options(TypedDict, total=False):
     time: Value | None
 
 
-LATER_OPTIONS: dict[str, Any] = {"tol_mode": "relative"}
-"""Those that release 0.1.0 lacks, with their defaults. Files name them only if they differ."""
+_RESERVED = ("guide", "fixed", "time", "boundary")
+"""The options and the arguments of a call that a coefficient might be named after."""
 
 
 def _optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
@@ -56,7 +57,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "data_range": positive_number,
     "reference_sigma": positive_number,
     "tol": _optional(lambda name, value: 0.0 if value == 0 else positive_number(name, value)),
-    "tol_mode": lambda name, value: one_of(name, value, ("relative", "absolute")),
+    "tol_mode": lambda name, value: one_of(name, value, get_args(TolMode)),
     "backend": lambda name, value: one_of(name, value, CHOICES),
     "shared_edges": lambda name, value: one_of(name, value, (False, True)),
     "recompute": lambda name, value: one_of(name, value, (None, False, True)),
@@ -69,9 +70,12 @@ class Settings(Contract):
 
     dt: Any
     _keywords: Keywords
-    _periodic = False
-    _timed = False
-    """Whether it has a `time`, in place of `dt` and a set number of steps."""
+    _spatial_dims: int
+    _spacing: tuple[float, ...] | None
+    _parts: tuple[str, ...] = ()
+    # The learned diffusions tell the engine these. See `Problem`.
+    _operators: tuple[Any, ...] = ()
+    _stored_images = 40
     _sigma_is_learned = False
     """Whether `fit` set `reference_sigma`, which then belongs in the state dict."""
 
@@ -93,29 +97,32 @@ class Settings(Contract):
         spacing: Sequence[float] | None = None,
         shared_edges: bool = False,
         recompute: bool | None = None,
+        boundary: Boundary | None = "reflect",
+        time: Value | None = None,
         **coefficients: Any,
     ):
         super().__init__()
         name = type(self).__name__
         if not hasattr(self, "rate") and not hasattr(self, "step"):
             raise TypeError(f"{name} needs a method rate(self, u, f, *, ...), or initial and step")
+        self._refuse_reserved_names(coefficients)
         self.steps, self.tol, self.tol_mode, self.recompute = steps, tol, tol_mode, recompute
         self.reference_sigma, self.data_range = reference_sigma, data_range
         self.backend, self.shared_edges = backend, shared_edges
-        self._set_grid(spatial_dims, spacing)
-        # These two are options only if the equation does not have them as keywords of its own.
-        if not self._asks_for("boundary"):
-            self._set_boundary(coefficients.pop("boundary", None))
-        time = None if self._asks_for("time") else coefficients.pop("time", None)
+        set_grid(self, spatial_dims, spacing)
+        self._periodic = one_of("boundary", boundary or "reflect", get_args(Boundary)) == "periodic"
+        if self._periodic and self.alignment != 1:
+            raise ValueError(
+                f"{name} cannot be periodic, since its network has a stride and a border of its own"
+            )
         if time is not None:
             diffusion_time.check(self, steps, dt)
-            self._timed = True
 
         self._handle = handles.register(self)
-        clock = {"time": time} if self._timed else {"dt": dt}
+        clock = {"dt": dt} if time is None else {"time": time}
         self._parts = (*clock, *coefficients)
         for part, source in (clock | coefficients).items():
-            if part not in clock and not self._asks_for(part):
+            if part not in clock and not any(part in names for names in self._keywords.values()):
                 raise TypeError(f"{name} got an unexpected keyword argument {part!r}")
             setattr(self, part, source)
         if isinstance(k := self._modules.get("k"), Coefficient):
@@ -126,28 +133,23 @@ class Settings(Contract):
         self._check_assignable(name, value)
         if name in _CHECKS:
             value = _CHECKS[name](name, value)
-        elif name in self.__dict__.get("_parts", ()):
+        elif name in self._parts:
             value = self._part(name, value)
         super().__setattr__(name, value)
         if name in LEADING_ARGUMENTS and not isinstance(value, nn.Module):
             self._keywords = keywords_of(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = LATER_OPTIONS | state
-        if "steps" in state:  # Release 0.1.0
-            state["_step_count"] = state.pop("steps")
-        if self._is_built_in():
-            state.setdefault("boundary", "reflect")
-        super().__setstate__(state)
+        super().__setstate__(migration.upgrade_pickle(state, self.renamed_coefficients))
+        self._refuse_reserved_names(self._parts[1:])
         self._handle = handles.register(self)
 
     @property
     def steps(self) -> int:
         """The number of steps. With `time`, it follows the present value of that."""
-        if self._timed:
-            parts = {name: self._modules[name] for name in self._parts}
-            values = {n: p.largest() for n, p in parts.items() if isinstance(p, Coefficient)}
-            return diffusion_time.steps(self, values)
+        if "time" in self._parts:
+            coefficients = description_of(self).coefficients
+            return diffusion_time.steps(self, {n: c.largest() for n, c in coefficients.items()})
         return self._step_count
 
     @steps.setter
@@ -161,6 +163,10 @@ class Settings(Contract):
     @property
     def spacing(self) -> tuple[float, ...] | None:
         return self._spacing
+
+    @property
+    def boundary(self) -> Boundary:
+        return "periodic" if self._periodic else "reflect"
 
     @property
     def grid(self) -> Grid:
@@ -178,58 +184,29 @@ class Settings(Contract):
         """Start all that is learned afresh, as is needed after ``to_empty``."""
         _reset_children(self)
 
-    def _set_grid(self, spatial_dims: int, spacing: Sequence[float] | None) -> None:
-        name = type(self).__name__
-        self._spatial_dims: int = one_of("spatial_dims", spatial_dims, (1, 2, 3))
-        if spatial_dims != 3 and not self.supports_images:
-            raise ValueError(f"this {name} is for volumes only: for an image, take another model")
-        if spatial_dims != 2 and not self.supports_volumes:
-            hint = ": pass the slices of a volume as a batch" if spatial_dims == 3 else ""
-            raise ValueError(f"{name} is 2D only{hint}")
-        if spatial_dims == 1 and not self.supports_signals:
-            raise ValueError(f"{name} follows the direction of edges, which a signal does not have")
-        self._spacing = units.unit_spacing(spacing, spatial_dims)
-
-    def _set_boundary(self, boundary: str | None) -> None:
-        if boundary is not None or self._is_built_in():
-            boundary = one_of("boundary", boundary or "reflect", ("reflect", "periodic"))
-            self._periodic = boundary == "periodic"
-            vars(self)["boundary"] = boundary
-        if self._periodic and self.alignment != 1:
-            raise ValueError(
-                f"{type(self).__name__} cannot be periodic, since its network has a stride and a "
-                "border of its own"
+    def _refuse_reserved_names(self, parts: Iterable[str]) -> None:
+        asked = {name for names in self._keywords.values() for name in names} - {"guide"}
+        for name in sorted({*parts, *asked}.intersection(_RESERVED)):
+            raise TypeError(
+                f"the name {name!r} is reserved: give that part of {type(self).__name__} another, "
+                f"and set renamed_coefficients = {{{name!r}: ...}} so that its stored files open"
             )
 
-    def _is_built_in(self) -> bool:
-        return type(self).__module__.partition(".")[0] == "torchpde"
-
     def _check_assignable(self, name: str, value: Any) -> None:
-        """Refuse what would have no effect. A user's class may have its own use for the names."""
-        if self._timed and (name in ("steps", "dt") or (name == "tol" and value is not None)):
+        """Refuse what would have no effect."""
+        is_about_steps = name in ("steps", "dt") or (name == "tol" and value is not None)
+        if is_about_steps and "time" in self._parts:
             raise ValueError(f"a model with time= picks its own steps, and takes no {name}")
-        is_ours = name in ("boundary", "time") and name not in vars(self).get("_parts", ())
-        if is_ours and (self._is_built_in() or (name == "boundary" and self._periodic)):
+        if name in ("boundary", "time") and name not in self._parts:
             raise AttributeError(f"{name} cannot be added or changed: build the model with {name}=")
-
-    def _asks_for(self, keyword: str, *, required: bool = False) -> bool:
-        asked = [names[keyword] for names in self._keywords.values() if keyword in names]
-        return any(asked) if required else bool(asked)
-
-    def _rule(self, name: str) -> Rule:
-        if name == "time" and self._timed:
-            return Rule(positive=True, most=diffusion_time.LONGEST)
-        return self.coefficient_rules.get(name, Rule())
-
-    def _domain(self, name: str) -> Domain:
-        rule, limit = self._rule(name), self.stable_dt() if name == "dt" else math.inf
-        return Domain(name, rule.positive, rule.signed, rule.infinite, limit, rule.most)
+        if isinstance(value, nn.Module) and name not in self._parts:
+            self._refuse_reserved_names([name])
 
     def _part(self, name: str, source: Any) -> nn.Module:
         """The module for an argument. The type of its default says which kind it has to be."""
         default = default_of(type(self), name)
         is_number, is_function = isinstance(default, int | float), isinstance(default, str)
-        if self._timed and isinstance(source, Curve | Learn) and source.per_step:
+        if "time" in self._parts and isinstance(source, Curve | Learn) and source.per_step:
             raise ValueError(
                 f"with time= the number of steps changes, so {name} cannot be per_step"
             )
@@ -243,7 +220,7 @@ class Settings(Contract):
             raise TypeError(
                 f"{name} must be a name such as {default!r}, a Curve or a module, not {source!r}"
             )
-        return coefficient(source, self._domain(name), self._step_count, default)
+        return coefficient(source, Domain.of(self, name), self._step_count, default)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -254,8 +231,12 @@ class Settings(Contract):
 
     def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
         if (level := state.pop(prefix + "reference_sigma", None)) is not None:
-            self.reference_sigma = restored(level.reshape(()), self.reference_sigma)
+            self.reference_sigma = from_stored(level.reshape(()), self.reference_sigma)
             self._sigma_is_learned = True
+        renamed = {
+            old: new for old, new in self.renamed_coefficients.items() if old not in self._parts
+        }
+        migration.upgrade_state_dict(state, prefix, renamed)
         super()._load_from_state_dict(state, prefix, *args)
 
     def __repr__(self) -> str:
@@ -281,6 +262,36 @@ def _reset_children(module: nn.Module) -> None:
             reset()
 
 
+def description_of(model: Settings) -> Description:
+    modules: dict[str, Any] = model._modules
+    coefficients = {n: modules[n] for n in model._parts if isinstance(modules[n], Coefficient)}
+    curves = {n: modules[n] for n in model._parts if isinstance(modules[n], Curve)}
+    return Description(
+        model,
+        coefficients,
+        curves,
+        modules,
+        model._keywords,
+        model._handle,
+        model._operators,
+        model._stored_images,
+    )
+
+
+def set_grid(model: Settings, spatial_dims: int, spacing: Sequence[float] | None) -> None:
+    """Put a model on a grid. Its time step stays as it is."""
+    name = type(model).__name__
+    model._spatial_dims = one_of("spatial_dims", spatial_dims, (1, 2, 3))
+    if spatial_dims != 3 and not model.supports_images:
+        raise ValueError(f"this {name} is for volumes only: for an image, take another model")
+    if spatial_dims != 2 and not model.supports_volumes:
+        hint = ": pass the slices of a volume as a batch" if spatial_dims == 3 else ""
+        raise ValueError(f"{name} is 2D only{hint}")
+    if spatial_dims == 1 and not model.supports_signals:
+        raise ValueError(f"{name} follows the direction of edges, which a signal does not have")
+    model._spacing = units.unit_spacing(spacing, spatial_dims)
+
+
 def part_names(model: Settings) -> tuple[str, ...]:
     """The names of a model's coefficients and weight functions."""
     return model._parts
@@ -298,20 +309,14 @@ def arguments(model: Settings, *, every_setting: bool = False) -> dict[str, Any]
     the constructor does not take are there too.
     """
     own = inspect.signature(type(model).__init__).parameters.values()
-    # A user's class may have plain attributes of these names.
-    unused = ("time",) if model._periodic else ("time", "boundary")
     named = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)][1:]
     if every_setting or any(p.kind is p.VAR_KEYWORD for p in own):
-        options = [name for name in Options.__annotations__ if name not in unused]
-        named += ["steps", *model._parts, "reference_sigma", *options]
-    if model._timed:
+        named += ["steps", *model._parts, "reference_sigma", *Options.__annotations__]
+    if "time" in model._parts:
         named = ["time", *(name for name in named if name not in ("steps", "dt"))]
     found = {name: _source(getattr(model, name)) for name in named if hasattr(model, name)}
-    return {
-        name: value
-        for name, value in found.items()
-        if name not in LATER_OPTIONS or name in model._parts or value != LATER_OPTIONS[name]
-    }
+    later = migration.LATER_OPTIONS
+    return {name: v for name, v in found.items() if name not in later or v != later[name]}
 
 
 def _source(value: Any) -> Any:

@@ -35,7 +35,7 @@ def padded_shape(values: Tensor, rank: int) -> list[int]:
     return [*values.shape, *missing] if values.ndim == 1 else [*missing, *values.shape]
 
 
-def aligned(name: str, values: Tensor, batch: Tensor) -> Tensor:
+def align(name: str, values: Tensor, batch: Tensor) -> Tensor:
     """Give `values` the rank of `batch`, after checking that they fit it."""
     shape = padded_shape(values, batch.ndim)
     if len(shape) != batch.ndim or not all(

@@ -61,9 +61,10 @@ class Learn:
 class Predict:
     """Take a coefficient from a network, which sees the model's input.
 
-    The value is ``initial * exp(network(x))``: always positive, and `initial` where the network
-    gives 0. The network gets a batch, and returns a map ``(B, 1, H, W)`` or ``(B, C, H, W)``, or
-    one value for each image ``(B,)`` or channel ``(B, C)``.
+    The value is ``initial * exp(network(x))``, so it is positive, and `initial` where the network
+    gives 0. A coefficient whose `Rule` is signed is ``initial + max(|initial|, 0.1) * network(x)``.
+    The network gets a batch, and returns a map ``(B, 1, H, W)`` or ``(B, C, H, W)``, or one value
+    for each image ``(B,)`` or channel ``(B, C)``.
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ def as_stored(numbers: float | tuple[float, ...], *, exactly: bool) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64 if exactly else torch.float32, device="cpu")
 
 
-def restored(stored: Tensor, present: float | tuple[float, ...]) -> Any:
+def from_stored(stored: Tensor, present: float | tuple[float, ...]) -> Any:
     """The numbers that `stored` stands for: the `present` ones if they round to it, or else the
     shortest decimals that do."""
     if stored.dtype != torch.float32:

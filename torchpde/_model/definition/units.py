@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
-from torchpde._model.definition.shapes import aligned
+from torchpde._model.definition.shapes import align
 from torchpde._util.checks import positive_number, warn
 from torchpde._util.tensors import is_readable, on_device
 
@@ -18,7 +18,7 @@ WHITE = 255.0
 Sigma = float | Sequence[float] | Tensor | None
 
 
-def filled(like: Tensor, number: float) -> Tensor:
+def scalar_like(like: Tensor, number: float) -> Tensor:
     """As a factor the number stays a variable under `torch.compile`, where `full` would fix it."""
     return (
         like.new_ones(()) * number if torch.compiler.is_compiling() else like.new_full((), number)
@@ -29,7 +29,7 @@ def noise_levels(sigma: Any, batch: Tensor) -> Tensor:
     """`sigma` as a tensor that broadcasts against `batch`."""
     if isinstance(sigma, numbers.Real):
         low = high = float(sigma)
-        levels = filled(batch, low)
+        levels = scalar_like(batch, low)
     else:
         if isinstance(sigma, str):
             raise TypeError(f"sigma must be a number, or one per image, not {sigma!r}")
@@ -42,7 +42,7 @@ def noise_levels(sigma: Any, batch: Tensor) -> Tensor:
         raise ValueError(
             f"sigma must be finite and not negative, but is {low if low < 0 else high}"
         )
-    return aligned("sigma", levels.to(batch.device, batch.dtype), batch)
+    return align("sigma", levels.to(batch.device, batch.dtype), batch)
 
 
 def root_mean_square(levels: Tensor, dims: Sequence[int]) -> Tensor:

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.definition.settings import LATER_OPTIONS
+from torchpde._model.definition.settings import part_names
 from torchpde._model.definition.sources import Predict
 from torchpde._model.diffusion import Diffusion
+from torchpde._model.storage.migration import LATER_OPTIONS, rename
 from torchpde._model.storage.saving import KIND, built_in_classes, describe
 from torchpde._util.tensor_file import read_tensors
 
 _OWN_CHOICES = ("backend", "recompute")
+_SETTABLE = ("steps", "reference_sigma", "data_range", "tol", "tol_mode", "shared_edges")
 _MOST_STEPS = 1_000_000
 
 
@@ -117,18 +119,19 @@ def _adopt_settings(model: Diffusion, config: Mapping[str, Any]) -> None:
     own = describe(model, model.state_dict(keep_vars=True))
     if _kind(own) != _kind(config):
         raise ValueError(f"it holds a {_kind(config)}, not a {_kind(own)}")
-    for option in ("time", "boundary"):
-        if (option in own["arguments"]) != (option in config["arguments"]):
-            raise ValueError(f"of the file and the model, only one was built with {option}=")
-    settable = {"steps", "reference_sigma", "data_range", "tol", "shared_edges", *model._parts}
-    settable |= LATER_OPTIONS.keys()
-    for name, saved in (LATER_OPTIONS | config["arguments"]).items():
-        present = (LATER_OPTIONS | own["arguments"]).get(name, saved)
+    stored = LATER_OPTIONS | rename(config["arguments"], model.renamed_coefficients)
+    current = LATER_OPTIONS | own["arguments"]
+    if ("time" in stored) != ("time" in current):
+        raise ValueError("of the file and the model, only one was built with time=")
+    if stored["boundary"] != current["boundary"]:
+        raise ValueError("of the file and the model, only one was built with boundary=")
+    for name, saved in stored.items():
+        present = current.get(name, saved)
         if _kind(saved) != _kind(present):
             raise ValueError(f"its {name} is a {_kind(saved)}, and the model's a {_kind(present)}")
         if saved == present or name in _OWN_CHOICES:
             continue
-        if _kind(saved) == "value" and name in settable:
+        if _kind(saved) == "value" and name in (*_SETTABLE, *part_names(model)):
             setattr(model, name, _build(saved, {}))
         elif _kind(saved) == "Predict":
             initial = saved["arguments"]["initial"]

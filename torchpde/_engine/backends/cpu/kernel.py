@@ -206,7 +206,7 @@ class Cpu(FusedBackend):
 
     def prepare(self, problem: Problem) -> Stepper:
         # Small jobs run on slices for a while, and their results should not change when that ends.
-        may_switch = problem.backend == "auto" and problem.x.numel() < _FEWEST_QUICK_VALUES
+        may_switch = problem.backend == "auto" and problem.data.numel() < _FEWEST_QUICK_VALUES
         if (problem.amplifies_rounding or may_switch) and self._exact is not self:
             return self._exact.prepare(problem)
         return super().prepare(problem)

@@ -124,13 +124,13 @@ class TritonKernel(Kernel):
 class Triton(FusedBackend):
     name = "Triton kernels"
     choices = ("auto", "fused", "triton")
-    needs_trial = True
+    needs_self_test = True
 
     def serves(self, device: torch.device, choice: str) -> bool:
         return device.type == "cuda" or choice == "triton"
 
     def prepare(self, problem: Problem) -> Stepper:
-        x = problem.x
+        x = problem.like
         if not (x.is_cuda or x.is_meta or (x.is_cpu and compiler.is_interpreting())):
             reason = "Triton needs an NVIDIA or AMD GPU, or TRITON_INTERPRET=1 on the CPU"
             raise Declined(reason, f"torchpde runs unfused on {x.device.type}, because {reason}")

@@ -1,7 +1,7 @@
 """What a traced step computed from its coefficients, kept so that it can be computed again.
 
 A program holds no values. So a later call may take the same program with other coefficients, if
-every uniform comes from them by operations on the tape, and every decision comes out the same.
+every uniform comes from them by recorded operations, and every decision comes out the same.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -14,19 +14,19 @@ from torch.overrides import handle_torch_function, has_torch_function_unary
 Decision = TypeVar("Decision")
 
 
-def decided(rule: Callable[..., Decision], value: Tensor, *settings: Hashable) -> Decision:
+def branch_on(rule: Callable[..., Decision], value: Tensor, *settings: Hashable) -> Decision:
     """``rule(largest, *settings)``, with the largest `value` of all the steps that a trace has.
 
     This is how a step may branch on a coefficient. The rule must depend on nothing else.
     """
     if has_torch_function_unary(value):
-        this: Any = decided
+        this: Any = branch_on
         return handle_torch_function(this, (value,), rule, value, *settings)
     return rule(float(value.detach().max()), *settings)
 
 
 class Slot(NamedTuple):
-    """A tensor on a tape. The inputs come first, and then the results."""
+    """A tensor of a `UniformProgram`. The inputs come first, and then the results."""
 
     number: int
 
@@ -39,18 +39,18 @@ class _Entry(NamedTuple):
     """The slot of its result, or what was decided."""
 
 
-class Tape(NamedTuple):
-    """It holds no tensor, and so no autograd graph."""
+class UniformProgram(NamedTuple):
+    """From the tables to the uniforms. It holds no tensor, and so no autograd graph."""
 
     entries: tuple[_Entry, ...]
 
-    def replayed(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+    def evaluate(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
         """The tensor of each slot. None if the step would now decide otherwise."""
         tensors = list(inputs)
         for function, arguments, keywords, outcome in self.entries:
             result = function(
-                *filled(arguments, tensors),
-                **dict(zip(keywords, filled(keywords.values(), tensors), strict=True)),
+                *fill_slots(arguments, tensors),
+                **dict(zip(keywords, fill_slots(keywords.values(), tensors), strict=True)),
             )
             if type(outcome) is Slot:
                 tensors.append(result)
@@ -59,13 +59,13 @@ class Tape(NamedTuple):
         return tensors
 
 
-def filled(values: Any, tensors: Sequence[Tensor]) -> list[Any]:
+def fill_slots(values: Any, tensors: Sequence[Tensor]) -> list[Any]:
     """`values`, with its tensor in the place of each slot."""
     return [tensors[value.number] if type(value) is Slot else value for value in values]
 
 
 class Recorder:
-    """Writes a tape. Equal operations are done once, and so give one uniform."""
+    """Writes a `UniformProgram`. Equal operations are done once, and so give one uniform."""
 
     def __init__(self, inputs: Sequence[Tensor] = ()):
         self._tensors = list(inputs)
@@ -76,9 +76,9 @@ class Recorder:
         self._is_complete = len(self._slots) == len(inputs)
 
     @property
-    def tape(self) -> Tape | None:
-        """None if the step did anything that a tape cannot repeat."""
-        return Tape(tuple(self._entries.values())) if self._is_complete else None
+    def program(self) -> UniformProgram | None:
+        """None if the step did anything that cannot be repeated."""
+        return UniformProgram(tuple(self._entries.values())) if self._is_complete else None
 
     def give_up(self) -> None:
         self._is_complete = False
@@ -105,11 +105,11 @@ class Recorder:
                 self._tensors.append(outcome)
                 outcome = Slot(len(self._tensors) - 1)
                 self._slots[id(self._tensors[-1])] = outcome
-            elif function is not decided:
+            elif function is not branch_on:
                 self.give_up()
             named = dict(zip(kwargs, keywords, strict=True))
             self._entries[key] = _Entry(function, tuple(arguments), named, outcome)
-        return filled([self._entries[key].outcome], self._tensors)[0]
+        return fill_slots([self._entries[key].outcome], self._tensors)[0]
 
 
 def _is_plain(value: Any) -> bool:
@@ -119,4 +119,4 @@ def _is_plain(value: Any) -> bool:
     return type(value) in _PLAIN
 
 
-_PLAIN = {Slot, bool, int, float, str, type(None), torch.dtype, type(decided)}
+_PLAIN = {Slot, bool, int, float, str, type(None), torch.dtype, type(branch_on)}

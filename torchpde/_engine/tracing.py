@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,17 +12,16 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from torchpde._engine.problem import Problem, Values
 from torchpde._graph.node import Hoisted, Unfusable
 from torchpde._graph.program import Program
-from torchpde._graph.tape import Recorder, Tape, filled
 from torchpde._graph.trace import Trace, trace
+from torchpde._graph.uniforms import Recorder, UniformProgram, fill_slots
 from torchpde._util.tensors import are_ordinary, is_capturing
 
 WATCHED = "one of torch's transforms has to see every operation"
 _MOST_KEPT = 256
-_kept: dict[Hashable, Any] = {}
-"""A `Traced` under each trace key, and a `_Template` under each program key."""
+_kept: "dict[Hashable, _Template | None]" = {}
 
 
-class Traced:
+class Programs:
     """The programs of a problem. Their inputs are the state, if any, then f, then the maps.
 
     The step is traced once for all steps: a coefficient that changes enters as its whole table, so
@@ -30,7 +29,7 @@ class Traced:
     """
 
     def __init__(self, problem: Problem):
-        self.maps, x = problem.maps, problem.x
+        self.maps, x = problem.maps, problem.like
         first, changing = _coefficients(problem)
         if changing.keys() & self.maps:
             raise Unfusable("a coefficient varies by both step and pixel")
@@ -68,7 +67,7 @@ class Traced:
         """The start, if there is one, and the step."""
         return [self.start, self.step] if self.start else [self.step]
 
-    def with_uniforms(self, uniforms: list[Any]) -> "Traced":
+    def with_uniforms(self, uniforms: list[Any]) -> "Programs":
         """The same programs, with other uniforms for each of the `parts`."""
         other = copy.copy(self)
         *start, other.step = map(Trace, (part.program for part in self.parts), uniforms)
@@ -76,7 +75,7 @@ class Traced:
         return other
 
     def _take_as_maps(self, images: list[Tensor], problem: Problem) -> None:
-        x = problem.x
+        x = problem.like
         self.start = self.start and self.start.with_hoisted(len(images))
         self.step = self.step.with_hoisted(len(images))
         for number, image in enumerate(images):
@@ -104,25 +103,36 @@ class Traced:
         return self._tables[id(part)]
 
 
-class _Template(NamedTuple):
-    """Programs whose uniforms are slots of a tape, and so serve any values."""
+class _Template:
+    """Programs whose uniforms are slots of a `UniformProgram`, and so serve any values."""
 
-    programs: Traced
-    tape: Tape
+    def __init__(self, programs: Programs, uniforms: UniformProgram):
+        self.programs, self.uniforms = programs, uniforms
+        self._last: tuple[Hashable, Programs] | None = None
 
     @staticmethod
-    def of(found: Traced) -> "_Template | None":
+    def of(found: Programs) -> "_Template | None":
         assert found.recorder
         slots = [found.recorder.slots(part.uniforms) for part in found.parts]
-        tape = found.recorder.tape
-        return None if tape is None else _Template(found.with_uniforms(slots), tape)
+        uniforms = found.recorder.program
+        return None if uniforms is None else _Template(found.with_uniforms(slots), uniforms)
 
-    def filled_for(self, problem: Problem) -> Traced | None:
+    def fill(self, problem: Problem) -> Programs | None:
+        """The programs with the uniforms of `problem`. None if its step would branch otherwise."""
+        values, last = _readable_values(problem), self._last
+        if last and last[0] == values:
+            return last[1]
         first, changing = _coefficients(problem)
-        if (tensors := self.tape.replayed([*first.values(), *changing.values()])) is None:
+        if (tensors := self.uniforms.evaluate([*first.values(), *changing.values()])) is None:
             return None
         parts = self.programs.parts
-        return self.programs.with_uniforms([filled(part.uniforms, tensors) for part in parts])
+        found = self.programs.with_uniforms([fill_slots(part.uniforms, tensors) for part in parts])
+        if values is not None:
+            # Now, while the tensors that they come from are sure to hold these values.
+            for part in found.parts:
+                found.table(part, problem.like)
+            self._last = values, found
+        return found
 
 
 def _coefficients(problem: Problem) -> tuple[Values, Values]:
@@ -130,21 +140,30 @@ def _coefficients(problem: Problem) -> tuple[Values, Values]:
     return problem.values(0), {name: t for name, t in problem.tables.items() if len(t) > 1}
 
 
-def traced(problem: Problem) -> Traced:
+def _readable_values(problem: Problem) -> Hashable | None:
+    """What the uniforms depend on besides the key, if they are constants and can be read."""
+    ignored = {*problem.keyed_tables, *problem.maps}
+    tables = [table for name, table in problem.tables.items() if name not in ignored]
+    if all(table.is_cpu and not table.requires_grad for table in tables):
+        return str([table.tolist() for table in tables])  # As text, since 0.0 equals −0.0.
+    return None
+
+
+def programs_of(problem: Problem) -> Programs:
     """The programs of `problem`, which is traced once at most. Raises `Unfusable`."""
-    if "traced" not in problem.derived:
+    if "programs" not in problem.derived:
         try:
-            problem.derived["traced"] = _traced(problem)
+            problem.derived["programs"] = _find_or_trace(problem)
         except Unfusable as reason:
-            problem.derived["traced"] = str(reason)
-    if isinstance(found := problem.derived["traced"], str):
+            problem.derived["programs"] = str(reason)
+    if isinstance(found := problem.derived["programs"], str):
         raise Unfusable(found)
     return found
 
 
 def obstacle(problem: Problem) -> str | None:
     """Why there is no point in tracing, if that is plain from the start."""
-    x = problem.x
+    x = problem.data
     if not problem.is_fusable:
         return "it does not ask to be fused"
     guides = () if problem.guide is None else (problem.guide,)
@@ -153,46 +172,33 @@ def obstacle(problem: Problem) -> str | None:
     return "there are no pixels" if x.is_meta or x.numel() == 0 else None
 
 
-def _queue(x: Tensor) -> Hashable:
-    """Where work on `x` runs in order. Another stream could read a table before it is written."""
-    return torch.cuda.current_stream(x.device) if x.is_cuda else x.device
-
-
-def _traced(problem: Problem) -> Traced:
+def _find_or_trace(problem: Problem) -> Programs:
+    """On a small image, tracing takes as long as the steps."""
     if reason := obstacle(problem):
         raise Unfusable(reason)
+    if (key := _key(problem)) is None:
+        return Programs(problem)
+    template = _kept.get(key)
+    if not (found := template and template.fill(problem)):
+        found = Programs(problem)
+        if len(_kept) >= _MOST_KEPT:
+            _kept.clear()
+        _kept[key] = template = _Template.of(found)
+    problem.derived["is_kept"] = template is not None
+    return found
+
+
+def _key(problem: Problem) -> Hashable | None:
+    """The model's key, with all else that shapes a trace."""
+    x, maps = problem.data, problem.maps
     # A CUDA graph has to compute its own tables: a kept one may be freed while the graph lives.
-    if problem.guide is not None or is_capturing(problem.x.device):
-        return Traced(problem)
-    # On a small image, tracing takes as long as the steps.
-    if (key := _key("values", problem.trace_key(), problem.x)) is None:
-        return _from_template(problem)
-    if (found := _kept.get(key)) is None:
-        found = _from_template(problem)
-        # Now, while the tensors that they come from are sure to hold the values in the key.
-        for part in found.parts:
-            found.table(part, problem.x)
-        _keep(key, found)
-    return found
-
-
-def _from_template(problem: Problem) -> Traced:
-    """The programs of an earlier call with the uniforms of this one; or else a new trace."""
-    key = _key("programs", problem.program_key(), problem.x)
-    if (template := _kept.get(key)) and (found := template.filled_for(problem)):
-        return found
-    found = Traced(problem)
-    if key:
-        _keep(key, _Template.of(found))
-    return found
-
-
-def _key(kind: str, known: Hashable | None, x: Tensor) -> Hashable | None:
-    modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-    return None if known is None else (kind, known, x.dtype, _queue(x), modes)
-
-
-def _keep(key: Hashable, value: Any) -> None:
-    if len(_kept) >= _MOST_KEPT:
-        _kept.clear()
-    _kept[key] = value
+    if problem.guide is not None or is_capturing(x.device) or (key := problem.key()) is None:
+        return None
+    forms = [
+        (name, len(t) if name in maps else t.shape, t.dtype, t.requires_grad)
+        for name, t in problem.tables.items()
+    ]
+    # Another stream could read a table before it is written.
+    queue = torch.cuda.current_stream(x.device) if x.is_cuda else x.device
+    modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_default_dtype()
+    return key, x.shape[1], problem.unit.dtype, queue, modes, *forms
