@@ -1,5 +1,6 @@
 """Damaged and lying files are refused, quickly and in one line."""
 
+import gzip
 import re
 import struct
 import tracemalloc
@@ -10,7 +11,7 @@ import tifffile
 from PIL import Image
 
 from tests.files.file_support import denoised, names, noisy, only_line, run
-from tests.files.test_medical import VOLUME, dataset, save
+from tests.files.test_medical import VOLUME, dataset, nifti_with, save
 from torchpde import _files
 from torchpde._files.formats import FORMATS
 
@@ -124,3 +125,30 @@ def test_an_mrc_file_that_claims_a_huge_extended_header(tmp_path, capsys):
     content[92:96] = struct.pack("<i", 19 * 10**8)
     (tmp_path / "a.mrc").write_bytes(content)
     assert_refused_cheaply(tmp_path / "a.mrc", capsys, "extended header")
+
+
+@pytest.mark.parametrize("ending", ["npy", "nii", "nii.gz", "dcm"])
+def test_a_false_length_within_a_header_allocates_nothing(tmp_path, capsys, ending):
+    huge, path = struct.pack("<I", 0x70000000), tmp_path / f"a.{ending}"
+    if ending == "npy":
+        content = b"\x93NUMPY\x02\0" + huge + bytes(99)
+    elif ending == "dcm":
+        content = whole_file(path).replace(b"OB\0\0\0\x03\0\0", b"OB\0\0" + huge)
+    else:
+        content = nifti_with(tmp_path / "c.nii", (6, b"a remark")).read_bytes()
+        content = content[:352] + huge + content[356:]
+    path.write_bytes(gzip.compress(content) if ending == "nii.gz" else content)
+    assert_refused_cheaply(path, capsys, "damaged|extension")
+
+
+@pytest.mark.parametrize("ending", [*ENDINGS, ".nhdr", ".mhd"])
+def test_an_empty_file_is_refused_in_no_words_of_python(tmp_path, capsys, ending):
+    (tmp_path / f"a{ending}").touch()
+    assert run(tmp_path / f"a{ending}", tmp_path / "b.tif") == 1
+    assert not re.search("Error|StopIteration|unpack|NoneType", only_line(capsys).split(": ")[-1])
+
+
+def test_stray_bytes_after_a_dicom_image_are_no_damage(tmp_path):
+    content = whole_file(path := tmp_path / "a.dcm")
+    path.write_bytes(content + b"\xe1\x7f\x10\x10OB\0\0\0\0\0\x70")
+    assert (_files.read(path).data == noisy()).all()

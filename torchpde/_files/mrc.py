@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import io
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +30,7 @@ class Header(NamedTuple):
 def read(path: Path, limit: int) -> Iterator[Picture]:
     # Not `mrcfile.open`, which allocates whatever the header claims.
     with path.open("rb") as raw:
-        file = _unpacked(raw)
+        file = payload.decompress(raw)
         fields = _fields(file)
         shape, dtype = mrcfile.utils.data_shape_from_header(fields), _dtype(fields)
         check_size(shape, dtype.itemsize, limit)
@@ -44,13 +43,6 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
     words = ("the rest of the MRC header",)
     picture = Picture(data, _axes(fields, path), header=header, header_holds=words)
     yield _placed(picture, fields)
-
-
-def _unpacked(file: io.BufferedReader) -> Any:
-    start = file.peek(10)
-    if start.startswith(b"\x1f\x8b\x08"):
-        return gzip.GzipFile(fileobj=file)
-    return bz2.BZ2File(file) if start.startswith(b"BZh") else file
 
 
 def _packed(file: BinaryIO, path: Path) -> Any:

@@ -19,21 +19,20 @@ from torchpde._util.extras import require
 nibabel = require("nibabel", "medical")
 
 _AXES = "XYZTCII"
+_CIFTI = range(3000, 3100)  # its intents
 _LABELS = (1002, 1003)  # the intents "label" and "neuroname"
 _LABEL_TABLES = (b"_LABEL_DTABLE", b"ATLAS_LABEL_TABLE", b"<VolumeType><![CDATA[Label")  # AFNI, HCP
 _AFNI_STATISTICS = re.compile(rb'<AFNI_atr[^<>]*"BRICK_STATS"[^<]*</AFNI_atr>')
 
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
-    image = nibabel.load(path, mmap=False)
-    if not isinstance(image, nibabel.Nifti1Image):
-        raise ValueError(f"it holds a {type(image).__name__}, not a grid of voxels")
-    header = image.header
-    check_size(image.shape, header.get_data_dtype().itemsize, limit)
-    with nibabel.openers.ImageOpener(path) as file:
+    with path.open("rb") as raw, payload.SparingReader(payload.decompress(raw)) as file:
+        image = _open_image(file)
+        header = image.header
+        check_size(image.shape, header.get_data_dtype().itemsize, limit)
         file.seek(image.dataobj.offset)
         data = payload.read_array(file, image.shape[::-1], image.dataobj.dtype).T
-        payload.check_padding(file.fobj, data)  # nibabel would stop short of gzip's checksum
+        payload.check_padding(file, data)  # nibabel would stop short of gzip's checksum
     yield replace(
         picture_of(image, data),
         scale=(float(image.dataobj.slope), float(image.dataobj.inter)),
@@ -41,6 +40,23 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         header=(type(image), header),
         header_holds=("the rest of the NIfTI header",),
     )
+
+
+def _open_image(file: Any) -> Any:
+    start = file.read(nibabel.Nifti2Header.sizeof_hdr)
+    kinds = (nibabel.Nifti1Image, nibabel.Nifti2Image)
+    kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
+    if kind is None:
+        raise ValueError("its header is damaged or cut short")
+    logger = nibabel.imageglobals.logger  # it prints each flaw that it mends or raises
+    logger.addFilter(silence := lambda _: False)
+    try:
+        image = kind.from_stream(file)
+    finally:
+        logger.removeFilter(silence)
+    if int(image.header["intent_code"]) in _CIFTI:
+        raise ValueError("it holds CIFTI's values on surfaces, not a grid of voxels")
+    return image
 
 
 def picture_of(image: Any, data: np.ndarray) -> Picture:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 
@@ -13,20 +14,13 @@ from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored
 from torchpde._util.atomic import create
 
-_LONGEST_HEADER = 2**16
-
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
-    with path.open("rb") as file:
-        header = io.BytesIO(file.read(_LONGEST_HEADER))  # NumPy would read all that it claims
-        if np.lib.format.read_magic(header) == (1, 0):
-            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
-        else:
-            shape, is_fortran, dtype = np.lib.format.read_array_header_2_0(header)
+    with payload.SparingReader(io.FileIO(path)) as file:
+        shape, is_fortran, dtype = _header(file)
         if dtype.hasobject:
             raise ValueError("Object arrays are pickles, and are not loaded; save numbers")
         check_size(shape, dtype.itemsize, limit)
-        file.seek(header.tell())
         if is_fortran:
             data = payload.read_array(file, shape[::-1], dtype).T
         else:
@@ -34,6 +28,15 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         payload.check_end(file)
     axes = from_shape(shape)
     yield Picture(data, axes, alpha=has_alpha(axes, shape), header=dtype)
+
+
+def _header(file: io.BufferedReader) -> tuple[tuple[int, ...], bool, np.dtype]:
+    try:
+        if np.lib.format.read_magic(file) == (1, 0):
+            return np.lib.format.read_array_header_1_0(file)
+        return np.lib.format.read_array_header_2_0(file)
+    except (ValueError, SyntaxError, TokenError) as error:  # NumPy parses it as Python
+        raise ValueError("its header is damaged or cut short") from error
 
 
 def write(path: Path, pictures: Sequence[Picture]) -> None:

@@ -1,5 +1,7 @@
 """The block of pixels behind a header, which may be shorter or longer than the header claims."""
 
+import bz2
+import gzip
 import io
 import math
 import os
@@ -14,6 +16,27 @@ import numpy as np
 _LONGEST_HEADER = 2**22
 _TOO_LONG = "it holds more pixels than its header says"
 _PIECE = 2**20
+
+
+class SparingReader(io.BufferedReader):
+    """For libraries that ask for as much as a header claims, which Python would allocate."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or size <= _PIECE:
+            return super().read(size)
+        pieces = []
+        while size and (piece := super().read(min(size, _PIECE))):
+            pieces.append(piece)
+            size -= len(piece)
+        return b"".join(pieces)
+
+
+def decompress(file: io.BufferedReader) -> Any:
+    """The content of a file, which may be in gzip or bzip2."""
+    start = file.peek(3)
+    if start.startswith(b"\x1f\x8b\x08"):
+        return gzip.GzipFile(fileobj=file)
+    return bz2.BZ2File(file) if start.startswith(b"BZh") else file
 
 
 def read_array(file: Any, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
@@ -58,8 +81,7 @@ def check_end(file: Any) -> None:
 
 def check_padding(file: Any, data: np.ndarray) -> None:
     """As `check_end`, where programs pad a file: only whole further planes count as pixels."""
-    end = file.tell()
-    surplus = file.seek(0, io.SEEK_END) - end
+    surplus = sum(map(len, iter(lambda: file.read(_PIECE), b"")))
     if surplus and any(surplus % (data.nbytes // length) == 0 for length in data.shape):
         raise ValueError(_TOO_LONG)
 

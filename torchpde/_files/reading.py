@@ -1,18 +1,16 @@
 """Reading a file of any format."""
 
 import os
-import struct
-import traceback
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from torchpde._files.causes import cause_of
 from torchpde._files.formats import FORMATS, Format, by_content, by_name, file_of, unsupported
 from torchpde._files.limit import SIZE_LIMIT, check_size
 from torchpde._files.picture import Picture
-from torchpde._util.messages import describe
 
 
 def read(path: str | os.PathLike[str], size_limit: int = SIZE_LIMIT) -> Picture:
@@ -44,7 +42,8 @@ def read_all(
     except ImportError:
         raise
     except Exception as error:  # decoders raise all kinds of things at a damaged file
-        raise ValueError(f"{paths[0]}: cannot be read as {format.name}: {_cause(error)}") from error
+        cause = cause_of(error)
+        raise ValueError(f"{paths[0]}: cannot be read as {format.name}: {cause}") from error
 
 
 def format_of(path: Path) -> Format:
@@ -56,17 +55,6 @@ def format_of(path: Path) -> Format:
     names = ", ".join(sorted(format.name for format in FORMATS))
     cause = unsupported(path) or f"not an image in one of the formats {names}"
     raise ValueError(f"{path}: {cause}")
-
-
-def _cause(error: Exception) -> str:
-    """A reader's own words, but not those in which Python tells where it stumbled."""
-    if isinstance(error, OSError | MemoryError):
-        return describe(error)
-    is_pythons = type(error).__module__ == "builtins" or isinstance(error, struct.error)
-    line = traceback.extract_tb(error.__traceback__)[-1].line or ""
-    if is_pythons and (not line.startswith("raise ") or isinstance(error, LookupError)):
-        return "its header is damaged"
-    return str(error) or "its header is damaged"
 
 
 def _loaded(picture: Picture, size_limit: int) -> Picture:

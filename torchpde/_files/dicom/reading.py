@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpde._files.causes import cause_of
 from torchpde._files.dicom import codecs, mosaic
 from torchpde._files.dicom.geometry import Geometry, arrange, locate
 from torchpde._files.dicom.series import frames_of, open_dataset, pydicom
 from torchpde._files.limit import check_size
 from torchpde._files.photo import PALETTE_NOTE
 from torchpde._files.picture import Picture
-from torchpde._util.messages import describe
 
 
 class Header(NamedTuple):
@@ -99,7 +99,7 @@ def _pixels(dataset: Any) -> np.ndarray:
             raise ValueError(f"there are more frames than the {count} that it claims")
     except Exception as error:
         raise ValueError(
-            f"the pixels of {Path(dataset.filename).name}: {describe(error)}"
+            f"the pixels of {Path(dataset.filename).name}: {cause_of(error)}"
         ) from error
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
         data = pydicom.pixels.apply_color_lut(data, dataset)

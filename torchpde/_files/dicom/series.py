@@ -1,5 +1,8 @@
 """Which DICOM files belong together, and the attributes of each of their frames."""
 
+import io
+import math
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchpde._files.payload import SparingReader
 from torchpde._util.extras import require
 
 pydicom = require("pydicom", "medical")
@@ -30,6 +34,7 @@ _GROUPS = {
     "DiffusionBValue": "MRDiffusionSequence",
     "DiffusionGradientOrientation": "MRDiffusionSequence.DiffusionGradientDirectionSequence",
 }
+_UNDEFINED_LENGTH = 0xFFFFFFFF
 _ALIKE = (
     "SeriesInstanceUID",
     "Rows",
@@ -92,7 +97,15 @@ class Frame(NamedTuple):
 
 def open_dataset(path: Path, **options: Any) -> Any:
     """Read a file, also an old one that lacks the preamble and does not name its syntax."""
-    dataset = pydicom.dcmread(path, force=True, **options)
+    with SparingReader(io.FileIO(os.fspath(path))) as file:
+        dataset = pydicom.dcmread(file, force=True, **options)
+    # A long value is read only when it is needed, and then with the length that it claims.
+    room = math.inf if _is_deflated(dataset) else path.stat().st_size
+    for each in list(dataset.values()):
+        if each.is_raw and each.value is None and room < each.length < _UNDEFINED_LENGTH:
+            if each.tag == "PixelData":
+                raise ValueError(f"the pixels of {path.name} are damaged or cut short")
+            del dataset[each.tag]  # such as stray bytes at the end of the file
     if not dataset.file_meta.get("TransferSyntaxUID"):
         implicit, little = dataset.original_encoding
         explicit = pydicom.uid.ExplicitVRLittleEndian if little else pydicom.uid.ExplicitVRBigEndian
@@ -100,6 +113,10 @@ def open_dataset(path: Path, **options: Any) -> Any:
             pydicom.uid.ImplicitVRLittleEndian if implicit else explicit
         )
     return dataset
+
+
+def _is_deflated(dataset: Any) -> bool:
+    return dataset.file_meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian
 
 
 def frames_of(datasets: Sequence[Any]) -> list[Frame]:
