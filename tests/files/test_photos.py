@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
 from tests.files.file_support import colour, denoised, expected, noisy, only_line, run
+from torchpde._cli import main
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -84,6 +85,55 @@ def test_a_palette_is_denoised_as_colours(tmp_path, capsys, name):
     want = expected(pixels(tmp_path / name, "RGB"))
     assert_array_equal(pixels(denoised(tmp_path / name)), want)
     assert "palette" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.bmp", "a.tif"])
+@pytest.mark.parametrize(("classes", "speckled"), [(7, 0.5), (150, 0), (150, 0.4)])
+def test_a_palette_of_classes_is_not_denoised(tmp_path, capsys, name, classes, speckled):
+    rng = np.random.default_rng(0)
+    regions = np.kron(rng.integers(0, classes, (8, 8)), np.ones((8, 8)))
+    labels = np.where(rng.random((64, 64)) < speckled, rng.integers(0, classes, (64, 64)), regions)
+    image = Image.fromarray(labels.astype(np.uint8))
+    image.putpalette(rng.bytes(768))
+    image.save(tmp_path / name)
+    assert not denoised(tmp_path / name).exists()
+    assert "holds labels" in capsys.readouterr().err
+
+
+def coding(path):
+    with Image.open(path) as image:
+        tables = [image.quantization[table] for *_, table in image.layer]
+        return np.array(tables), [layer[1:3] for layer in image.layer]
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [
+        ("L", {"quality": 100}),
+        ("RGB", {"quality": 60}),
+        ("RGB", {"quality": 98, "subsampling": "4:2:2"}),
+        ("RGB", {"qtables": [[1, 9] * 32, [2] * 64, [3] * 64], "subsampling": "4:4:4"}),
+        ("RGB", {"quality": 97, "keep_rgb": True}),
+        ("CMYK", {"quality": 99}),
+    ],
+)
+def test_a_jpeg_is_never_coded_more_coarsely(tmp_path, mode, options):
+    source, mask, filled = (tmp_path / name for name in ("a.jpg", "mask.png", "filled.jpg"))
+    Image.fromarray(colour()).convert(mode).save(source, **options)
+    (tables, sampling), (new_tables, new_sampling) = coding(source), coding(denoised(source))
+    assert (new_tables <= tables).all() and new_tables.max() <= 12
+    assert set(new_sampling) == {(1, 1)}
+    Image.fromarray(np.pad(np.ones((4, 4), bool), ((2, 18), (2, 26)))).save(mask)
+    assert main(["inpaint", source, mask, filled, "--model", "heat"]) == 0
+    assert_array_equal(coding(filled)[0], tables)
+    assert coding(filled)[1] == sampling
+    drift = np.abs(pixels(filled).astype(int) - pixels(source))[16:].mean()
+    assert drift < (0.5 if sampling[0] == (1, 1) else 1)  # decoders smooth subsampled colours
+
+
+def test_a_lossless_input_gets_the_finest_jpeg(tmp_path):
+    Image.fromarray(colour()).save(tmp_path / "a.png")
+    assert coding(denoised(tmp_path / "a.png", name="b.jpg"))[0].max() == 1
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "P"])

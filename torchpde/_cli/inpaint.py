@@ -71,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
     values = picture.with_data(filled, ready.order).data
     result = replace(
         results.in_own_type(missing.cleared(picture, mask), values),
+        is_retouched=True,
         description=f"Inpainted by torchpde {__version__}: {np.count_nonzero(mask)} values",
         recipe=f"inpainted {args.model} {hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}",
     )

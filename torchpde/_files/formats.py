@@ -48,7 +48,7 @@ FORMATS = (
         "TIFF",
         (".tif", ".tiff", ".btf"),
         rb"II[*+]\0|MM\0[*+]",
-        keeps=("stacks", "alpha", "colour profile", "spacing", "nodata"),
+        keeps=("stacks", "alpha", *_PHOTO, "spacing", "nodata"),
     ),
     Format("NPY", (".npy",), rb"\x93NUMPY", keeps=("stacks", "alpha")),
     Format("NIfTI", (".nii", ".nii.gz"), None, _NUMBERS, _VOLUME, placed=True),

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageFile
 
-from torchpde._files.exif import orientation
+from torchpde._files import exif, palette, previews, xmp
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
 from torchpde._util.atomic import create
-
-PALETTE_NOTE = "its palette is expanded to full colour, since denoising makes new colours"
 
 
 def load(image: ImageFile.ImageFile, limit: int) -> Picture:
@@ -21,20 +19,23 @@ def load(image: ImageFile.ImageFile, limit: int) -> Picture:
     data = np.array(image.convert(mode))
     info: dict[Any, Any] = image.info
     steps = {axis: 25.4 / dpi for axis, dpi in zip("XY", info.get("dpi", ()), strict=False) if dpi}
-    return Picture(
+    old = info.get("exif", b""), info.get("xmp", b"")
+    block, packet = exif.without_previews(old[0]), xmp.without_previews(old[1])
+    picture = Picture(
         data,
         "YXS"[: data.ndim],
         alpha=mode == "RGBA",
         colour="CMYK" if mode == "CMYK" else None,
         steps={axis: float(step) for axis, step in steps.items()},
         metric=True,
-        orientation=orientation(info.get("exif")),
+        orientation=exif.orientation(block),
         icc=info.get("icc_profile"),
-        exif=info.get("exif"),
-        header={"mode": image.mode, "xmp": info.get("xmp")},
+        exif=block or None,
+        header={"mode": image.mode, "xmp": packet},
         header_holds=("XMP",) * ("xmp" in info) + ("comment",) * ("comment" in info),
-        notes=(PALETTE_NOTE,) * (image.mode == "P"),
+        notes=() if (block, packet) == old else (previews.NOTE,),
     )
+    return palette.mark_classes(picture) if image.mode == "P" else picture
 
 
 def as_image(picture: Picture) -> Image.Image:
@@ -47,8 +48,8 @@ def as_image(picture: Picture) -> Image.Image:
 
 def save(path: Path, picture: Picture, format: str, **options: Any) -> None:
     """Encode with Pillow, with all the metadata that it takes."""
-    exif = picture.exif and b"Exif\0\0" + picture.exif.removeprefix(b"Exif\0\0")
-    metadata = {"icc_profile": picture.icc, "exif": exif, "xmp": (picture.header or {}).get("xmp")}
+    block = picture.exif and exif.PREFIX + picture.exif.removeprefix(exif.PREFIX)
+    metadata = {"icc_profile": picture.icc, "exif": block, "xmp": (picture.header or {}).get("xmp")}
     options |= {key: value for key, value in metadata.items() if value}
     with create(path) as file:
         as_image(picture).save(file, format, **options)

@@ -33,6 +33,9 @@ class Picture:
     recipe: str | None = None  # a fingerprint of that, the same for all files of a run
     stored_as: np.dtype | None = None  # the file's type, once the values are real float32 ones
     is_residual: bool = False  # a difference, to which display ranges and colours do not apply
+    is_retouched: bool = (
+        False  # most pixels are the input's, and lossy coding should repeat its own
+    )
 
     steps: dict[str, float] = field(default_factory=dict)  # the size of a pixel along X, Y and Z
     metric: bool = False  # `steps` are millimetres, rather than mere proportions

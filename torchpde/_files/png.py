@@ -1,6 +1,7 @@
 """PNG. libpng codes the pixels (Pillow has no 16-bit colour); the other chunks are carried over."""
 
 import logging
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -10,9 +11,8 @@ from typing import NamedTuple
 import imagecodecs
 import numpy as np
 
-from torchpde._files import photo
+from torchpde._files import exif, palette, photo, photoshop, previews, xmp
 from torchpde._files.axes import has_alpha
-from torchpde._files.exif import orientation
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
 from torchpde._files.values import narrow
@@ -24,9 +24,15 @@ _SAMPLES = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}  # by colour type
 _COLOUR_SPACE = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
 _STILL_TRUE = (*_COLOUR_SPACE, b"iCCP", b"bKGD", b"tRNS", b"sCAL", b"pCAL", b"sPLT", b"tIME")
 _PIXELS = (b"IHDR", b"PLTE", b"IDAT", b"IEND")
+_TEXT = {
+    b"tEXt": re.compile(rb"[^\0]*\0(?P<text>.*)", re.S),
+    b"zTXt": re.compile(rb"[^\0]*\0.(?P<text>.*)", re.S),
+    b"iTXt": re.compile(rb"[^\0]*\0(?P<packed>.).[^\0]*\0[^\0]*\0(?P<text>.*)", re.S),
+}
+_LONGEST_TEXT = 2**26
 _WORDS = {
     "gamma and colour space": _COLOUR_SPACE,
-    "text": (b"tEXt", b"zTXt", b"iTXt"),
+    "text": tuple(_TEXT),
     "background colour": (b"bKGD",),
 }
 
@@ -57,24 +63,29 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         depth, kept = 8, list(_without_palette(kept, found[b"PLTE"]))
     dropped = {*damaged, *found} - {*dict(kept), *_PIXELS, *(b"tRNS",) * (colour_type == _PALETTE)}
     lost = ", ".join(sorted(kind.decode("latin-1") for kind in dropped))
+    old, kept = kept, [(kind, new) for kind, body in kept if (new := _without_previews(kind, body))]
+    notes = [] if kept == [chunk for chunk in old if chunk[1]] else [previews.NOTE]
+    if lost:
+        notes.append(f"dropped, as they are damaged or describe the old pixels: {lost}")
+    block = dict(kept).get(b"eXIf")
     across, down, metric = struct.unpack(">IIB", found.get(b"pHYs", bytes(9)))
     axes = "YXS"[: data.ndim]
     keyed = colour_type != _PALETTE and b"tRNS" in found and has_alpha(axes, data.shape)
-    yield Picture(
+    picture = Picture(
         data,
         axes,
         alpha=has_alpha(axes, data.shape),
         mask=np.broadcast_to(data[..., -1:] == 0, data.shape) if keyed else None,
         steps={"X": 1000 / across, "Y": 1000 / down} if across and down else {},
         metric=bool(metric),
-        orientation=orientation(found.get(b"eXIf")),
+        orientation=exif.orientation(block),
         icc=_profile(found.get(b"iCCP")),
-        exif=found.get(b"eXIf"),
+        exif=block,
         header=Header(depth, kept),
         header_holds=tuple(words for words, kinds in _WORDS.items() if found.keys() & kinds),
-        notes=(photo.PALETTE_NOTE,) * (colour_type == _PALETTE)
-        + (f"dropped, as they are damaged or describe the old pixels: {lost}",) * bool(lost),
+        notes=tuple(notes),
     )
+    yield palette.mark_classes(picture) if colour_type == _PALETTE else picture
 
 
 def write(path: Path, pictures: Sequence[Picture]) -> None:
@@ -120,16 +131,56 @@ def _split(content: bytes, damaged: list[bytes]) -> Iterator[Chunk]:
         at = end + 4
 
 
+def _without_previews(kind: bytes, body: bytes) -> bytes:
+    """A chunk's content, or nothing if the whole chunk must go."""
+    if kind in (b"eXIf", b"exIf"):
+        return exif.without_previews(body)
+    if kind not in _TEXT or not (found := _TEXT[kind].fullmatch(body)):
+        return b"" if kind not in _STILL_TRUE and previews.holds_picture(body) else body
+    is_packed = kind == b"zTXt" or found.groupdict().get("packed") == b"\1"
+    try:
+        old = _unpacked(found["text"]) if is_packed else found["text"]
+        new = _profile_without_previews(old) if body.startswith(b"Raw profile type ") else old
+    except (ValueError, zlib.error):
+        return b""
+    if (new := xmp.without_previews(new)) == old:
+        return body
+    return new and body[: found.start("text")] + (zlib.compress(new) if is_packed else new)
+
+
+def _profile_without_previews(text: bytes) -> bytes:
+    """ImageMagick and GIMP store EXIF, XMP and Photoshop's resources as a name, a size and hex."""
+    name, _, digits = text.split(maxsplit=2)
+    old = bytes.fromhex(digits.decode())
+    if exif.parse(old)[0]:
+        new = exif.without_previews(old)
+    elif (start := old.find(b"8BIM", 0, 20)) >= 0:
+        new = old[:start] + photoshop.without_previews(old[start:])
+    else:
+        new = b"" if previews.holds_picture(old) else xmp.without_previews(old)
+    if new == old:
+        return text
+    return new and b"\n%s\n%8d\n%s\n" % (name, len(new), new.hex("\n", -36).encode())
+
+
+def _unpacked(content: bytes) -> bytes:
+    unpacker = zlib.decompressobj()
+    whole = unpacker.decompress(content, _LONGEST_TEXT)
+    if unpacker.unconsumed_tail:
+        raise ValueError("its text is too long")
+    return whole
+
+
 def _profile(chunk: bytes | None) -> bytes | None:
     if chunk is None:
         return None
     return zlib.decompressobj().decompress(chunk.partition(b"\0")[2][1:], 2**26)
 
 
-def _without_palette(chunks: list[Chunk], palette: bytes) -> Iterator[Chunk]:
+def _without_palette(chunks: list[Chunk], colours: bytes) -> Iterator[Chunk]:
     for kind, body in chunks:
         if kind == b"bKGD":
-            yield kind, struct.pack(">3H", *palette[3 * body[0] :][:3])
+            yield kind, struct.pack(">3H", *colours[3 * body[0] :][:3])
         elif kind != b"tRNS":
             yield kind, body
 
@@ -146,6 +197,6 @@ def _chunks_for(picture: Picture) -> Iterator[Chunk]:
     if picture.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)
     if picture.exif:
-        yield b"eXIf", picture.exif.removeprefix(b"Exif\0\0")
+        yield b"eXIf", picture.exif.removeprefix(exif.PREFIX)
     if resolution := photo.pixels_per(1000, picture):
         yield b"pHYs", struct.pack(">IIB", *(min(round(n), 2**31 - 1) for n in resolution), 1)

@@ -70,9 +70,9 @@ def atomic_paths(targets: Sequence[Path], inputs: Iterable[Path] = ()) -> Iterat
             stack.close()
 
 
-def create(path: Path) -> BinaryIO:
-    """Open a new file on which every failed write raises an error."""
-    return _WithoutDescriptor(io.FileIO(path, "w+"))
+def create(path: Path, mode: str = "w+") -> BinaryIO:
+    """Open a file on which every failed write raises an error."""
+    return _WithoutDescriptor(io.FileIO(path, mode))
 
 
 class _WithoutDescriptor(io.BufferedRandom):

@@ -11,7 +11,7 @@ from torchpde._files.dicom import codecs, mosaic
 from torchpde._files.dicom.geometry import Geometry, arrange, locate
 from torchpde._files.dicom.series import frames_of, open_dataset, pydicom
 from torchpde._files.limit import check_size
-from torchpde._files.photo import PALETTE_NOTE
+from torchpde._files.palette import PALETTE_NOTE
 from torchpde._files.picture import Picture
 
 

@@ -1,16 +1,19 @@
 """What is carried from a TIFF file to its denoised copy: all but the pixels and their offsets."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC, TIFF, TiffPage, TiffTag
 
+from torchpde._files.exif import value_without_previews
+from torchpde._files.tiff import exif
+
 # Tags that tifffile writes by itself, or that describe how the old pixels were coded.
 _REWRITTEN = {254, 270, 282, 283, 288, 289, 292, 293, 296, 305, 320, 347, 529, 530, 531, 532}
-_REWRITTEN |= {*range(512, 522), *TIFF.TAG_FILTERED}
+_REWRITTEN |= {*range(512, 522), *TIFF.TAG_FILTERED, *exif.CARRIERS}
 IMAGEJ_TAGS = (50838, 50839)  # belong on the first page only
 ICC_PROFILE, GDAL_METADATA, GDAL_NODATA = 34675, 42112, 42113
 _LOSSLESS = {COMPRESSION[name] for name in ("NONE", "LZW", "PACKBITS", "ZSTD", "LZMA")}
@@ -41,11 +44,7 @@ def write_options(page: TiffPage, once: Collection[int] = ()) -> dict[str, Any]:
         "description": _text(page.tags.get("ImageDescription")) or None,
         "metadata": second_description(page),
         "software": _text(page.tags.get("Software")) or False,
-        "extratags": [
-            (tag.code, tag.dtype, tag.count, _value(tag), tag.code in once)
-            for tag in page.tags
-            if tag.code not in _REWRITTEN and tag.dtype not in (DATATYPE.IFD, DATATYPE.IFD8)
-        ],
+        "extratags": [(*tag, tag[0] in once) for tag in _copied_tags(page)],
     }
     resolution = page.tags.valueof("XResolution"), page.tags.valueof("YResolution")
     if all(isinstance(ratio, tuple) and ratio[1] for ratio in resolution):
@@ -56,6 +55,20 @@ def write_options(page: TiffPage, once: Collection[int] = ()) -> dict[str, Any]:
     elif page.predictor > 1 and options["compression"] not in (1, COMPRESSION.PACKBITS):
         options["predictor"] = page.sampleformat == 3 or page.bitspersample < 64
     return options
+
+
+def _copied_tags(page: TiffPage) -> Iterator[tuple[int, int, int, Any]]:
+    """The code, type, count and value of each tag that stays true, without previews."""
+    for tag in page.tags:
+        if tag.code in _REWRITTEN or tag.dtype in (DATATYPE.IFD, DATATYPE.IFD8):
+            continue
+        old: Any = tag.astuple()[3]
+        is_exempt = tag.code in (ICC_PROFILE, *IMAGEJ_TAGS)  # long enough to look like anything
+        if is_exempt or (new := value_without_previews(tag.code, old)) == old:
+            yield tag.code, tag.dtype, tag.count, _value(tag)
+        elif new:
+            yield tag.code, DATATYPE.BYTE, len(new), new
+    yield from exif.carrier_tags(exif.block_of(page))
 
 
 def second_description(page: TiffPage) -> dict[str, Any] | None:

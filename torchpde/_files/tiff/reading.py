@@ -11,9 +11,9 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffPag
 
 from torchpde._files.axes import from_names, millimetres
 from torchpde._files.limit import check_size
-from torchpde._files.photo import PALETTE_NOTE
+from torchpde._files.palette import mark_classes
 from torchpde._files.picture import Picture
-from torchpde._files.tiff import damage, ome
+from torchpde._files.tiff import damage, exif, ome
 from torchpde._files.tiff.header import Header, second_description, write_options
 from torchpde._files.values import widen
 
@@ -24,6 +24,7 @@ _COLOURS: dict[int, str] = {PHOTOMETRIC.MINISWHITE: "inverted", PHOTOMETRIC.SEPA
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MASK)
 _READABLE = (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
 _WORDS = {"GeoKeyDirectoryTag": "geo tags", "ImageDescription": "description", "XMP": "XMP"}
+_GEOREFERENCE = (33550, 33922, 34264, 34735)
 _CONVERTED = ("InterColorProfile", "Orientation", "GDAL_NODATA")
 
 
@@ -38,6 +39,8 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
             # tifffile groups the pages by their size, which would change their order.
             pages = (page.aspage() for page in tiff.pages)
             all_series = [TiffPageSeries([p], kind="generic") for p in pages if not p.is_reduced]
+        elif all_series[0].kind != "ome":
+            all_series = [s for s in all_series if not s.keyframe.is_reduced] or all_series
         pictures = []
         for index, series in enumerate(all_series):
             check_size(series.shape, series.dtype.itemsize, limit)
@@ -77,6 +80,7 @@ def _picture(tiff: TiffFile, series: TiffPageSeries, index: int) -> Picture:
         metric=metric,
         orientation=int(orientation) if orientation in range(1, 9) else 1,
         icc=page.iccprofile,
+        exif=exif.block_of(page),
         header=_header(tiff, series),
         header_holds=tuple(_holdings(page)),
         notes=tuple(_notes(series)),
@@ -157,19 +161,16 @@ def _without_palette(picture: Picture, page: TiffPage) -> Picture:
         header = replace(header, dtype=palette.dtype, page_shape=(*header.page_shape, 3))
     else:
         header = None  # the description gives the old shape
-    return replace(
-        picture,
-        data=palette[picture.data.astype(np.uint16)],
-        axes=picture.axes + "S",
-        header=header,
-        notes=(*picture.notes, PALETTE_NOTE),
-    )
+    colours = palette[picture.data.astype(np.uint16)]
+    expanded = replace(picture, data=colours, axes=picture.axes + "S", header=header)
+    return mark_classes(expanded, is_map=any(code in page.tags for code in _GEOREFERENCE))
 
 
 def _holdings(page: TiffPage) -> Iterator[str]:
     """In words, the tags that another format would drop."""
     yield from (words for tag, words in _WORDS.items() if tag in page.tags)
-    copied = {page.tags[code].name for code, *_ in write_options(page)["extratags"]}
+    codes = {code for code, *_ in write_options(page)["extratags"]} - exif.CARRIERS.keys()
+    copied = {page.tags[code].name for code in codes}
     if copied - {*_WORDS, *_CONVERTED}:
         yield "other TIFF tags"
 
@@ -181,11 +182,15 @@ def _notes(series: TiffPageSeries) -> Iterator[str]:
     if series.kind not in _COPYABLE:
         yield f"the tags of its dialect, {series.kind}, are dropped"
     elif varying := _varying(series):
-        names = ", ".join(sorted(TIFF.TAGS.get(code, default=str(code)) for code in varying))
+        names = ", ".join(sorted(_name_of(code) for code in varying))
         yield f"tags that differ from page to page are kept for the first page alone: {names}"
     if series.keyframe.description1 and second_description(series.keyframe) is None:
         yield "its second description is dropped"
     if "STATISTICS_" in str(tags.valueof("GDAL_METADATA")):
         yield "GDAL's statistics of the old values are dropped"
-    if "ExifTag" in tags or "GPSTag" in tags:
-        yield "its EXIF and GPS blocks are dropped"
+    if "ImageSourceData" in tags:
+        yield "its Photoshop layers are dropped, as they hold the old pixels"
+
+
+def _name_of(code: int) -> str:
+    return TIFF.TAGS.get(exif.CARRIERS.get(code, code), default=str(code))

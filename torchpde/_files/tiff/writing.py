@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from tifffile import TiffWriter
 
+from torchpde._files.exif import parse
 from torchpde._files.photo import pixels_per
 from torchpde._files.picture import Picture
-from torchpde._files.tiff import ome
+from torchpde._files.tiff import exif, ome
 from torchpde._files.tiff.header import GDAL_NODATA, Header
 from torchpde._files.tiff.updating import updated
 from torchpde._files.values import as_stored, narrow
@@ -21,12 +22,30 @@ _NOT_IN_OME = ("f2", "i8", "u8")
 
 def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     large = sum(picture.data.nbytes for picture in pictures) > 2**31
-    header: Header | None = pictures[0].header
-    if header is None:
+    notes: list[str] = []
+    if pictures[0].header is None:
         as_ome = all(_suits_ome(picture, path) for picture in pictures)
-        with create(path) as file, TiffWriter(file, bigtiff=large, ome=as_ome) as tiff:
-            return [note for picture in pictures for note in _write_new(tiff, picture, as_ome)]
+        # EXIF's values are copied as bytes.
+        order: Any = parse(pictures[0].exif)[1].byteorder if pictures[0].exif else None
+        with (
+            create(path) as file,
+            TiffWriter(file, bigtiff=large, byteorder=order, ome=as_ome) as tiff,
+        ):
+            notes = [note for picture in pictures for note in _write_new(tiff, picture, as_ome)]
+    else:
+        _write_copies(path, pictures, large)
+    if any(map(_has_exif, pictures)):
+        exif.link_directories(path)
+    return notes
 
+
+def _has_exif(picture: Picture) -> bool:
+    pages = picture.header.pages if picture.header else []
+    return bool(picture.exif) or any(t[0] in exif.CARRIERS for p in pages for t in p["extratags"])
+
+
+def _write_copies(path: Path, pictures: Sequence[Picture], large: bool) -> None:
+    header: Header = pictures[0].header
     description: dict[str, Any] = {}
     if header.ome:
         counts = [picture.data.size // math.prod(picture.header.page_shape) for picture in pictures]
@@ -41,7 +60,6 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
         for picture in pictures:
             _write_copy(tiff, picture, description)
             description = dict.fromkeys(description)
-    return []
 
 
 def _write_copy(tiff: TiffWriter, picture: Picture, overrides: dict[str, Any]) -> None:
@@ -77,6 +95,11 @@ def _write_new(tiff: TiffWriter, picture: Picture, as_ome: bool) -> list[str]:
             metadata[f"PhysicalSize{axis}"] = picture.steps[axis] * to_micrometres
     steps = picture.steps_along("XY") or (1, 1)
     nodata = [] if picture.nodata is None else [(GDAL_NODATA, "s", 0, f"{picture.nodata:.17g}")]
+    tags: list[Any] = [
+        *nodata,
+        *exif.descriptive_tags(picture.exif),
+        *exif.carrier_tags(picture.exif),
+    ]
     tiff.write(
         picture.data,
         photometric="rgb" if rgb else "minisblack",
@@ -87,6 +110,6 @@ def _write_new(tiff: TiffWriter, picture: Picture, as_ome: bool) -> list[str]:
         resolution=pixels_per(10, picture) or (1 / steps[0], 1 / steps[1]),  # type: ignore[arg-type]
         resolutionunit="centimeter" if pixels_per(10, picture) else "none",
         metadata=metadata,
-        extratags=[(*tag, False) for tag in nodata],
+        extratags=[(code, kind, count, value, False) for code, kind, count, value in tags],
     )
     return ["TIFF drops: spacing in depth"] if "Z" in picture.steps and not as_ome else []
