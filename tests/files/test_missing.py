@@ -135,7 +135,7 @@ def test_missing_pixels_do_not_stretch_the_scale_of_a_png(tmp_path, capsys):
     data = with_holes(-9999, "f4")
     tifffile.imwrite(tmp_path / "a.tif", data, extratags=[(42113, "s", 0, "-9999")])
     result = np.asarray(Image.open(denoised(tmp_path / "a.tif", "--sigma", "0", name="b.png")))
-    assert (result[~HOLE].min(), result[~HOLE].max(), result[HOLE].max()) == (0, 65535, 0)
+    assert (result[~HOLE].min(), result[~HOLE].max(), result[HOLE].max()) == (1, 65535, 0)
     assert "missing pixels" in capsys.readouterr().err
 
 

@@ -10,6 +10,7 @@ from torchpde._files import geometry, missing
 from torchpde._files.exif import upright
 from torchpde._files.formats import MRC, Format
 from torchpde._files.picture import Picture
+from torchpde._files.rescaling import Window, rescale, window_of
 from torchpde._files.values import as_float, cast
 
 
@@ -31,6 +32,11 @@ def check_layout(picture: Picture, format: Format) -> None:
             f"{format.name} holds one grey or RGB image, not the axes {picture.axes} of shape "
             f"{picture.data.shape}; write .tif, .npy or .zarr"
         )
+    if ("nodata" not in format.keeps or picture.alpha) and _has_holes(picture):
+        raise ValueError(
+            f"{format.name} has no mark for its missing pixels: write .tif, or fill them first "
+            "with `torchpde inpaint`"
+        )
 
 
 def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
@@ -51,12 +57,11 @@ def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
     if format.placed:
         notes += _geometry_notes(picture, format)
 
-    picture = _real_values(_plain_colours(upright(_one_marker(picture, format)), notes))
-    if "alpha" in dropped:
-        colours = picture.transposed("S")
-        picture = replace(colours, data=colours.data[..., :-1], alpha=False)
-    if format.dtypes and picture.data.dtype.str[1:] not in format.dtypes:
-        picture = _retyped(picture, format, notes)
+    picture = _plain_values(picture, format, notes)
+    if _needs_rescaling(picture, format):
+        picture = rescale(picture, format, notes)
+    elif format.dtypes and picture.data.dtype.str[1:] not in format.dtypes:
+        picture = _unscaled(picture, format, notes)
     elif picture.bits and format.dtypes == ("u1", "u2") and picture.data.dtype == np.uint16:
         notes.append(f"{format.name} stores the {picture.bits}-bit values unscaled in 16 bits")
     if "stacks" not in format.keeps:
@@ -65,6 +70,25 @@ def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
         data = picture.transposed("YXS").data.reshape(tuple(map(picture.length, axes)))
         picture = replace(picture, data=data, axes=axes)
     return replace(picture, header=None)
+
+
+def window_for(picture: Picture, format: Format) -> Window | None:
+    """The values that `convert` would map onto the format's range, if it would."""
+    picture = _plain_values(picture, format, [])
+    return window_of(picture) if _needs_rescaling(picture, format) else None
+
+
+def _needs_rescaling(picture: Picture, format: Format) -> bool:
+    return not format.holds_floats and picture.data.dtype.str[1:] not in (format.dtypes or ())
+
+
+def _plain_values(picture: Picture, format: Format, notes: list[str]) -> Picture:
+    """Upright and in real units, with nothing left that only the input's format could declare."""
+    picture = _real_values(_plain_colours(upright(_one_marker(picture, format)), notes))
+    if picture.alpha and "alpha" not in format.keeps:
+        colours = picture.transposed("S")
+        picture = replace(colours, data=colours.data[..., :-1], alpha=False)
+    return picture
 
 
 def _geometry_notes(picture: Picture, format: Format) -> Iterator[str]:
@@ -84,6 +108,9 @@ def _one_marker(picture: Picture, format: Format) -> Picture:
     if holes is None or picture.alpha:
         return plain
     if (marker := missing.marker(picture)) is not None:
+        return replace(plain, data=np.where(holes, marker, picture.data), nodata=marker)
+    if picture.padding and not format.holds_floats:  # NaN would cost the integers their scale
+        marker = picture.data[holes].min().item()
         return replace(plain, data=np.where(holes, marker, picture.data), nodata=marker)
     if "nodata" in format.keeps or picture.mask is not None:
         return replace(plain, data=missing.as_nan(picture, holes), nodata=math.nan, bits=None)
@@ -105,7 +132,7 @@ def _plain_colours(picture: Picture, notes: list[str]) -> Picture:
     colours, opacity = (data[..., :-1], data[..., -1:]) if picture.alpha else (data, None)
     if picture.colour == "CMYK":
         notes.append("CMYK is written as RGB, without its colour profile")
-        if picture.is_residual:  # more ink is less light
+        if picture.is_residual and picture.data.dtype.kind == "f":  # more ink is less light
             colours = -(colours[..., :3] + colours[..., 3:4])
         else:
             colours = (white - colours[..., :3]) * (1 - colours[..., 3:4] / white)
@@ -152,26 +179,8 @@ def _unscaled(picture: Picture, format: Format, notes: list[str]) -> Picture:
     return replace(picture, data=data)
 
 
-def _retyped(picture: Picture, format: Format, notes: list[str]) -> Picture:
-    """As the widest type that the format has."""
-    assert format.dtypes
-    dtype = np.dtype(format.dtypes[-1])
-    if dtype.kind == "f":
-        return _unscaled(picture, format, notes)
-    data = as_float(missing.as_nan(picture, missing.where(picture)))
-    top, known = np.iinfo(dtype).max, data[np.isfinite(data)]
-    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
-    if picture.white and picture.data.dtype == np.uint16:
-        low, high = 0, picture.white
-    elif picture.white and low >= 0 and high <= top:
-        low, high = 0, top
-    elif not picture.white and low > -0.25 and 0.25 < high < 1.25:
-        low, high = 0, 1  # the usual scale of floats, give or take some noise
-    notes.append(
-        f"{format.name} drops the bit depth and scale: {picture.data.dtype} values "
-        f"{low:g}..{high:g} are written as {dtype} 0..{top}"
-    )
-    if known.size < data.size:
-        notes.append(f"{format.name} has no mark for missing pixels, and they are written as 0")
-    data = np.nan_to_num((data - low) * (top / (high - low or 1)))
-    return replace(picture, data=cast(data, dtype), bits=None)
+def _has_holes(picture: Picture) -> bool:
+    """Whether pixels are missing that alpha does not account for."""
+    if picture.alpha and picture.mask is not None:
+        return False
+    return missing.where(picture) is not None or not np.isfinite(picture.data).all()

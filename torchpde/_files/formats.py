@@ -40,7 +40,7 @@ _NUMBERS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 # DICOM comes first, since its preamble may look like a TIFF header.
 FORMATS = (
     DICOM := Format("DICOM", (".dcm", ".dicom", ".ima"), rb".{128}DICM"),
-    Format("PNG", (".png",), rb"\x89PNG", ("u1", "u2"), (*_PHOTO, "alpha", "dpi")),
+    Format("PNG", (".png",), rb"\x89PNG", ("u1", "u2"), (*_PHOTO, "alpha", "dpi", "nodata")),
     Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", ("u1",), (*_PHOTO, "dpi")),
     Format("WebP", (".webp",), rb"RIFF....WEBP", ("u1",), (*_PHOTO, "alpha")),
     Format("BMP", (".bmp",), rb"BM....\0\0\0\0", ("u1",), ("alpha", "dpi")),

@@ -33,6 +33,7 @@ class Picture:
     recipe: str | None = None  # a fingerprint of that, the same for all files of a run
     stored_as: np.dtype | None = None  # the file's type, once the values are real float32 ones
     is_residual: bool = False  # a difference, to which display ranges and colours do not apply
+    window: tuple[float, float, float | None] | None = None  # its folder's: see rescaling.py
     is_retouched: bool = (
         False  # most pixels are the input's, and lossy coding should repeat its own
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import imagecodecs
 import numpy as np
 
-from torchpde._files import exif, palette, photo, photoshop, previews, xmp
+from torchpde._files import exif, missing, palette, photo, photoshop, previews, xmp
 from torchpde._files.axes import has_alpha
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
@@ -196,6 +196,8 @@ def _keyed(data: np.ndarray, key: np.ndarray) -> np.ndarray:
 def _chunks_for(picture: Picture) -> Iterator[Chunk]:
     if picture.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)
+    if (marker := missing.marker(picture)) is not None and not picture.alpha:
+        yield b"tRNS", struct.pack(">H", marker) * picture.length("S")
     if picture.exif:
         yield b"eXIf", picture.exif.removeprefix(exif.PREFIX)
     if resolution := photo.pixels_per(1000, picture):

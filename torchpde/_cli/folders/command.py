@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,10 @@ from torchpde._cli.folders.scheduler import scheduler
 from torchpde._cli.folders.writer import Writer
 from torchpde._cli.outputs import check_output, identity
 from torchpde._files import Picture
+from torchpde._files.convert import check_layout, window_for
+from torchpde._files.formats import SUFFIXES
+from torchpde._files.reading import format_of
+from torchpde._files.rescaling import Window, joined
 from torchpde._util.atomic import clear_leftovers
 
 
@@ -46,7 +50,8 @@ def run_command(args: argparse.Namespace, denoiser: Denoiser) -> int:
     try:
         tasks = _to_do(found.tasks, finished, report, args)
         with scheduler(args.scheduler) if any(t.reads_chunks for t in tasks) else nullcontext():
-            Run(partial(_read, args, fingerprint), denoiser, writer, report).do(tasks)
+            read = partial(_read, args, fingerprint, _common_window(args, found) if tasks else None)
+            Run(read, denoiser, writer, report).do(tasks)
         if args.report:
             record.write(args, denoiser, fingerprint, found, report, reported | finished)
     except KeyboardInterrupt:
@@ -101,6 +106,24 @@ def _to_do(
     return to_do
 
 
-def _read(args: argparse.Namespace, recipe: str, task: Task) -> list[Picture]:
+def _common_window(args: argparse.Namespace, found: Plan) -> Window | None:
+    """The one scale for all the files that --format must fit into 8 or 16 bits, done or not."""
+    format = SUFFIXES.get(args.format)
+    if not (found.is_folder and format and format.dtypes) or format.holds_floats:
+        return None
+    windows: list[Window] = []
+    for task in found.tasks:
+        with suppress(Exception):  # the run reports it
+            if format_of(task.sources[0]).dtypes not in (format.dtypes, ("u1",)):
+                (picture,) = inputs.read(task.sources, args, lazy=False)
+                check_layout(picture, format)
+                if not picture.is_mask and (window := window_for(picture, format)):
+                    windows.append(window)
+    return joined(windows) if windows else None
+
+
+def _read(
+    args: argparse.Namespace, recipe: str, window: Window | None, task: Task
+) -> list[Picture]:
     pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
-    return [replace(picture, recipe=recipe) for picture in pictures]
+    return [replace(picture, recipe=recipe, window=window) for picture in pictures]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +67,7 @@ class Residuals:
         shown = np.nan_to_num(difference.data / slope) + (before.white + 1) / 2
         if before.alpha:
             shown[..., -1] = before.data[..., -1]
-        return results.in_own_type(before, shown)
+        return replace(results.in_own_type(before, shown), is_residual=True)
 
 
 def _is_for_viewing(path: Path, picture: Picture) -> bool:
