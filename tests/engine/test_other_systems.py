@@ -15,7 +15,8 @@ from torchpde._engine import route
 from torchpde._engine.backends import CONV
 from torchpde._engine.backends.cpu import compiler, toolchain
 from torchpde._engine.backends.cpu.kernel import Cpu, CpuKernel
-from torchpde._engine.backends.steered import library as steered
+from torchpde._engine.backends.operators.backend import KERNELS
+from torchpde._engine.backends.operators.library import FOLD
 
 ARM_LIBRARIES = Path("/usr/aarch64-linux-gnu")
 EMULATORS = {
@@ -89,9 +90,10 @@ def test_kernels_build_for(target, monkeypatch, tmp_path):
     kernel = recorded(
         Pointwise(many_operations, backend="fused"), torch.float32, monkeypatch
     ).kernel
-    learned = {"flux": b"steered_flux", "matching": b"matched", "levels": b"gathered"}
-    learned["volume"] = b"volume_flux"
-    sources = [*kernel.sources(backward=True), *map(steered.source, learned)]
+    learned = {
+        k.source(b): k.name.encode() for k in (*KERNELS.values(), FOLD) for b in (False, True)
+    }
+    sources = [*kernel.sources(backward=True), *learned]
     magic = {"win32": b"MZ", "darwin": b"\xcf\xfa\xed\xfe", "linux": b"\x7fELF"}[SYSTEMS[target][0]]
     names = [b"advance", b"step", b"pull_back", b"adjoint", *learned.values()]
     for library, name in zip(cross_build(sources, target, tmp_path), names, strict=True):

@@ -11,7 +11,7 @@ from tests.model.test_export import run_onnx
 from torchpde import LearnedDiffusion
 from torchpde._cli import main
 from torchpde._model import adapted
-from torchpde._numerics import steered
+from torchpde._numerics import learned_flux
 from torchpde._numerics.stencil_bank import StencilBank
 
 
@@ -30,7 +30,7 @@ def test_the_bank_is_a_strided_convolution_and_its_transpose_the_adjoint(shape):
 
 @pytest.mark.parametrize("shape", [(1, 1, 13, 17, 10), (5, 2, 1, 4, 3)])
 def test_boxes_give_the_result_of_the_whole(shape, monkeypatch):
-    monkeypatch.setattr(steered, "_BOX", (2, 3, 4))
+    monkeypatch.setattr(learned_flux, "_BOX", (2, 3, 4))
     model, x = small().double(), torch.rand(shape, dtype=torch.float64)
     for sigma in (0.2, 0.1 + 0.2 * x):
         whole = model(x, sigma)
@@ -71,19 +71,6 @@ def test_weights_serve_only_their_own_number_of_axes():
         adapted(small(), spatial_dims=2)
     with pytest.raises(ValueError, match="2D only"):
         torchpde.pretrained("learned-diffusion-fast", spatial_dims=3)
-
-
-def test_the_recipes_quick_flux_is_the_equation():
-    from training.volumes.quick_flux import quick_flux
-
-    model, x = small(), torch.rand(2, 1, 9, 10, 12) - 0.5
-    sigma, weight = 0.2 + 0.1 * x, model.grey[0].stencils.raw
-    exact = model(x, sigma)
-    with torch.compiler.set_stance("force_eager"), steered.computed_by(quick_flux):
-        quick = model(x, sigma)
-    gradients = [torch.autograd.grad(result.square().sum(), weight)[0] for result in (exact, quick)]
-    assert 0 < (quick - exact).norm() < 0.01 * (x - exact).norm()
-    assert (gradients[1] - gradients[0]).norm() < 0.03 * gradients[0].norm()
 
 
 @pytest.mark.slow

@@ -1,18 +1,16 @@
 """What is particular to NonlocalDiffusion, its shipped weights and its recipe."""
 
 import itertools
-import shutil
 
 import numpy as np
 import pytest
 import skimage
 import torch
 from scipy.spatial.distance import cdist
-from torch.testing import assert_close
 
 import torchpde
 from torchpde import NonlocalDiffusion
-from torchpde._numerics.similar import WINDOW, similar_mean
+from torchpde._numerics.nonlocal_means import WINDOW, window_attention
 from torchpde.metrics import psnr
 
 
@@ -27,7 +25,7 @@ def small(steps):
 @pytest.mark.parametrize("shift", [0, 8])
 def test_the_mean_is_that_of_non_local_means_in_each_window(shift):
     keys, values = (torch.randn(1, 21, 37, n, dtype=torch.float64) for n in (3, 2))
-    means = similar_mean(keys, values, shift)
+    means = window_attention(keys, values, shift)
     for top, left in itertools.product(range(-shift, 21, WINDOW), range(-shift, 37, WINDOW)):
         window = 0, slice(max(top, 0), top + WINDOW), slice(max(left, 0), left + WINDOW)
         own, given, found = (t[window].flatten(0, 1).numpy() for t in (keys, values, means))
@@ -79,23 +77,3 @@ def test_noise_is_removed_beside_an_area_without_any(channels, filling):
     noisy[..., 48:] = filling
     rim = torchpde.pretrained("nonlocal-diffusion")(noisy, 0.1)[..., 38:46]
     assert rim.std() < 0.015
-
-
-@pytest.mark.skipif(not shutil.which("g++"), reason="the recipe compiles with g++")
-@pytest.mark.parametrize("channels", [1, 3])
-def test_the_recipe_trains_the_equation_of_the_model(channels):
-    from training.nonlocal_diffusion.objective import states
-
-    torch.manual_seed(0)
-    model = NonlocalDiffusion(7)
-    weights = list((model.grey if channels == 1 else model.colour).parameters())
-    clean, sigma = (
-        torch.rand(2, channels, 1, 38).expand(-1, -1, 21, -1),
-        torch.full((2, 1, 21, 38), 0.1),
-    )
-    noisy = clean + sigma * torch.randn(clean.shape)
-    results = model(noisy, sigma), states(model, noisy, sigma)[-1].u
-    assert_close(*results, atol=1 / 255, rtol=0)
-    gradients = (torch.autograd.grad((u - clean).square().sum(), weights) for u in results)
-    for exact, quick in zip(*gradients, strict=True):
-        assert (quick - exact).norm() <= 0.15 * exact.norm() + 1e-6

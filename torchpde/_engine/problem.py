@@ -70,8 +70,6 @@ class Problem:
     """Roughly how many images autograd stores for a step that is not fused."""
     under_autocast: bool = False
     """Whether the caller has it on. It is off while the steps run."""
-    has_stencil_bank: bool = False
-    """Whether its step may call `steered_flux`, for which there is a kernel."""
     key: Callable[[], Hashable | None] = lambda: None
     """All that the start and the step depend on but the tables, if known. Traces are then kept."""
     keyed_tables: Collection[str] = ()

@@ -33,34 +33,29 @@ class StencilBank(nn.Module):
         return self.raw - self.raw.mean(tuple(range(2, self.raw.ndim)), keepdim=True)
 
     def forward(self, u: Tensor) -> Tensor:
-        return responses(u, self.taps.to(u))
+        return apply_stencils(u, self.taps.to(u))
 
     def transposed(self, flux: Tensor, like: Tensor) -> Tensor:
-        return transposed(flux, self.taps.to(flux), like)
+        return apply_transposed(flux, self.taps.to(flux), like)
 
 
-def responses(u: Tensor, taps: Tensor) -> Tensor:
+def apply_stencils(u: Tensor, taps: Tensor) -> Tensor:
     """K u, with the image mirrored at its border."""
-    return exact_convolution(phases(extended(u, taps.shape[-1])), phases(taps))
+    return exact_convolution(phases(mirror_pad(u, taps.shape[-1])), phases(taps))
 
 
-def transposed(flux: Tensor, taps: Tensor, like: Tensor) -> Tensor:
+def apply_transposed(flux: Tensor, taps: Tensor, like: Tensor) -> Tensor:
     """Kᵀ flux. What falls outside the image is folded back, so the sum is zero."""
     scatter = F.conv_transpose2d if flux.ndim == 4 else F.conv_transpose3d
-    return folded(scatter(flux, phases(taps)), like, taps.shape[-1])
+    return fold_phases(scatter(flux, phases(taps)), like, taps.shape[-1])
 
 
-def folded(blocks: Tensor, like: Tensor, width: int) -> Tensor:
-    """The transpose of ``phases(extended(u, width))``."""
+def fold_phases(blocks: Tensor, like: Tensor, width: int) -> Tensor:
+    """The transpose of ``phases(mirror_pad(u, width))``."""
     u = F.pixel_shuffle(blocks, STRIDE) if blocks.ndim == 4 else _voxels(blocks)
-    return folded_back(u, like, width)
-
-
-def folded_back(u: Tensor, like: Tensor, width: int) -> Tensor:
-    """The transpose of `extended`."""
     for dim in range(2, u.ndim):
         shape = [*u.shape[:dim], like.shape[dim], *u.shape[dim + 1 :]]
-        u = u.new_zeros(shape).index_add(dim, extended_indices(shape[dim], u.device, width), u)
+        u = u.new_zeros(shape).index_add(dim, _mirror_indices(shape[dim], u.device, width), u)
     return u
 
 
@@ -69,14 +64,14 @@ def cells(size: int) -> int:
     return (size + STRIDE - 1) // STRIDE
 
 
-def extended(u: Tensor, width: int) -> Tensor:
+def mirror_pad(u: Tensor, width: int) -> Tensor:
     """The image, mirrored as far as stencils of this width read."""
     for dim in range(2, u.ndim):
-        u = u.index_select(dim, extended_indices(u.shape[dim], u.device, width))
+        u = u.index_select(dim, _mirror_indices(u.shape[dim], u.device, width))
     return u
 
 
-def extended_indices(size: int, device: torch.device, width: int = SIZE) -> Tensor:
+def _mirror_indices(size: int, device: torch.device, width: int) -> Tensor:
     """For each pixel of the mirrored axis that stencils of this width read, the one it repeats."""
     margin = (width - STRIDE) // 2
     return mirrored_indices(size, margin, STRIDE * cells(size) - size + margin, device)

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpde._model import Diffusion, Options, PerStep, Rule, Value
-from torchpde._numerics import steered
+from torchpde._numerics.learned_flux import LEARNED_FLUX, FluxInputs
+from torchpde._numerics.operators import Implementation, Operator
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, WIDTHS, StencilBank, cells
 from torchpde._util.checks import check_weights, whole_number
 
@@ -54,20 +55,23 @@ class LearnedStep(nn.Module):
         nn.init.ones_(self.stop)
         nn.init.zeros_(self.lam)
 
-    def forward(self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor, implementation: Implementation
+    ) -> tuple[Tensor, Tensor]:
         """The rate of u, and the next edge field."""
-        flux, e = steered.operator(u, e, variance, self.steering(u))
-        return -flux - self.lam.to(u) * (u - f), e
+        flux, e = LEARNED_FLUX(self.flux_inputs(u, e, variance), implementation)
+        return self.lam.to(u) * (f - u) - flux, e
 
-    def steering(self, like: Tensor) -> steered.Steering:
-        """The weights, in the dtype and on the device of the image, like every coefficient."""
-        layers = (self.gather, self.spread, self.steer)
-        tensors: list[Any] = [
-            self.stencils.taps,
-            *(t for each in layers for t in (each.weight, each.bias)),
-            self.stop,
-        ]
-        return steered.Steering._make([*(t.to(like) for t in tensors), self.spread.dilation[0]])
+    def flux_inputs(self, u: Tensor, e: Tensor, variance: Tensor) -> FluxInputs:
+        """The weights get the dtype and the device of the image, like every coefficient."""
+        layers = weights_of(self.gather, self.spread, self.steer, like=u)
+        weights = self.stencils.taps.to(u), *layers, self.stop.to(u)
+        return FluxInputs._make([u, e, variance, None, *weights, self.spread.dilation[0]])
+
+
+def weights_of(*layers: nn.modules.conv._ConvNd, like: Tensor) -> list[Tensor]:
+    """The weight of each layer, and its bias if it has one."""
+    return [t.to(like) for layer in layers for t in (layer.weight, layer.bias) if t is not None]
 
 
 class LearnedDiffusion(Diffusion):
@@ -121,6 +125,7 @@ class LearnedDiffusion(Diffusion):
     alignment = STRIDE
     coefficient_rules = {"dt": Rule(positive=True, tuned=False)}
     fusable = False
+    _operators: tuple[Operator[Any, Any], ...] = (LEARNED_FLUX,)
 
     def __init__(
         self,
@@ -161,6 +166,11 @@ class LearnedDiffusion(Diffusion):
         """Eight responses of the colour stencils and five edge fields, at every fourth pixel."""
         return 12 * self.stencils + 5 * self.features
 
+    @property
+    def _stored_images(self) -> int:  # type: ignore[override]
+        """The reference stores eight responses and five edge fields for each cell."""
+        return (8 * self.stencils + 5 * self.features) // STRIDE**self.spatial_dims + 10
+
     def initial(self, f: Tensor) -> Any:
         return State(f, self._empty_field(f, self.features, map(cells, f.shape[2:])))
 
@@ -171,18 +181,20 @@ class LearnedDiffusion(Diffusion):
     def step(
         self, state: State, f: Tensor, *,
         dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep | None = None,
+        implementation: Implementation = Implementation.REFERENCE,
     ) -> State:  # fmt: skip
         is_rgb = self._is_rgb(f)
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
         if any(side != 1 for side in variance.shape[2:]):
             variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
         if is_rgb or f.shape[1] == 1:
-            rate, *fields = (colour if colour and is_rgb else grey)(*state, f, variance)
+            weights = colour if colour and is_rgb else grey
+            rate, *fields = weights(*state, f, variance, implementation)
         else:
             variance = variance.expand(*f.shape[:2], *variance.shape[2:])
-            planes = [t.unflatten(1, (f.shape[1], -1)).flatten(0, 1) for t in (*state, f, variance)]
-            results = zip(grey(*planes), state, strict=True)
-            rate, *fields = (new.reshape(old.shape) for new, old in results)
+            images = (_channels_to_batch(t, f.shape[1]) for t in (*state, f, variance))
+            results = grey(*images, implementation)
+            rate, *fields = (_batch_to_channels(t, f.shape[1]) for t in results)
         return type(state)(state.u + dt * rate, *fields)
 
     def total_reach(self) -> int:
@@ -204,6 +216,17 @@ class LearnedDiffusion(Diffusion):
         if not self.supports_volumes:
             self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
             self.bytes_per_pixel = self._bytes_per_pixel()
+
+
+def _channels_to_batch(field: Tensor, channels: int) -> Tensor:
+    """Make each channel an image of its own. The planes of a cell stay side by side in memory."""
+    by_cell = field.movedim(1, -1).unflatten(-1, (channels, -1))
+    return by_cell.movedim(-2, 1).flatten(0, 1).movedim(-1, 1)
+
+
+def _batch_to_channels(field: Tensor, channels: int) -> Tensor:
+    by_cell = field.movedim(1, -1).unflatten(0, (-1, channels))
+    return by_cell.movedim(1, -2).flatten(-2).movedim(-1, 1)
 
 
 def _cell_means(x: Tensor) -> Tensor:

@@ -5,12 +5,14 @@ from typing import NamedTuple, Unpack
 from torch import Tensor, nn
 
 from torchpde._model import Options, Value
-from torchpde._numerics import levels, steered
-from torchpde._numerics.nonlocal_flux import Matching, nonlocal_flux
-from torchpde._numerics.similar import WINDOW
+from torchpde._numerics import levels
+from torchpde._numerics.learned_flux import LEARNED_FLUX
+from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES, TransferInputs
+from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS, WINDOW, MeansInputs
+from torchpde._numerics.operators import Implementation
 from torchpde._numerics.stencil_bank import MARGIN, SIZE, STRIDE, StencilBank, cells
 from torchpde._util.checks import whole_number
-from torchpde.models.learned_diffusion import FaintConv2d, LearnedDiffusion, LearnedStep
+from torchpde.models.learned_diffusion import FaintConv2d, LearnedDiffusion, LearnedStep, weights_of
 
 _KEYS = 16
 
@@ -27,10 +29,11 @@ class LocalStep(LearnedStep):
     """The step of `LearnedDiffusion`."""
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor
-    ) -> Fields:
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        implementation: Implementation,
+    ) -> Fields:  # fmt: skip
         """The rate of u, and the next edge fields."""
-        return *super().forward(u, e, f, variance), coarse
+        return *super().forward(u, e, f, variance, implementation), coarse
 
     def farthest(self, pixel: int) -> int:
         """The last pixel along an axis whose state affects this one's."""
@@ -46,22 +49,19 @@ class CoarseStep(LearnedStep):
         self.up = FaintConv2d(_coarse(features), 4 * features, 1)
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor
-    ) -> Fields:
-        tensors = (
-            t.to(e)
-            for layer in (self.down, self.up)
-            for t in (layer.weight, layer.bias)
-            if t is not None
-        )
-        down, down_bias, up, up_bias = tensors
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        implementation: Implementation,
+    ) -> Fields:  # fmt: skip
+        down, up = weights_of(self.down, like=e), weights_of(self.up, like=e)
         if any(side != 1 for side in variance.shape[2:]):
-            variance = levels.coarsened(variance)
-        coarse = levels.gathered(e, coarse, down, down_bias)
+            variance = levels.restrict(variance)
+        coarse = RESTRICT_EDGES(TransferInputs(e, coarse, *down), implementation)
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
-        flux, coarse = steered.operator(levels.coarsened(u), coarse, variance / 4, self.steering(u))
-        rate = -flux - self.lam.to(u) * levels.coarsened(u - f, "constant")
-        return levels.refined(rate / 4, u), levels.scattered(coarse, e, up, up_bias), coarse
+        inputs = self.flux_inputs(levels.restrict(u), coarse, variance / 4)
+        flux, coarse = LEARNED_FLUX(inputs, implementation)
+        rate = self.lam.to(u) * levels.restrict(f - u, "constant") - flux
+        e = PROLONG_EDGES(TransferInputs(e, coarse, *up), implementation)
+        return levels.prolong(rate / 4, u), e, coarse
 
     def farthest(self, pixel: int) -> int:
         return pixel + 2 * (SIZE + 2 * STRIDE)
@@ -79,14 +79,16 @@ class NonlocalStep(LearnedStep):
         self.shift = shift
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor
-    ) -> Fields:
-        assert self.attend.bias is not None
-        attend, share = self.attend.weight.flatten(1), self.share.weight.flatten(1)
-        tensors = (t.to(u) for t in (self.keys.taps, attend, self.attend.bias, share))
-        match = Matching._make([*tensors, self.shift])
-        flux, e = nonlocal_flux(u, e, f, variance, self.steering(u), match)
-        return -flux - self.lam.to(u) * (u - f), e, coarse
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        implementation: Implementation,
+    ) -> Fields:  # fmt: skip
+        local, key_taps = self.flux_inputs(u, e, variance), self.keys.taps.to(u)
+        attend, attend_bias, share = weights_of(self.attend, self.share, like=u)
+        weights = local.taps, key_taps, attend.flatten(1), attend_bias, share.flatten(1)
+        inputs = MeansInputs(u, f, e, variance, *weights, self.shift)
+        means, e = NONLOCAL_MEANS(inputs, implementation)
+        flux, e = LEARNED_FLUX(local._replace(edges=e, means=means), implementation)
+        return self.lam.to(u) * (f - u) - flux, e, coarse
 
     def farthest(self, pixel: int) -> int:
         cell = (pixel + MARGIN) // STRIDE + 1
@@ -140,6 +142,7 @@ class NonlocalDiffusion(LearnedDiffusion):
     """
 
     alignment = STRIDE * WINDOW
+    _operators = (LEARNED_FLUX, NONLOCAL_MEANS, RESTRICT_EDGES, PROLONG_EDGES)
 
     def __init__(
         self,

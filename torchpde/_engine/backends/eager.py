@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchpde._engine.backend import Backend, Stepper
-from torchpde._engine.problem import Problem, State
+from torchpde._engine.problem import Problem, State, Values
 from torchpde._util.tensors import is_ordinary
 
 
@@ -20,10 +20,13 @@ class EagerStepper(Stepper):
         problem, version = self.problem, _version(f)
         state = state if spend else self._apart(state)
         for row in steps:
-            state = problem.step(state, f, problem.values(row), row)
+            state = problem.step(state, f, self._values(row), row)
         if _version(f) != version:
             raise ValueError(f"{problem.name} changes f in place, which all of its steps share")
         return state
+
+    def _values(self, row: int) -> Values:
+        return self.problem.values(row)
 
     def _apart(self, state: State) -> State:
         """A state whose fields share no memory with anything, so that a step may change them."""
@@ -43,7 +46,8 @@ class Eager(Backend):
 
     def prepare(self, problem: Problem) -> Stepper:
         stepper = EagerStepper(problem)
-        if problem.has_stencil_bank and problem.dims == 2:  # hundreds of bytes a pixel
+        stepper.stored_images = problem.stored_images
+        if problem.operators and problem.dims == 2:  # references take hundreds of bytes a pixel
             stepper.halos_per_block = 5
         return stepper
 

@@ -24,7 +24,6 @@ from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.units import WHITE, Sigma
 from torchpde._numerics.schemes import EULER, FSI, TwoSteps
-from torchpde._numerics.stencil_bank import StencilBank
 from torchpde._util.checks import whole_number
 from torchpde._util.tensors import is_autocast, is_readable
 
@@ -76,7 +75,6 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         operators=described.operators,
         stored_images=described.stored_images,
         under_autocast=is_autocast(unit.device),
-        has_stencil_bank=not model.fusable and any(type(m) is StencilBank for m in model.modules()),
         key=partial(key_of, model),
         keyed_tables=() if reads_pixels(described) else (*numbers, "n"),
         tracing=partial(refuse_side_effects, equation.model),

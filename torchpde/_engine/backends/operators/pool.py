@@ -20,8 +20,8 @@ _free: ContextVar[list[np.ndarray] | None] = ContextVar("free", default=None)
 
 
 @contextmanager
-def using(free: list[np.ndarray]) -> Iterator[None]:
-    """Let `floats` take its memory from this list, and return it there."""
+def using(free: list[np.ndarray] | None) -> Iterator[None]:
+    """Let `floats` take its memory from this list, if there is one, and return it there."""
     token = _free.set(free)
     try:
         yield

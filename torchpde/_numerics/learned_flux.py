@@ -1,16 +1,21 @@
-"""The flux of a learned diffusion: stencils whose diffusivities an edge field steers."""
+"""The flux of a learned diffusion: stencils whose diffusivities an edge field sets."""
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchpde._numerics.replaceable import Replaceable
-from torchpde._numerics.stencil_bank import extended, folded, phases, responses, transposed
+from torchpde._numerics.operators import Operator
+from torchpde._numerics.stencil_bank import (
+    apply_stencils,
+    apply_transposed,
+    fold_phases,
+    mirror_pad,
+    phases,
+)
 from torchpde._numerics.stencils import exact_convolution
 from torchpde._util.tensors import is_ordinary, is_transformed
 
@@ -20,10 +25,17 @@ SURE_EDGE = 400
 _BOX = (24, 24, 32)
 
 
-class Steering(NamedTuple):
-    """The weights of one step."""
+class FluxInputs(NamedTuple):
+    """The image, the fields on its cells of 2 pixels a side, and the weights of one step."""
 
+    u: Tensor
+    edges: Tensor
+    variance: Tensor
+    """Of the noise. It broadcasts against the responses of the stencils."""
+    means: Tensor | None
+    """The responses' nonlocal means. With them, each stencil has two diffusivities: g, then h."""
     taps: Tensor
+    """The stencils K. Each sums to zero in each channel."""
     gather: Tensor
     gather_bias: Tensor
     spread: Tensor
@@ -34,26 +46,31 @@ class Steering(NamedTuple):
     dilation: int
 
 
-Operator = Callable[[Tensor, Tensor, Tensor, Steering], tuple[Tensor, Tensor]]
+def learned_flux(x: FluxInputs) -> tuple[Tensor, Tensor]:
+    """Return ``Kᵀ(g ⊙ K u + h ⊙ (K u − means))``, and the next edge field."""
+    if x.u.ndim == 5 and x.means is None and not (is_transformed() or torch.is_grad_enabled()):
+        return _box_by_box(x)
+    response = apply_stencils(x.u, x.taps)
+    if x.means is None:
+        flux, e = _conduct(response, x)
+    else:
+        both, e = _conduct(torch.cat([response, response - x.means], 1), x)
+        flux = torch.add(*both.chunk(2, 1))
+    return apply_transposed(flux, x.taps, x.u), e
 
 
-def steered_flux(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
-    """Return ``Kᵀ(g ⊙ K u)``, and the next edge field."""
-    if u.ndim == 5 and not (is_transformed() or torch.is_grad_enabled()):
-        return _box_by_box(u, e, variance, w)
-    flux, e = conducted(responses(u, w.taps), e, variance, w)
-    return transposed(flux, w.taps, u), e
+LEARNED_FLUX = Operator(learned_flux, FluxInputs, results=2)
 
 
-def conducted(response: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
+def _conduct(response: Tensor, x: FluxInputs) -> tuple[Tensor, Tensor]:
     """Return ``g ⊙ response``, and the next edge field."""
-    convolve = F.conv2d if e.ndim == 4 else _conv3d
-    stop = w.stop.view(-1, *[1] * (e.ndim - 2))
-    z = response * response / variance
+    convolve = F.conv2d if response.ndim == 4 else _conv3d
+    stop = x.stop.view(-1, *[1] * (response.ndim - 2))
+    z = response * response / x.variance
     contrast = torch.log(1 + z)
-    e = e + convolve(contrast, w.gather, w.gather_bias)
-    e = e + convolve(F.relu(e), w.spread, w.spread_bias, 1, w.dilation, w.dilation)
-    odds = convolve(F.relu(e), w.steer, w.steer_bias) - stop * contrast
+    e = x.edges + convolve(contrast, x.gather, x.gather_bias)
+    e = e + convolve(F.relu(e), x.spread, x.spread_bias, 1, x.dilation, x.dilation)
+    odds = convolve(F.relu(e), x.steer, x.steer_bias) - stop * contrast
     g = torch.sigmoid(odds) / (1 + z / SURE_EDGE)
     return g * response, e
 
@@ -71,23 +88,24 @@ def _conv3d(
     return F.conv3d(x, weight, bias, stride, padding, dilation)
 
 
-def _box_by_box(u: Tensor, e: Tensor, variance: Tensor, w: Steering) -> tuple[Tensor, Tensor]:
-    """`steered_flux` in a fifth of the memory: only one box of a volume has its responses."""
-    width, size = w.taps.shape[-1], e.shape[2:]
-    blocks, taps = phases(extended(u, width)), phases(w.taps)
+def _box_by_box(x: FluxInputs) -> tuple[Tensor, Tensor]:
+    """`learned_flux` in a fifth of the memory: only one box of a volume has its responses."""
+    u, e, width, size = x.u, x.edges, x.taps.shape[-1], x.edges.shape[2:]
+    blocks, taps = phases(mirror_pad(u, width)), phases(x.taps)
     total, next_e = torch.zeros_like(blocks), torch.empty_like(e)
-    variance, extra = variance.expand(len(u), 1, *size), taps.shape[-1] - 1
+    variance, extra = x.variance.expand(len(u), -1, *size), taps.shape[-1] - 1
     together = max(math.prod(_BOX) // max(math.prod(size), 1), 1)
     boxes = itertools.product(*map(_spans, size, _BOX))
     for first, spans in itertools.product(range(0, len(u), together), boxes):
         planes = slice(first, first + together), slice(None)
-        core, near, inner = zip(*(_around(*span, w.dilation) for span in spans), strict=True)
+        core, near, inner = zip(*(_around(*span, x.dilation) for span in spans), strict=True)
         read, written = ([slice(s.start, s.stop + extra) for s in box] for box in (near, core))
         response = (_conv3d if u.is_cpu else exact_convolution)(blocks[*planes, *read], taps)
-        flux, edges = conducted(response, e[*planes, *near], variance[*planes, *near], w)
+        box = x._replace(edges=e[*planes, *near], variance=variance[*planes, *near])
+        flux, edges = _conduct(response, box)
         total[*planes, *written] += F.conv_transpose3d(flux[:, :, *inner], taps)
         next_e[*planes, *core] = edges[:, :, *inner]
-    return folded(total, u, width), next_e
+    return fold_phases(total, u, width), next_e
 
 
 def _spans(size: int, longest: int) -> list[tuple[int, int]]:
@@ -99,8 +117,3 @@ def _around(start: int, stop: int, margin: int) -> tuple[slice, slice, slice]:
     """A span, the same with a margin, and where the first lies in the second."""
     low = max(start - margin, 0)
     return slice(start, stop), slice(low, stop + margin), slice(start - low, stop - low)
-
-
-operator = Replaceable(steered_flux)
-"""What a model calls: `steered_flux`, or the kernel that a back end has put in its place."""
-computed_by = operator.computed_by

@@ -1,4 +1,4 @@
-"""The kernel for learned steps, against the same steps as convolutions."""
+"""The kernels of the operators, forward and backward, against their references."""
 
 import copy
 import math
@@ -9,9 +9,10 @@ from torch.testing import assert_close
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
-from torchpde._engine.backends.steered import flux, pool, volume
-from torchpde._numerics import levels
-from torchpde._numerics.nonlocal_flux import nonlocal_flux
+from torchpde._engine.backends.operators import pool, tiles
+from torchpde._numerics.operators import Implementation, Operator
+
+IMAGE_MODELS = ["nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast"]
 
 
 @pytest.fixture(autouse=True)
@@ -24,21 +25,21 @@ def threads():
 @pytest.fixture
 def only_the_kernel(monkeypatch):
     """Fail if the plain operator stands in for the kernel, which would make a comparison empty."""
-    monkeypatch.setattr(flux, "steered_flux", None)
-    monkeypatch.setattr(volume, "steered_flux", None)
+    call = Operator.__call__
 
-    def forbid(operator):
-        plain = operator.plain
+    def strict_call(operator, inputs, implementation):
+        with monkeypatch.context() as patch:
+            if implementation is not Implementation.REFERENCE:
+                patch.setattr(operator, "reference", None)
+            return call(operator, inputs, implementation)
 
-        def unless_replaced(*arguments):
-            kernel = getattr(operator._chosen, "kernel", plain)
-            assert not kernel.__module__.startswith("torchpde._engine")
-            return plain(*arguments)
+    monkeypatch.setattr(Operator, "__call__", strict_call)
 
-        monkeypatch.setattr(operator, "plain", unless_replaced)
 
-    for operator in (nonlocal_flux, levels.gathered, levels.scattered):
-        forbid(operator)
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """So that small pictures have seams."""
+    monkeypatch.setattr(tiles, "_TILE_CELLS", 40)
 
 
 def picture(*shape):
@@ -56,11 +57,9 @@ def on_both_routes(model, x, **options):
 
 @pytest.mark.parametrize(
     "shape",
-    [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 33, 47), (1, 1, 9, 512), (1, 3, 8, 515), (1, 1, 7, 1101)],
+    [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 33, 47), (1, 3, 8, 515), (1, 1, 7, 1101), (1, 1, 201, 203)],
 )
-@pytest.mark.parametrize(
-    "name", ["nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast"]
-)
+@pytest.mark.parametrize("name", IMAGE_MODELS)
 def test_the_shipped_models_agree_with_convolutions(name, shape, only_the_kernel):
     x = picture(*shape)
     for sigma in (0.1, 0.02 + 0.2 * x):
@@ -71,7 +70,9 @@ def test_the_shipped_models_agree_with_convolutions(name, shape, only_the_kernel
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize("shape", [(1, 1, 151, 20), (5, 3, 40, 12)])
 @pytest.mark.parametrize("name", ["nonlocal-diffusion", "learned-diffusion-fast"])
-def test_any_number_of_threads_gives_one_result(name, shape, count, threads, only_the_kernel):
+def test_any_number_of_threads_gives_one_result(
+    name, shape, count, threads, only_the_kernel, small_tiles
+):
     model, x = torchpde.pretrained(name), picture(*shape)
     threads(1)
     alone, _ = on_both_routes(model, x, sigma=0.1)
@@ -81,7 +82,7 @@ def test_any_number_of_threads_gives_one_result(name, shape, count, threads, onl
 
 @pytest.mark.parametrize(("stencils", "features"), [(1, 4), (7, 8), (10, 5)])
 @pytest.mark.parametrize("channels", [1, 3])
-def test_any_size_of_model_agrees(stencils, features, channels):
+def test_any_size_of_model_agrees(stencils, features, channels, only_the_kernel):
     x = picture(1, channels, 21, 38)
     results = on_both_routes(LearnedDiffusion(2, 0.05, stencils, features), x, sigma=0.1)
     assert_close(*results, rtol=0, atol=1e-3 / 255)
@@ -89,7 +90,7 @@ def test_any_size_of_model_agrees(stencils, features, channels):
 
 @pytest.mark.parametrize(("stencils", "features"), [(2, 4), (16, 8), (16, 5), (24, 24)])
 @pytest.mark.parametrize("channels", [1, 3])
-def test_any_size_of_nonlocal_model_agrees(stencils, features, channels):
+def test_any_size_of_nonlocal_model_agrees(stencils, features, channels, only_the_kernel):
     x = picture(2, channels, 37, 50)
     results = on_both_routes(NonlocalDiffusion(6, 0.05, stencils, features), x, sigma=0.1)
     assert_close(*results, rtol=0, atol=1e-3 / 255)
@@ -126,19 +127,16 @@ def test_memory_that_was_used_before_leaves_no_trace(name, monkeypatch, only_the
     assert torch.equal(on_both_routes(model, x, sigma=0.1)[0], fresh)
 
 
-def test_training_and_float64_take_the_plain_route():
+def test_float64_takes_the_reference():
     model, x = torchpde.pretrained("learned-diffusion-fast"), picture(1, 1, 16, 16)
     model.backend = "fused"
-    assert "learned steps" not in model.explain_route(x)
-    with torch.no_grad():
-        assert "learned steps" not in model.explain_route(x.double())
+    assert "learned steps" not in model.explain_route(x.double())
 
 
 @pytest.mark.parametrize(
-    "shape", [(1, 1, 1, 1, 1), (2, 2, 5, 3, 9), (1, 1, 31, 9, 30), (1, 1, 2, 3, 300)]
+    "shape", [(1, 1, 1, 1, 1), (2, 2, 5, 3, 9), (1, 1, 31, 39, 50), (1, 1, 2, 3, 300)]
 )
-def test_volumes_agree_with_convolutions(shape, only_the_kernel, monkeypatch):
-    monkeypatch.setattr(volume, "_TURN", 1)  # so that the fields' stretches take turns
+def test_volumes_agree_with_convolutions(shape, only_the_kernel):
     x = picture(*shape)
     for sigma in (0.1, 0.02 + 0.2 * x):
         results = on_both_routes(torchpde.pretrained("learned-diffusion-3d"), x, sigma=sigma)
@@ -146,7 +144,9 @@ def test_volumes_agree_with_convolutions(shape, only_the_kernel, monkeypatch):
 
 
 @pytest.mark.parametrize(("stencils", "features"), [(4, 8), (7, 4), (8, 5)])
-def test_any_size_of_model_agrees_on_a_volume_with_any_threads(stencils, features, threads):
+def test_any_size_of_model_agrees_on_a_volume_with_any_threads(
+    stencils, features, threads, only_the_kernel, small_tiles
+):
     model, x = LearnedDiffusion(2, 0.05, stencils, features, spatial_dims=3), picture(9, 20, 21)
     threads(2)
     assert_close(*on_both_routes(model, x, sigma=0.1), rtol=0, atol=1e-3 / 255)

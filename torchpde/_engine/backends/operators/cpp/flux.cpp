@@ -1,0 +1,177 @@
+// The learned flux Kᵀ(g ⊙ K u) and its backward pass, for images and volumes. A task is one tile.
+//
+// The edge field spreads to its neighbours, and its gradient comes back from them. So each direction
+// has two passes. The first runs ahead, over the tile and a halo, and leaves its results in rings.
+// The names that start with d are gradients.
+
+struct FluxJob : Job {
+  Tiling tiling;
+  Index stencils, parts, features, dilation, sure_edge;  // with `means`, a stencil has two parts
+  float *u, *edges, *precision, *means, *next_edges, *sums;
+  float *d_flux, *d_next_edges, *d_edges, *d_precision, *d_means;
+
+  INLINE Index responses() const { return parts * padded(stencils); }
+  INLINE Index neighbours() const { return tiling.axes[0].span == 1 ? 9 : 27; }
+  // One for all stencils.
+  INLINE Vector precision_at(Index cell) const { return all(precision[cell]); }
+};
+
+struct FluxWeights {
+  const FluxJob& job;
+  Arena memory;
+  const Index responses = job.responses(), features = job.features;
+  const Matrix bank = memory.packed(job.tiling.patch(), padded(job.stencils));
+  const Matrix gather = memory.packed(features, responses), gather_bias = memory.packed(1, features);
+  const Matrix spread = memory.packed(job.neighbours() * features, features);
+  const Matrix spread_bias = memory.packed(1, features);
+  const Matrix steer = memory.packed(features, responses), steer_bias = memory.packed(1, responses);
+  const Matrix stop = memory.packed(1, responses);
+};
+
+// What both directions do.
+struct Flux {
+  const FluxJob& job;
+  Arena& memory;
+  const Tiling& tiling = job.tiling;
+  const FluxWeights w{job, {Index(job.weights)}};
+  const Index stencils = padded(job.stencils), responses = job.responses(), features = job.features;
+  const Index halo = job.dilation, ring = ring_size();
+  const float bound = 1.f / job.sure_edge;
+
+  const Matrix bank_t = memory.matrix(stencils, tiling.patch());
+  const Matrix gather_t = memory.matrix(responses, features);
+  const Matrix patches = memory.matrix(CHUNK, tiling.patch());
+  const Matrix edges = memory.matrix(CHUNK, features), odds = memory.matrix(CHUNK, responses);
+  float *const pixels = memory.packed(1, tiling.most_pixels(halo)).data;
+  const Matrix response_ring = memory.packed(ring, responses);
+  const Matrix contrast_ring = memory.packed(ring, responses);
+  const Matrix gathered_ring = memory.packed(ring, features);
+
+  Flux(const FluxJob& job, Arena& memory) : job(job), memory(memory) {}
+
+  void prepare() const { transpose(bank_t, w.bank), transpose(gather_t, w.gather); }
+
+  // How many slots lie between a cell and its last neighbour.
+  Index lag(Index depth, Index height, Index width) const {
+    return halo * ((depth > 1 ? height * width : 0) + (height > 1 ? width : 0) + 1);
+  }
+
+  Index ring_size() const {
+    const Index depth = tiling.longest(0, halo), height = tiling.longest(1, halo), width = tiling.longest(2, halo);
+    Index size = CHUNK;
+    while (size < least(2 * lag(depth, height, width) + 3 * CHUNK, depth * height * width)) size *= 2;
+    return size;
+  }
+
+  INLINE Index slot(const Chunk& chunk, Index n) const { return chunk.slots[n] & (ring - 1); }
+  // The first pass has whole chunks of consecutive slots.
+  INLINE Matrix rows(const Matrix& of_ring, const Chunk& chunk) const {
+    return of_ring.part(slot(chunk, 0), CHUNK);
+  }
+
+  template <class First, class Second>
+  INLINE void two_passes(const Box& tile, const Box& frame, First first, Second second) const {
+    tiling.read_pixels(pixels, job.u, frame);
+    const Index lead = lag(frame.size(0), frame.size(1), frame.size(2));
+    Chunk ahead(tiling, frame, frame), behind(tiling, tile, frame);
+    for (Index done = 0; behind.next(); second(behind))
+      for (; done <= behind.slots[behind.count - 1] + lead && ahead.next(); done += ahead.count) first(ahead);
+  }
+
+  // K u, its contrast, and the edge field once that is gathered.
+  void respond(const Chunk& chunk) const {
+    const Matrix response = rows(response_ring, chunk), contrast = rows(contrast_ring, chunk);
+    const Matrix gathered = rows(gathered_ring, chunk);
+    chunk.read_patches(patches, pixels, chunk.frame);
+    multiply(response, patches, w.bank, chunk.count);
+    if (job.means) {
+      chunk.read(response.planes(stencils, job.stencils), job.means);
+      for (Index n = 0; n < chunk.count; ++n) {
+        float *own = response[n], *other = own + stencils;
+        EACH_VECTOR(s, stencils) at(other + s) = at(own + s) - at(other + s);
+      }
+    }
+    for (Index n = 0; n < chunk.count; ++n) {
+      const Vector precision = job.precision_at(chunk.cells[n]);
+      prefetch(job.edges, chunk.cells[n] + CHUNK, features), prefetch(job.next_edges, chunk.cells[n], features);
+      prefetch(job.d_next_edges, chunk.cells[n], features), prefetch(job.means, chunk.cells[n] + CHUNK, job.stencils);
+      float *r = response[n], *c = contrast[n];
+      EACH_VECTOR(s, responses) at(c + s) = logarithm(1 + at(r + s) * at(r + s) * precision);
+    }
+    chunk.read(gathered, job.edges);
+    add_bias(gathered, w.gather_bias, chunk.count);
+    multiply(gathered, contrast, gather_t, chunk.count, gathered);
+  }
+
+  // Where each cell has its neighbours in a ring of the edge field. After that comes a row of zeros.
+  void find_neighbours(int (*offsets)[CHUNK], const Chunk& chunk) const {
+    const int line = chunk.frame.size(2), slice = chunk.frame.size(1) * line, rows = ring, pitch = padded(features);
+    for (int t = 0; t < job.neighbours(); ++t) {
+      const int steps[] = {job.neighbours() == 9 ? 0 : t / 9 - 1, t / 3 % 3 - 1, t % 3 - 1};
+      const int distance = halo * (steps[0] * slice + steps[1] * line + steps[2]);
+      EACH_VECTOR(n, chunk.count) {
+        Bits is_inside = ~Bits{};
+        UNROLLED for (int axis = 0; axis < 3; ++axis) {
+          const Bits place = *(Bits*)(chunk.places[axis] + n) + int(steps[axis] * halo);
+          is_inside &= (place >= 0) & (place < int(tiling.axes[axis].cells));
+        }
+        const Bits slot = (*(Bits*)(chunk.slots + n) + distance) & (rows - 1);
+        *(Bits*)(offsets[t] + n) = (is_inside ? slot : Bits{} + rows) * pitch;
+      }
+    }
+  }
+
+  // Both parts of a stencil go into the first.
+  void add_parts(const Matrix& a, Index count) const {
+    if (job.means)
+      for (Index n = 0; n < count; ++n) EACH_VECTOR(s, stencils) at(a[n] + s) += at(a[n] + stencils + s);
+  }
+};
+
+struct FluxForward : Flux {
+  using Flux::Flux;
+  const Matrix active_ring = memory.packed(ring + 1, features);
+
+  void run(Index task, Index) const {
+    const Box tile = tiling.tile(task), frame = tiling.tile(task, halo);
+    float* sums = tiling.cleared_sums(job.sums, task);
+    two_passes(tile, frame, [&](const Chunk& chunk) { respond(chunk), activate(chunk); },
+               [&](const Chunk& chunk) { conduct(chunk, sums); });
+  }
+
+  void activate(const Chunk& chunk) const {
+    float *from = rows(gathered_ring, chunk).data, *to = rows(active_ring, chunk).data;
+    EACH_VECTOR(x, chunk.count * active_ring.pitch) at(to + x) = relu(at(from + x));
+  }
+
+  // The edge field once it has spread, the flux g ⊙ K u, and Kᵀ of that.
+  void conduct(const Chunk& chunk, float* sums) const {
+    const Index count = chunk.count;
+    int neighbours[27][CHUNK];
+    find_neighbours(neighbours, chunk);
+    for (Index n = 0; n < count; ++n) {
+      float *e = edges[n], *gathered = gathered_ring[slot(chunk, n)], *bias = w.spread_bias.data;
+      EACH_VECTOR(f, features) at(e + f) = at(gathered + f) + at(bias + f);
+    }
+    Product{edges, edges, w.spread, active_ring.data, 0, 1, count, features, job.neighbours(), neighbours}
+        .compute<false>();
+    chunk.write(job.next_edges, edges);
+    rectify(edges, count);
+    multiply(odds, edges, w.steer, count, w.steer_bias.repeated());
+    const Matrix& flux = odds;
+    for (Index n = 0; n < count; ++n) {
+      const Vector scale = job.precision_at(chunk.cells[n]) * bound;
+      float *response = response_ring[slot(chunk, n)], *contrast = contrast_ring[slot(chunk, n)];
+      float *row = odds[n], *stop = w.stop.data;
+      EACH_VECTOR(s, responses) {
+        const Vector r = at(response + s), against = at(stop + s) * at(contrast + s) - at(row + s);
+        at(row + s) = r / ((1 + exponential(against)) * (1 + r * r * scale));
+      }
+    }
+    add_parts(flux, count);
+    multiply(patches, flux, bank_t, count);
+    chunk.add_patches(sums, patches);
+  }
+};
+
+KERNEL(learned_flux, FluxJob, FluxForward)

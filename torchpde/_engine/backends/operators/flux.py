@@ -1,0 +1,56 @@
+"""`learned_flux` by `flux.cpp`."""
+
+from torch import Tensor
+
+from torchpde._engine.backends.operators import library, tiles
+from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
+from torchpde._numerics.learned_flux import LEARNED_FLUX, SURE_EDGE, FluxInputs
+
+KERNEL = library.Kernel("flux.cpp", "learned_flux")
+
+
+def accepts(x: FluxInputs) -> bool:
+    dims, features, responses = x.u.ndim - 2, x.edges.shape[1], _parts(x) * len(x.taps)
+    return library.have_shapes(
+        [
+            *tiles.input_shapes(x.u, x.edges, x.variance, x.taps),
+            (x.means, (len(x.u), len(x.taps), *x.edges.shape[2:])),
+            (x.gather, (features, responses, *[1] * dims)),
+            (x.spread, (features, features, *[3] * dims)),
+            (x.steer, (responses, features, *[1] * dims)),
+            *((bias, (features,)) for bias in (x.gather_bias, x.spread_bias)),
+            *((row, (responses,)) for row in (x.steer_bias, x.stop)),
+        ]
+    )
+
+
+def forward(x: FluxInputs) -> tuple[Tensor, Tensor]:
+    tiling, next_edges = tiles.Tiling(x.u), empty_field(*x.edges.shape)
+    sums = tiling.empty_sums()
+    KERNEL.forward(tiling.count, _matrices(x), *tiling.fields, *_inputs(x), next_edges, sums)
+    return tiling.fold(sums), next_edges
+
+
+def _parts(x: FluxInputs) -> int:
+    return 1 if x.means is None else 2
+
+
+def _inputs(x: FluxInputs) -> list[Argument]:
+    sizes = len(x.taps), _parts(x), x.edges.shape[1], x.dilation, SURE_EDGE
+    precision = tiles.cell_precisions(x.variance, x.edges)
+    return [*sizes, x.u.contiguous(), planes_last(x.edges), precision, planes_last(x.means)]
+
+
+def _matrices(x: FluxInputs) -> list[Tensor]:
+    """Views of the weights, as `FluxWeights` has them."""
+    features, responses = x.edges.shape[1], (_parts(x), len(x.taps))
+    return [
+        tiles.stencil_matrix(x.taps),
+        *(x.gather.view(features, *responses), x.gather_bias),
+        *(x.spread.movedim((1, 0), (-2, -1)), x.spread_bias),
+        *(x.steer.transpose(0, 1).view(features, *responses), x.steer_bias.view(responses)),
+        x.stop.view(responses),
+    ]
+
+
+LEARNED_FLUX.register_kernels("cpu", accepts, forward)

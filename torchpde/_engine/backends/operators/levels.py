@@ -1,0 +1,65 @@
+"""`restrict_edges` and `prolong_edges` by `levels.cpp`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpde._engine.backends.operators import library
+from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
+from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES, TransferInputs
+from torchpde._numerics.stencil_bank import cells
+
+RESTRICTION = library.Kernel("levels.cpp", "restrict_edges")
+PROLONGATION = library.Kernel("levels.cpp", "prolong_edges")
+
+
+class _Transfer(NamedTuple):
+    """The `target` field takes from the `source`."""
+
+    kernel: library.Kernel
+    source: str
+    target: str
+    weight_shape: Callable[[int, int], tuple[int, ...]]
+    """From the planes of the fine and of the coarse field."""
+    matrices: Callable[[Tensor, Tensor], list[Tensor]]
+    """Views of the weight and the bias, as `Transfer` has them."""
+
+    def accepts(self, x: TransferInputs) -> bool:
+        (batch, features, *size), coarse_features = x.fine.shape, x.coarse.shape[1]
+        shape = self.weight_shape(features, coarse_features)
+        fields = (x.fine, x.fine.shape), (x.coarse, (batch, coarse_features, *map(cells, size)))
+        weights = (x.weight, shape), (x.bias, shape[:1])
+        return len(size) == 2 and library.have_shapes([*fields, *weights])
+
+    def forward(self, x: TransferInputs) -> Tensor:
+        result = empty_field(*getattr(x, self.target).shape)
+        self.kernel.forward(_rows(x), self.matrices(x.weight, x.bias), *_inputs(x), result)
+        return result
+
+
+def _rows(x: TransferInputs) -> int:
+    return len(x.coarse) * x.coarse.shape[2]
+
+
+def _inputs(x: TransferInputs) -> list[Argument]:
+    sizes = x.fine.shape[1], x.coarse.shape[1], *x.fine.shape[2:]
+    return [*sizes, planes_last(x.fine), planes_last(x.coarse)]
+
+
+_DOWN = _Transfer(
+    RESTRICTION,
+    source="fine",
+    target="coarse",
+    weight_shape=lambda fine, coarse: (coarse, fine, 2, 2),
+    matrices=lambda weight, bias: [weight.movedim(1, 3), bias],
+)
+_UP = _Transfer(
+    PROLONGATION,
+    source="coarse",
+    target="fine",
+    weight_shape=lambda fine, coarse: (4 * fine, coarse, 1, 1),
+    matrices=lambda weight, bias: [weight[..., 0, 0].T.unflatten(1, (4, -1)), bias.view(4, -1)],
+)
+RESTRICT_EDGES.register_kernels("cpu", _DOWN.accepts, _DOWN.forward)
+PROLONG_EDGES.register_kernels("cpu", _UP.accepts, _UP.forward)

@@ -1,0 +1,81 @@
+"""What the kernels with stencils share: the tiles of `tiles.hpp`, the stencils, and the noise."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchpde._engine.backends.operators import library, pool
+from torchpde._numerics.stencil_bank import STRIDE, WIDTHS, cells
+
+# Larger tiles have less halo for their size, but are fewer for the threads to share.
+_TILE_CELLS = 4096
+_FLAT_AXIS = (1, 1, 1, 1, 1, 1, 0)
+
+
+class Tiling:
+    """Tiles of so many cells, of which the first starts `shift` cells before the image.
+
+    They do not depend on the number of threads, and so neither does a result.
+    """
+
+    def __init__(self, u: Tensor, tile: Sequence[int] | None = None, shift: int = 0):
+        self._u, (batch, channels, *pixels) = u, u.shape
+        span, size = WIDTHS[len(pixels)] // STRIDE, [cells(side) for side in pixels]
+        #: Those of the C++ struct.
+        self.fields = [channels, *_FLAT_AXIS] if len(size) == 2 else [channels]
+        self.count, tile_pixels = batch, channels
+        for side, length, longest in zip(pixels, size, tile or _even_tile(size), strict=True):
+            self._across = math.ceil((length + shift) / longest)
+            self.fields += side, length, STRIDE, span, self._across, longest, shift
+            self.count *= self._across
+            tile_pixels *= STRIDE * (min(longest, length) + span - 1)
+        self._sum_floats = self.count * library.padded(tile_pixels)
+
+    def empty_sums(self) -> Tensor:
+        """Room for each tile to add up its part of an image, which overlaps its neighbours'."""
+        return pool.floats(self._sum_floats)
+
+    def fold(self, sums: Tensor) -> Tensor:
+        """The image that the tiles' sums add up to."""
+        image = pool.floats(self._u.numel()).view(self._u.shape)
+        library.FOLD.forward(self.count // self._across, [], *self.fields, sums, image)
+        return image
+
+
+def _even_tile(size: Sequence[int]) -> list[int]:
+    """About a cube. What a short axis does not use goes to the others."""
+    counts, room = [1] * len(size), float(_TILE_CELLS)
+    shortest_first = sorted(range(len(size)), key=lambda axis: (size[axis], -axis))
+    for done, axis in enumerate(shortest_first):
+        counts[axis] = max(round(size[axis] / room ** (1 / (len(size) - done))), 1)
+        room *= counts[axis] / size[axis]
+    if math.prod(counts) % 2 and math.prod(size) >= _TILE_CELLS // 2:  # for two threads to share
+        counts[shortest_first[-1]] += 1
+    return [math.ceil(length / count) for length, count in zip(size, counts, strict=True)]
+
+
+def input_shapes(
+    u: Tensor, edges: Tensor, variance: Tensor, *banks: Tensor
+) -> list[tuple[Tensor, Sequence[int]]]:
+    """The shapes that a kernel takes. The variance is one for all stencils, and may be a map."""
+    (batch, channels, *pixels), dims = u.shape, u.ndim - 2
+    size = [cells(side) for side in pixels]
+    is_map = any(side != 1 for side in variance.shape[2:])
+    images = 1 if len(variance) == 1 else batch
+    return [
+        (u, u.shape),
+        (edges, (batch, edges.shape[1], *size)),
+        (variance, (images, 1, *(size if is_map else [1] * dims))),
+        *((taps, (len(taps), channels, *[WIDTHS[dims]] * dims)) for taps in banks),
+    ]
+
+
+def stencil_matrix(taps: Tensor) -> Tensor:
+    """A view with a column for each stencil. Its rows go by channel, by cell, and by pixel."""
+    blocks = taps.view(*taps.shape[:2], *[taps.shape[-1] // STRIDE, STRIDE] * (taps.ndim - 2))
+    return blocks.permute(1, *range(2, blocks.ndim, 2), *range(3, blocks.ndim, 2), 0)
+
+
+def cell_precisions(variance: Tensor, edges: Tensor) -> Tensor:
+    return variance.reciprocal().expand(len(edges), 1, *edges.shape[2:]).contiguous()
