@@ -2,6 +2,8 @@
 
 import copy
 import math
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torch.testing import assert_close
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
+from torchpde._engine import memory
 from torchpde._engine.backends.operators import pool, tiles
 from torchpde._numerics.operators import Implementation, Operator
 
@@ -130,6 +133,7 @@ def test_memory_that_was_used_before_leaves_no_trace(name, monkeypatch, only_the
 def test_float64_takes_the_reference():
     model, x = torchpde.pretrained("learned-diffusion-fast"), picture(1, 1, 16, 16)
     model.backend = "fused"
+    assert "learned steps" in model.explain_route(x)
     assert "learned steps" not in model.explain_route(x.double())
 
 
@@ -159,3 +163,171 @@ def test_an_extreme_voxel_has_the_same_effect_and_stays_in_its_volume(value, onl
     results = on_both_routes(model, x, sigma=0.1)
     assert_close(*results, rtol=1e-5, atol=1e-4, equal_nan=True)
     assert results[0][1].abs().max() < 2
+
+
+def stirred(kind, *sizes, **options):
+    """A model in which every weight matters."""
+    torch.manual_seed(0)
+    model = kind(*sizes, backend="fused", **options)
+    for weight in model.parameters():
+        weight.data += 0.03 * torch.randn_like(weight)
+    return model
+
+
+def in_float64(model):
+    reference = copy.deepcopy(model).double()
+    reference.backend = "conv"
+    return reference
+
+
+def gradients(model, x, sigma):
+    """Those of a loss for everything that has one, by name."""
+    dtype = next(model.parameters()).dtype
+    given = {"x": x, "sigma": sigma}
+    inputs = {n: t.detach().to(dtype).requires_grad_(t.requires_grad) for n, t in given.items()}
+    target = torch.rand(x.shape, generator=torch.Generator().manual_seed(1))
+    loss = (model(*inputs.values()) - target).square().sum()
+    wanted = {n: t for n, t in [*inputs.items(), *model.named_parameters()] if t.requires_grad}
+    found = torch.autograd.grad(loss, list(wanted.values()), allow_unused=True)
+    return {name: each for name, each in zip(wanted, found, strict=True) if each is not None}
+
+
+def assert_gradients_agree(model, x, sigma):
+    """Most agree to 1e-5. A ReLU that flips in float32 costs 2e-3, also in the reference."""
+    assert "learned steps" in model.explain_route(x, sigma)
+    found, exact = gradients(model, x, sigma), gradients(in_float64(model), x, sigma)
+    assert found.keys() == exact.keys()
+    floor = 1e-4 * max(each.norm() for each in exact.values())
+    for name, each in exact.items():
+        assert (found[name] - each).norm() <= 5e-3 * (each.norm() + floor), name
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        *((name, shape) for name in IMAGE_MODELS for shape in [(2, 1, 37, 51), (1, 3, 21, 18)]),
+        ("learned-diffusion-fast", (1, 1, 201, 203)),
+        ("learned-diffusion-3d", (2, 1, 9, 7, 11)),
+    ],
+)
+def test_the_shipped_models_have_the_gradients_of_the_reference(name, shape, only_the_kernel):
+    model, x = torchpde.pretrained(name), picture(*shape)
+    model.backend = "fused"
+    assert_gradients_agree(model, x.requires_grad_(), (0.02 + 0.2 * x).detach().requires_grad_())
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 35, 41), (1, 1, 3, 270)])
+@pytest.mark.parametrize(("stencils", "features"), [(2, 1), (7, 5), (40, 17)])
+def test_gradients_agree_for_any_size(
+    shape, stencils, features, only_the_kernel, small_tiles, threads
+):
+    threads(2)
+    model, x = stirred(NonlocalDiffusion, 7, 0.05, stencils, features), picture(*shape)
+    assert_gradients_agree(model, x.requires_grad_(), torch.tensor(0.1, requires_grad=True))
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (1, 2, 15, 13, 17), (2, 1, 1, 30, 23)])
+def test_gradients_agree_on_a_volume_of_any_size(shape, only_the_kernel, small_tiles):
+    model, x = stirred(LearnedDiffusion, 2, 0.05, 7, 5, spatial_dims=3), picture(*shape)
+    assert_gradients_agree(model, x.requires_grad_(), (0.1 + 0.1 * x).detach().requires_grad_())
+
+
+@pytest.mark.parametrize("learned", ["x", "sigma", "stop", "raw", "up.bias", "share"])
+def test_each_gradient_may_be_the_only_one(learned, only_the_kernel):
+    model, x = stirred(NonlocalDiffusion, 4, 0.05, 8, 4), picture(1, 1, 20, 35)
+    for name, weight in model.named_parameters():
+        weight.requires_grad_(learned in name)
+    sigma = torch.tensor(0.1, requires_grad=learned == "sigma")
+    assert_gradients_agree(model, x.requires_grad_(learned == "x"), sigma)
+
+
+def test_weights_may_have_any_layout(only_the_kernel):
+    model = stirred(NonlocalDiffusion, 4, 0.05, 8, 4).to(memory_format=torch.channels_last)
+    x = picture(2, 3, 20, 35).to(memory_format=torch.channels_last)
+    assert_gradients_agree(model, x.requires_grad_(), torch.tensor(0.1))
+
+
+@pytest.mark.parametrize("options", [{"recompute": True}, {"tol": 1e-9}])
+def test_gradients_agree_if_steps_are_recomputed_or_may_stop(options, only_the_kernel):
+    model = stirred(NonlocalDiffusion, 4, 0.05, 8, 4, **options)
+    assert_gradients_agree(model, picture(2, 2, 20, 35).requires_grad_(), torch.tensor(0.1))
+
+
+def test_gradients_repeat_bit_for_bit(threads, small_tiles):
+    threads(3)
+    model, x = stirred(NonlocalDiffusion, 4, 0.05, 8, 4), picture(3, 1, 40, 70).requires_grad_()
+    first, second = (gradients(model, x, torch.tensor(0.1)) for _ in range(2))
+    assert_close(first, second, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", [*IMAGE_MODELS, "learned-diffusion-3d"])
+def test_autocast_keeps_the_result_and_nearly_the_gradients(name, only_the_kernel):
+    model, sigma = torchpde.pretrained(name), torch.tensor(0.1)
+    model.backend = "fused"
+    # The level is far above the detail, which bfloat16 must not lose.
+    x = 50 + picture(2, 1, *[5] * ("3d" in name), 33, 41)
+    clean = x - 0.05 * torch.randn_like(x)
+
+    def train(is_mixed):
+        with torch.autocast("cpu", enabled=is_mixed):
+            u = model(x, sigma)
+        found = torch.autograd.grad((u - clean).square().sum(), list(model.grey.parameters()))
+        return u, torch.cat([each.flatten() for each in found])
+
+    (u, exact), (mixed_u, mixed) = train(False), train(True)
+    assert torch.equal(mixed_u, u)
+    assert (mixed - exact).norm() < 0.03 * exact.norm()
+
+
+def test_second_derivatives_and_batched_gradients_agree():
+    model, x = stirred(NonlocalDiffusion, 4, 0.05, 8, 4), picture(1, 1, 12, 19)
+
+    def derivatives(model, x):
+        u = model(x.requires_grad_(), 0.1)
+        rows = torch.stack([x.detach(), 1 - x.detach()])
+        (batched,) = torch.autograd.grad(u, x, rows, retain_graph=True, is_grads_batched=True)
+        (slope,) = torch.autograd.grad(u.square().sum(), x, create_graph=True)
+        return batched, *torch.autograd.grad(slope.square().sum(), [x, model.grey[2].stencils.raw])
+
+    both = derivatives(model, x.clone()), derivatives(in_float64(model), x.double())
+    for found, exact in zip(*both, strict=True):
+        assert (found - exact).norm() < 1e-3 * exact.norm()
+
+
+def test_a_step_with_exchanged_parts_takes_the_reference():
+    model, x = stirred(LearnedDiffusion, 2, 0.05, 8, 4), picture(1, 1, 12, 19)
+    model.grey[0].stencils.raw = torch.nn.Parameter(0.1 * torch.randn(8, 1, 4, 4))
+    assert_close(*on_both_routes(model, x, sigma=0.1), rtol=0, atol=1e-3 / 255)
+
+
+def stored_bytes(model, x):
+    storages = {}
+
+    def keep(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        result = model(x, 0.1)
+    assert result.requires_grad
+    return sum(storages.values())
+
+
+@pytest.mark.parametrize("backend", ["fused", "slices"])
+@pytest.mark.parametrize("name", [*IMAGE_MODELS, "learned-diffusion-3d"])
+def test_steps_are_recomputed_before_they_store_more_than_the_threshold(name, backend, monkeypatch):
+    model, x = torchpde.pretrained(name), picture(2, 1, *([24] * 3 if "3d" in name else [96] * 2))
+    model.backend = backend
+    stored = stored_bytes(model, x)
+    monkeypatch.setattr(memory, "_TOO_MANY_BYTES", stored - 1)
+    assert stored_bytes(model, x) < 0.8 * stored
+
+
+def test_a_call_does_not_import_the_compiler_of_torch():
+    script = """
+import sys, torch, torchpde
+model = torchpde.NonlocalDiffusion(3, backend="fused")
+model(torch.rand(8, 8)).sum().backward()
+print("torch._dynamo" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

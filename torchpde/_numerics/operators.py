@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,17 @@ class Implementation(Enum):
     """The kernel, whose backward pass may round the factors of its products to bfloat16."""
 
 
+class Backward(NamedTuple):
+    """What a backward pass gets beside the inputs."""
+
+    results: Sequence[Tensor]
+    gradients: Sequence[Tensor]
+    """Those of the results."""
+    wanted: set[str]
+    """The inputs that need a gradient."""
+    bfloat16: bool
+
+
 class Operator(Generic[Inputs, Result]):
     """A function of a NamedTuple of `inputs`, which is also ``torch.ops.torchpde.<its name>``.
 
@@ -41,7 +52,12 @@ class Operator(Generic[Inputs, Result]):
         _LIBRARY.define(
             f"{self.name}({fields}, bool bfloat16) -> ({', '.join(['Tensor'] * results)})"
         )
+        _LIBRARY.define(
+            f"{self.name}_backward({fields}, Tensor[] results, Tensor[] gradients, bool[] wanted, "
+            "bool bfloat16) -> Tensor?[]"
+        )
         self._forward_op = getattr(torch.ops.torchpde, self.name).default
+        self._backward_op = getattr(torch.ops.torchpde, f"{self.name}_backward").default
         torch.library.register_autograd(
             self._forward_op, self._backward, setup_context=self._save, lib=_LIBRARY
         )
@@ -59,12 +75,23 @@ class Operator(Generic[Inputs, Result]):
         device_type: str,
         accepts: Callable[[Inputs], bool],
         forward: Callable[[Inputs], Result],
+        backward: Callable[[Inputs, Backward], dict[str, Tensor]],
     ) -> None:
+        """`backward` returns at least the wanted gradients, by the names of the inputs."""
+        names = self._inputs._fields
+
         def forward_kernel(*arguments: Any) -> Result:
             return forward(self._inputs(*arguments[:-1]))
 
+        def backward_kernel(*arguments: Any) -> list[Tensor | None]:
+            *inputs, results, gradients, flags, bfloat16 = arguments
+            wanted = {name for name, is_wanted in zip(names, flags, strict=True) if is_wanted}
+            found = backward(self._inputs(*inputs), Backward(results, gradients, wanted, bfloat16))
+            return [found[name] if name in wanted else None for name in names]
+
         self._accepts[device_type] = accepts
         _LIBRARY.impl(self.name, forward_kernel, device_type.upper())
+        _LIBRARY.impl(f"{self.name}_backward", backward_kernel, device_type.upper())
 
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         *inputs_, ctx.bfloat16 = inputs
@@ -76,7 +103,9 @@ class Operator(Generic[Inputs, Result]):
         saved, count = ctx.saved_tensors, len(self._inputs._fields)
         inputs = [ctx.numbers.get(n, tensor) for n, tensor in enumerate(saved[:count])]
         wanted = ctx.needs_input_grad[:count]
-        return *self._reference_backward(inputs, gradients, wanted), None
+        if torch.is_grad_enabled() or not are_ordinary(gradients):
+            return *self._reference_backward(inputs, gradients, wanted), None
+        return *self._backward_op(*inputs, saved[count:], gradients, wanted, ctx.bfloat16), None
 
     def _reference_backward(
         self, inputs: list[Any], gradients: Sequence[Tensor], wanted: Sequence[bool]

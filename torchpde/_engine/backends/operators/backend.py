@@ -19,6 +19,8 @@ from torchpde._util.tensors import is_ordinary
 
 # From this many values on, the first call saves about as much time as compiling takes.
 _WORTH_COMPILING = 2**18
+# A call with gradients is rarely the only one.
+_WORTH_COMPILING_TO_TRAIN = 2**14
 KERNELS = {
     LEARNED_FLUX: flux.KERNEL,
     NONLOCAL_MEANS: nonlocal_means.KERNEL,
@@ -65,11 +67,11 @@ class CpuOperators(Backend):
             raise Declined("its step calls no operators")
         if x.dtype != torch.float32 or not is_ordinary(problem.data):
             raise Declined("the kernels of operators are for plain tensors of float32")
-        if trains:
-            raise Declined("the kernels of operators are for inference")
         kernels = [KERNELS[operator] for operator in problem.operators]
         sources = {library.FOLD.source(), *(kernel.source() for kernel in kernels)}
-        pays = x.numel() >= _WORTH_COMPILING
+        if trains:
+            sources |= {kernel.source(backward=True) for kernel in kernels}
+        pays = x.numel() >= (_WORTH_COMPILING_TO_TRAIN if trains else _WORTH_COMPILING)
         if not (_were_cached(frozenset(sources)) or pays or problem.backend == "fused"):
             raise Declined("compiling does not pay yet")
         try:

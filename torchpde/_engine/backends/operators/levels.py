@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpde._engine.backends.operators import library
 from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
 from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES, TransferInputs
+from torchpde._numerics.operators import Backward
 from torchpde._numerics.stencil_bank import cells
 
 RESTRICTION = library.Kernel("levels.cpp", "restrict_edges")
@@ -37,6 +39,20 @@ class _Transfer(NamedTuple):
         self.kernel.forward(_rows(x), self.matrices(x.weight, x.bias), *_inputs(x), result)
         return result
 
+    def backward(self, x: TransferInputs, given: Backward) -> dict[str, Tensor]:
+        (d_result,), d_source = given.gradients, empty_field(*getattr(x, self.source).shape)
+        d_weight, d_bias = torch.empty_like(x.weight), torch.empty_like(x.bias)
+        self.kernel.backward(
+            _rows(x),
+            self.matrices(x.weight, x.bias),
+            None
+            if given.wanted.isdisjoint({"weight", "bias"})
+            else self.matrices(d_weight, d_bias),
+            given.bfloat16,
+            *(*_inputs(x), d_source, planes_last(d_result)),
+        )
+        return {self.source: d_source, self.target: d_result, "weight": d_weight, "bias": d_bias}
+
 
 def _rows(x: TransferInputs) -> int:
     return len(x.coarse) * x.coarse.shape[2]
@@ -61,5 +77,5 @@ _UP = _Transfer(
     weight_shape=lambda fine, coarse: (4 * fine, coarse, 1, 1),
     matrices=lambda weight, bias: [weight[..., 0, 0].T.unflatten(1, (4, -1)), bias.view(4, -1)],
 )
-RESTRICT_EDGES.register_kernels("cpu", _DOWN.accepts, _DOWN.forward)
-PROLONG_EDGES.register_kernels("cpu", _UP.accepts, _UP.forward)
+RESTRICT_EDGES.register_kernels("cpu", _DOWN.accepts, _DOWN.forward, _DOWN.backward)
+PROLONG_EDGES.register_kernels("cpu", _UP.accepts, _UP.forward, _UP.backward)

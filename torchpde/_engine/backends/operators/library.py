@@ -33,6 +33,21 @@ class Kernel(NamedTuple):
         packed = _pack(weights)
         self._launch(False, tasks, tasks, False, len(packed), packed, None, *arguments)
 
+    def backward(
+        self,
+        tasks: int,
+        weights: Sequence[Tensor],
+        gradients: Sequence[Tensor] | None,
+        bfloat16: bool,
+        *arguments: Argument,
+    ) -> None:
+        """It fills the `gradients` of the weights, if there are any."""
+        packed, shares = _pack(weights), min(tasks, threads.available())
+        sums = None if gradients is None else packed.new_zeros(shares, len(packed))
+        self._launch(True, tasks, shares, bfloat16, len(packed), packed, sums, *arguments)
+        if gradients is not None and sums is not None:
+            _unpack(sums.sum(0), gradients)
+
     def _launch(self, backward: bool, tasks: int, shares: int, *arguments: Argument) -> None:
         entry = getattr(compiler.library(self.source(backward)), self.name)
         numbers = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in arguments]
@@ -85,3 +100,10 @@ def _pack(weights: Sequence[Tensor]) -> Tensor:
     """One after the other, with each last axis filled up to whole vectors."""
     rows = [F.pad(w, (0, -w.shape[-1] % 16)) if w.shape[-1] % 16 else w for w in weights]
     return torch.cat([each.flatten() for each in rows]) if rows else torch.empty(0, device="cpu")
+
+
+def _unpack(packed: Tensor, weights: Sequence[Tensor]) -> None:
+    shapes = [torch.Size([*w.shape[:-1], padded(w.shape[-1])]) for w in weights]
+    parts = packed.split([shape.numel() for shape in shapes])
+    for weight, part, shape in zip(weights, parts, shapes, strict=True):
+        weight.copy_(part.view(shape)[..., : weight.shape[-1]])

@@ -79,3 +79,7 @@ def stencil_matrix(taps: Tensor) -> Tensor:
 
 def cell_precisions(variance: Tensor, edges: Tensor) -> Tensor:
     return variance.reciprocal().expand(len(edges), 1, *edges.shape[2:]).contiguous()
+
+
+def variance_gradient(d_precision: Tensor, variance: Tensor) -> Tensor:
+    return -d_precision.sum_to_size(variance.shape) / variance / variance

@@ -174,4 +174,128 @@ struct FluxForward : Flux {
   }
 };
 
-KERNEL(learned_flux, FluxJob, FluxForward)
+// It computes the responses again. Here `spread` is the transposed convolution.
+struct FluxBackward : Flux {
+  using Flux::Flux;
+  const Matrix steer_t = memory.matrix(responses, features);
+  const Matrix around = memory.matrix(CHUNK, job.neighbours() * features + LANES);
+  const Matrix flux = memory.matrix(CHUNK, responses), d_flux = memory.matrix(CHUNK, stencils);
+  const Matrix contrast = memory.matrix(CHUNK, responses), d_edges = memory.matrix(CHUNK, features);
+  const GradientProducts products = job.gradient_products(memory);
+  float* const d_pixels = memory.packed(1, tiling.most_pixels(halo)).data;
+  // The gradients of the next edge field; of a response where g is fixed; and of z where e is.
+  const Matrix d_edges_ring = memory.packed(ring + 1, features);
+  const Matrix d_response_ring = memory.packed(ring, responses), d_z_ring = memory.packed(ring, responses);
+  const bool rounds = products.memory, learns = job.weight_gradients;
+
+  void prepare() const { Flux::prepare(), transpose(steer_t, w.steer); }
+
+  void run(Index task, Index share) const {
+    const Box tile = tiling.tile(task), frame = tiling.tile(task, halo);
+    const FluxWeights d_w{job, job.gradients_of(share)};
+    float* sums = tiling.cleared_sums(job.sums, task);
+    tiling.read_pixels(d_pixels, job.d_flux, frame);
+    two_passes(tile, frame, [&](const Chunk& chunk) { respond(chunk), conduct_backward(chunk, tile, d_w); },
+               [&](const Chunk& chunk) { respond_backward(chunk, sums, d_w); });
+  }
+
+  // From the flux back to the next edge field.
+  void conduct_backward(const Chunk& chunk, const Box& tile, const FluxWeights& d_w) const {
+    const Index count = chunk.count;
+    const Matrix &d_odds = odds, &d_stop = contrast, d_next = rows(d_edges_ring, chunk);
+    chunk.read(edges, job.next_edges);
+    rectify(edges, count);
+    multiply(odds, edges, w.steer, count, w.steer_bias.repeated());
+    chunk.read_patches(patches, d_pixels, chunk.frame, rounds);
+    products.multiply(d_flux, patches, w.bank, count);
+    for (Index n = 0; n < count; ++n) {
+      const Index i = slot(chunk, n);
+      const Vector scale = job.precision_at(chunk.cells[n]) * bound;
+      EACH_VECTOR(s, responses) {
+        const Vector r = at(response_ring[i] + s), c = at(contrast_ring[i] + s), stop = at(w.stop.data + s);
+        const Vector against = exponential(stop * c - at(odds[n] + s));
+        const Vector sigmoid = 1 / (1 + against), limit = 1 / (1 + r * r * scale), g = sigmoid * limit;
+        const Vector d_r = g * at(d_flux[n] + (s < stencils ? s : s - stencils));
+        const Vector d_odd = d_r * r * (against * sigmoid);
+        at(d_response_ring[i] + s) = d_r;
+        at(d_z_ring[i] + s) = -d_r * r * limit * bound - stop * d_odd / (1 + r * r * scale * float(job.sure_edge));
+        at(d_odds[n] + s) = d_odd, at(d_stop[n] + s) = -d_odd * c, at(flux[n] + s) = g * r;
+      }
+    }
+    products.multiply(d_edges, d_odds, steer_t, count);
+    chunk.read(d_next, job.d_next_edges);
+    for (Index n = 0; n < count; ++n)
+      EACH_VECTOR(f, features) at(d_next[n] + f) += relu_gradient(at(edges[n] + f), at(d_edges[n] + f));
+    if (!learns) return;
+
+    for (Index n = 0; n < count; ++n)
+      if (!chunk.lies_in(tile, n)) clear(d_odds[n], responses), clear(d_stop[n], responses), clear(flux[n], responses);
+    add_rows(d_w.stop, d_stop, count);
+    add_rows(d_w.steer_bias, d_odds, count);
+    products.add_outer(d_w.steer, edges, d_odds, count);
+    add_parts(flux, count);
+    products.add_outer(d_w.bank, patches, flux.planes(0, stencils), count);
+  }
+
+  // Sets the gradients of each cell's neighbours side by side in `around`.
+  void read_neighbours(const Chunk& chunk) const {
+    int neighbours[27][CHUNK];
+    find_neighbours(neighbours, chunk);
+    const Index taps = job.neighbours(), planes = features;
+    for (Index n = 0; n < chunk.count; ++n) {
+      float *to = around[n], *field = d_edges_ring.data;
+      for (Index t = 0; t < taps; ++t, to += planes) EACH_VECTOR(f, planes) at(to + f) = at(field + neighbours[t][n] + f);
+    }
+  }
+
+  // From there back to the edge field that came in, the means and the image.
+  void respond_backward(const Chunk& chunk, float* sums, const FluxWeights& d_w) const {
+    const Index count = chunk.count;
+    const Matrix &d_contrast = odds, &d_response = odds;
+    const Matrix d_next = around.planes(job.neighbours() / 2 * features, features);
+    read_neighbours(chunk);
+    products.multiply(d_edges, around, w.spread, count);
+    for (Index n = 0; n < count; ++n) {
+      float *gathered = gathered_ring[slot(chunk, n)], *e = edges[n], *d_e = d_edges[n], *own = d_next[n];
+      EACH_VECTOR(f, features) {
+        at(d_e + f) = at(own + f) + relu_gradient(at(gathered + f), at(d_e + f));
+        at(e + f) = relu(at(gathered + f));
+      }
+    }
+    if (job.d_edges) chunk.write(job.d_edges, d_edges);
+    products.multiply(d_contrast, d_edges, w.gather, count);
+    for (Index n = 0; n < count; ++n) {
+      const Index i = slot(chunk, n);
+      const Vector precision = job.precision_at(chunk.cells[n]);
+      Vector d_precision = {};
+      EACH_VECTOR(s, responses) {
+        const Vector r = at(response_ring[i] + s);
+        const Vector d_z = at(d_z_ring[i] + s) + at(d_contrast[n] + s) / (1 + r * r * precision);
+        at(d_response[n] + s) = at(d_response_ring[i] + s) + 2 * r * precision * d_z;
+        at(contrast[n] + s) = at(contrast_ring[i] + s);
+        d_precision += r * r * d_z;
+      }
+      job.d_precision[chunk.cells[n]] = total(d_precision);
+    }
+    add_parts(d_response, count);
+    if (job.d_means) {
+      const Matrix d_means = d_response.planes(stencils, job.stencils);
+      for (Index n = 0; n < count; ++n) EACH_VECTOR(s, stencils) at(d_means[n] + s) *= -1;
+      chunk.write(job.d_means, d_means);
+    }
+    if (learns) {
+      add_rows(d_w.spread_bias, d_next, count);
+      products.add_outer(d_w.spread, around, edges, count);
+      add_rows(d_w.gather_bias, d_edges, count);
+      products.add_outer(d_w.gather, d_edges, contrast, count);
+      chunk.read_patches(patches, pixels, chunk.frame, rounds);
+      products.add_outer(d_w.bank, patches, d_response.planes(0, stencils), count);
+    }
+    if (sums) {
+      products.multiply(patches, d_response, bank_t, count);
+      chunk.add_patches(sums, patches);
+    }
+  }
+};
+
+KERNEL(learned_flux, FluxJob, FluxForward, FluxBackward)

@@ -47,4 +47,4 @@ struct Fold {
   }
 };
 
-KERNEL(fold, FoldJob, Fold)
+KERNEL(fold, FoldJob, Fold, Fold)

@@ -6,6 +6,14 @@ struct Job {
   Index tasks, shares, bfloat16, weight_floats;
   // Each share sums its own gradients of the weights, so they do not depend on the threads' timing.
   float *weights, *weight_gradients;
+
+  Arena gradients_of(Index share) const { return {Index(weight_gradients) + 4 * share * weight_floats}; }
+
+  // No product has larger factors than the weights and all the scratch memory so far.
+  GradientProducts gradient_products(Arena& memory) const {
+    if (!(HAS_BFLOAT16 && bfloat16)) return {nullptr};
+    return {memory.packed(1, memory.used + weight_floats).data};
+  }
 };
 
 // A kernel takes its matrices from the scratch memory. Without any, it only says how much it needs.
@@ -30,5 +38,9 @@ INLINE void run(Index thread, ItsJob& job) {
 #endif
 
 // An entry point has the signature that `torch_parallel_for` calls.
-#define KERNEL(name, ItsJob, Kernel) \
-  EXPORT void name(Index thread, Index, ItsJob* job) { run<Kernel>(thread, *job); }
+// A library has one direction only, so that inference compiles no more than it needs.
+#define KERNEL(name, ItsJob, Forward, Backward)          \
+  EXPORT void name(Index thread, Index, ItsJob* job) {   \
+    if constexpr (BACKWARD) run<Backward>(thread, *job); \
+    else run<Forward>(thread, *job);                     \
+  }

@@ -39,6 +39,19 @@ struct Blocks {
   void write_fine(float* field, const Matrix& a) const {
     for (Index quarter = 3; quarter >= 0; --quarter) write(field, fine[quarter], quarter_of(a, quarter), count);
   }
+
+  // Sets the repetitions to zero. With `adds`, they first go to the cell that they repeat.
+  void drop_repetitions(const Matrix& a, bool adds) const {
+    for (Index n = 0; n < count; ++n)
+      for (Index quarter = 1; quarter < 4; ++quarter) {
+        Index original = 0;
+        while (fine[original][n] != fine[quarter][n]) ++original;
+        if (original == quarter) continue;
+        float *from = quarter_of(a, quarter)[n], *to = quarter_of(a, original)[n];
+        if (adds) EACH_VECTOR(f, job.features) at(to + f) += at(from + f);
+        clear(from, job.features);
+      }
+  }
 };
 
 // Both operators have their weights as a row for each coarse plane.
@@ -75,5 +88,39 @@ struct Transfer {
   }
 };
 
-KERNEL(restrict_edges, LevelsJob, Transfer<true>)
-KERNEL(prolong_edges, LevelsJob, Transfer<false>)
+template <bool RESTRICTS>
+struct TransferBackward {
+  const LevelsJob& job;
+  Arena& memory;
+  const Transfer<RESTRICTS> t{job, memory};
+  const Matrix d_source = memory.matrix(CHUNK, t.source.columns);
+  const GradientProducts products = job.gradient_products(memory);
+
+  TransferBackward(const LevelsJob& job, Arena& memory) : job(job), memory(memory) {}
+
+  void prepare() const { t.prepare(); }
+
+  void run(Index task, Index share) const {
+    Arena gradients = job.gradients_of(share);
+    const Matrix d_weight = gradients.packed(t.coarse_planes, t.fine_planes);
+    const Matrix d_bias = gradients.packed(1, t.bias.columns), &d_target = t.target;
+    for (Blocks blocks(job, task); blocks.next();) {
+      const Index count = blocks.count;
+      t.read_both(blocks, RESTRICTS ? job.fine : job.d_result, RESTRICTS ? job.d_result : job.coarse);
+      if (!RESTRICTS) blocks.drop_repetitions(d_target, false);
+      if (job.weight_gradients) {
+        products.add_outer(d_weight, t.coarse, t.fine, count);
+        add_rows(d_bias, d_target, count);
+      }
+      if (!job.out) continue;
+      products.multiply(d_source, d_target, RESTRICTS ? t.weight : t.weight_t, count);
+      for (Index n = 0; n < count; ++n)
+        EACH_VECTOR(x, d_source.columns) at(d_source[n] + x) = relu_gradient(at(t.source[n] + x), at(d_source[n] + x));
+      if (RESTRICTS) blocks.drop_repetitions(d_source, true), blocks.write_fine(job.out, d_source);
+      else write(job.out, blocks.coarse, d_source, count);
+    }
+  }
+};
+
+KERNEL(restrict_edges, LevelsJob, Transfer<true>, TransferBackward<true>)
+KERNEL(prolong_edges, LevelsJob, Transfer<false>, TransferBackward<false>)

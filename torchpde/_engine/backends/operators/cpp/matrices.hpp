@@ -145,3 +145,48 @@ INLINE void prefetch(float* field, Index cell, Index planes) {
 static void write(float* field, const Index* cells, const Matrix& a, Index count) {
   copy_cells<false>(a, field, cells, count);
 }
+
+// The products of a backward pass. They round their factors to bfloat16 if there is `memory` for it.
+struct GradientProducts {
+  float* memory;
+
+  void multiply(const Matrix& out, const Matrix& a, const Matrix& b, Index count,
+                const Matrix& start = NOTHING) const {
+    if (!memory || b.rows % 2) return ::multiply(out, a, b, count, start);
+    const Index half = b.rows / 2;
+    Arena arena{(Index)memory};
+    const Matrix left = arena.matrix(count, half), right = paired_rows(arena, b, b.rows);
+    for (Index n = 0; n < count; ++n)
+      EACH_VECTOR(x, half) at(left[n] + x) = pairs_of(at(a[n] + x), at(a[n] + half + x));
+    Product{out, start, right, left.data, left.pitch, 1, count, half}.compute<HAS_BFLOAT16>();
+  }
+
+  // sums += aᵀ·b over the first `count` rows, which is the gradient of a matrix of weights.
+  void add_outer(const Matrix& sums, const Matrix& a, const Matrix& b, Index count) const {
+    if (!memory)
+      return Product{sums, sums, b, a.data, 1, a.pitch, sums.rows, count}.compute<false>();
+    Arena arena{(Index)memory};
+    const Matrix left = paired_rows(arena, a, count), right = paired_rows(arena, b, count);
+    Product{sums, sums, right, left.data, 1, left.pitch, sums.rows, left.rows}.compute<HAS_BFLOAT16>();
+  }
+
+  // Each row of the first half with one of the second.
+  static Matrix paired_rows(Arena& arena, const Matrix& a, Index count) {
+    const Index half = (count + 1) / 2;
+    const Matrix pairs = arena.matrix(half, a.columns);
+    for (Index n = 0; n < half; ++n) {
+      float *to = pairs[n], *first = a[n], *second = n + half < count ? a[n + half] : nullptr;
+      EACH_VECTOR(x, a.columns) at(to + x) = pairs_of(at(first + x), second ? at(second + x) : Vector{});
+    }
+    return pairs;
+  }
+};
+
+// The gradient of a bias.
+static void add_rows(const Matrix& sums, const Matrix& a, Index count) {
+  EACH_VECTOR(x, a.columns) {
+    Vector sum = {};
+    for (Index n = 0; n < count; ++n) sum += at(a[n] + x);
+    at(sums.data + x) += sum;
+  }
+}

@@ -115,4 +115,111 @@ struct MeansForward : Means {
   }
 };
 
-KERNEL(nonlocal_means, MeansJob, MeansForward)
+struct MeansBackward : Means {
+  using Means::Means;
+  const Matrix bank_t = memory.matrix(job.stencils, tiling.patch());
+  const Matrix key_bank_t = memory.matrix(job.keys, tiling.patch());
+  const Matrix attend_t = memory.matrix(job.keys, features), share_t = memory.matrix(features, features);
+  const Matrix values_t = memory.matrix(planes, most_cells), d_values = memory.matrix(most_cells, planes);
+  const Matrix d_means = memory.matrix(CHUNK, planes), d_exponents = memory.matrix(CHUNK, most_cells);
+  const Matrix d_keys = memory.matrix(most_cells, job.keys), d_biases = memory.matrix(1, most_cells);
+  const Matrix d_odds = memory.matrix(CHUNK, job.keys), d_edges = memory.matrix(CHUNK, features);
+  const Matrix d_next_edges = memory.matrix(CHUNK, features);
+  const GradientProducts products = job.gradient_products(memory);
+  const bool rounds = products.memory, learns = job.weight_gradients;
+
+  void prepare() const {
+    transpose(bank_t, w.bank), transpose(key_bank_t, w.key_bank);
+    transpose(attend_t, w.attend), transpose(share_t, w.share);
+  }
+
+  void run(Index task, Index share) const {
+    const Box window = tiling.tile(task);
+    const Index cells = read_window(window);
+    transpose(values_t, values.part(0, cells));
+    for (Index plane = 0; plane < planes; ++plane)
+      for (Index j = cells; j < padded(cells); ++j) values_t[plane][j] = 0;
+    clear(d_values.data, cells * d_values.pitch), clear(d_keys.data, cells * d_keys.pitch);
+    clear(d_biases.data, cells);
+    for (Chunk chunk(tiling, window, window); chunk.next();) average_backward(chunk, cells);
+
+    const MeansWeights d_w{job, job.gradients_of(share)};
+    float *u_sums = tiling.cleared_sums(job.u_sums, task), *f_sums = tiling.cleared_sums(job.f_sums, task);
+    for (Chunk chunk(tiling, window, window); chunk.next();) {
+      const Index first = chunk.slots[0], count = chunk.count;
+      for (Index n = 0; n < count; ++n) weigh_key_backward(first + n, n, chunk.cells[n]);
+      const Matrix d_own = d_values.part(first, count);
+      patches_backward(chunk, d_keys.part(first, count), u_pixels, key_bank_t, u_sums, d_w.key_bank);
+      patches_backward(chunk, d_own.planes(0, stencils), f_pixels, bank_t, f_sums, d_w.bank);
+      edges_backward(chunk, d_own.planes(stencils, features), d_w);
+    }
+  }
+
+  // From the means of a chunk back to the keys and values of the window.
+  void average_backward(const Chunk& chunk, Index cells) const {
+    const Index first = chunk.slots[0], count = chunk.count;
+    compare(chunk, cells);
+    chunk.read(d_means.planes(0, job.stencils), job.means);
+    chunk.read(d_means.planes(stencils, features), job.next_edges);
+    for (Index n = 0; n < count; ++n) EACH_VECTOR(x, planes) at(d_means[n] + x) *= normalisers[n];
+    products.add_outer(d_values.part(0, cells), similarity, d_means, count);
+    products.multiply(d_exponents, d_means, values_t.planes(0, cells), count);
+    for (Index n = 0; n < count; ++n) {
+      float *row = similarity[n], *d_row = d_exponents[n];
+      Vector sum = {};
+      EACH_VECTOR(j, cells) sum += at(row + j) * at(d_row + j);
+      const float mean = total(sum) * normalisers[n];
+      EACH_VECTOR(j, cells) at(d_row + j) = at(row + j) * (at(d_row + j) - mean);
+    }
+    // These terms nearly cancel, so they are never rounded.
+    const Matrix d_own = d_keys.part(first, count);
+    multiply(d_own, d_exponents, keys.part(0, cells), count, d_own);
+    GradientProducts{}.add_outer(d_keys.part(0, cells), d_exponents, keys.part(first, count), count);
+    add_rows(d_biases, d_exponents.planes(0, cells), count);
+  }
+
+  // It leaves the gradients of the key's responses in `d_keys`.
+  INLINE void weigh_key_backward(Index i, Index n, Index cell) const {
+    float *key = keys[i], *d_key = d_keys[i];
+    Vector along = {}, d_scale = {};
+    EACH_VECTOR(k, job.keys) along += at(key + k) * (at(d_key + k) -= d_biases.data[i] * at(key + k));
+    const float shortening = total(along) / job.longest_key;
+    EACH_VECTOR(k, job.keys) {
+      const Vector gate = at(attention[i] + k);
+      at(d_key + k) = scales[i] * (at(d_key + k) - shortening * at(key + k)) * gate;
+      const Vector d_logarithm = at(d_key + k) * at(responses[i] + k);
+      at(d_odds[n] + k) = d_logarithm * (1 - gate / 2), d_scale += d_logarithm;
+    }
+    job.d_precision[cell] = total(d_scale) / (2 * job.precision[cell]);
+  }
+
+  void patches_backward(const Chunk& chunk, const Matrix& d_responses, float* pixels,
+                        const Matrix& transposed, float* sums, const Matrix& d_bank) const {
+    if (learns) {
+      chunk.read_patches(patches, pixels, chunk.box, rounds);
+      products.add_outer(d_bank, patches, d_responses, chunk.count);
+    }
+    if (sums) {
+      products.multiply(patches, d_responses, transposed, chunk.count);
+      chunk.add_patches(sums, patches);
+    }
+  }
+
+  void edges_backward(const Chunk& chunk, const Matrix& d_shared, const MeansWeights& d_w) const {
+    const Index count = chunk.count;
+    const Matrix e = edges.part(chunk.slots[0], count);
+    if (learns) {
+      products.add_outer(d_w.share, e, d_shared, count);
+      products.add_outer(d_w.attend, e, d_odds, count);
+      add_rows(d_w.attend_bias, d_odds, count);
+    }
+    products.multiply(d_edges, d_shared, share_t, count);
+    products.multiply(d_edges, d_odds, attend_t, count, d_edges);
+    chunk.read(d_next_edges, job.next_edges);
+    for (Index n = 0; n < count; ++n)
+      EACH_VECTOR(f, features) at(d_next_edges[n] + f) += relu_gradient(at(e[n] + f), at(d_edges[n] + f));
+    chunk.write(job.d_edges, d_next_edges);
+  }
+};
+
+KERNEL(nonlocal_means, MeansJob, MeansForward, MeansBackward)
