@@ -16,7 +16,7 @@ from tests.files.test_floats import written
 from tests.files.test_medical import SPACING, VOLUME
 from tests.files.test_missing import HOLE, assert_denoised_around_holes, with_holes
 from torchpde import _files
-from torchpde._files import hdf5, results
+from torchpde._files import results
 from torchpde._files.hdf5 import reading
 from torchpde._files.hdf5.disk import Disk
 
@@ -255,14 +255,25 @@ def test_flags_among_measurements_pass_through(tmp_path):
     assert_denoised_around_holes(load(denoised(source)), data)
 
 
-def test_a_result_for_another_dataset_is_not_undone(tmp_path):
+def test_a_result_for_another_dataset_is_not_undone(tmp_path, capsys):
     with h5py.File(source := save(tmp_path / "a.h5", VOLUME[0]), "r+") as file:
         file["dark"] = VOLUME[1]
     target = tmp_path / "b.h5"
     assert run(source / "dark", target) == 0
-    hdf5.check_replaceable(target, _files.read(source / "dark"))
-    with pytest.raises(ValueError, match="holds a result for dark"):
-        hdf5.check_replaceable(target, _files.read(source / "scan/raw"))
+    assert run(source / "dark", target, "--overwrite", "--sigma", "50") == 0
+    capsys.readouterr()
+    assert run(source / "scan/raw", target, "--overwrite") == 1
+    assert "holds a result for dark" in only_line(capsys)
+    assert_array_equal(load(target, "dark"), expected(VOLUME[1], sigma=50))
+
+
+@pytest.mark.parametrize("name", ["t00000/s00/{}/cells", "DataSet/ResolutionLevel {}/Data"])
+def test_a_pyramid_is_not_left_stale(tmp_path, capsys, name):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file[name.format(0)], file[name.format(1)] = VOLUME[0], VOLUME[0, ::2, ::2]
+    assert run(tmp_path / "a.h5" / name.format(0), tmp_path / "b.h5") == 1
+    assert "other levels" in only_line(capsys)
+    assert run(tmp_path / "a.h5" / name.format(0), tmp_path / "b.zarr") == 0
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")

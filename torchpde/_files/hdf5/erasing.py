@@ -1,5 +1,6 @@
 """Clearing the old pixels from a copied file. HDF5 leaves whatever it frees as it is."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,16 @@ import numpy as np
 from torchpde._files import previews
 from torchpde._files.hdf5.library import da, h5py, members_of
 from torchpde._files.hdf5.reading import blocks_of
+
+# The number of a level in the pyramids of Imaris and of BigDataViewer.
+_LEVEL = re.compile(r"(?<=/ResolutionLevel )\d+(?=/)|(?<=/s\d\d/)\d+(?=/cells$)")
+
+
+def check_has_no_pyramid(file: Any, image: Any) -> None:
+    """Refuse a file whose other levels, which are padded in its program's way, would go stale."""
+    levels = {_LEVEL.sub(number, image.name) for number in "01"} - {image.name}
+    if any(level in file for level in levels):
+        raise ValueError("its other levels would keep the old pixels; write .zarr or .tif")
 
 
 def erase_pixels(dataset: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchpde._files import arrays, cf, missing, previews
 from torchpde._files.hdf5.disk import open_for_writing
-from torchpde._files.hdf5.erasing import erase_pixels, erase_previews
+from torchpde._files.hdf5.erasing import check_has_no_pyramid, erase_pixels, erase_previews
 from torchpde._files.hdf5.library import da, is_image, members_of, open_file
 from torchpde._files.hdf5.reading import AFFINE, blocks_of
 from torchpde._files.hdf5.replacing import is_plain, replace_dataset
@@ -77,6 +77,7 @@ def _create_dataset(file: Any, picture: Picture) -> Any:
 def _empty_dataset(file: Any, picture: Picture) -> tuple[Any, list[str]]:
     """The copy's dataset, with the type and the attributes of the picture's new values."""
     old = file[picture.header.name]
+    check_has_no_pyramid(file, old)
     notes = cf.notes(picture, old.attrs)
     for key in old.attrs.keys() & cf.out_of_date(picture):
         del old.attrs[key]
