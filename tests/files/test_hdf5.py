@@ -82,12 +82,12 @@ def test_floats_take_the_place_of_integers_under_every_name(tmp_path):
 def test_a_dataset_above_the_size_limit_goes_through_in_pieces(
     tmp_path, monkeypatch, capsys, ending, chunks
 ):
-    data, reads, read = noisy(40, 32, 32), [], reading.Source.__getitem__
+    data, reads, read = noisy(40, 32, 32), [], reading.LazyDataset.__getitem__
     source = save(tmp_path / "a.h5", data, {"axes": "theta:y:x"}, chunks=chunks)
     assert run(source, tmp_path / "b.npy", "--size-limit", "10KB") == 1
     assert "size limit" in only_line(capsys)
     monkeypatch.setattr(
-        reading.Source, "__getitem__", lambda *args: reads.append(read(*args)) or reads[-1]
+        reading.LazyDataset, "__getitem__", lambda *args: reads.append(read(*args)) or reads[-1]
     )
     target = denoised(source, "--size-limit", "10KB", name=f"b.{ending}")
     assert 0 < max(piece.nbytes for piece in reads) < data.nbytes / 2

@@ -107,7 +107,7 @@ def relabel(picture: Picture, axes: str | None, spacing: Sequence[float] | None)
                 "each axis, with Y and X among them, and none twice but I"
             )
         alpha = has_alpha(axes, shape) and picture.colour != "CMYK"
-        picture = replace(_renamed_in_space(picture, axes), axes=axes, alpha=alpha)
+        picture = replace(_rename_spatial_axes(picture, axes), axes=axes, alpha=alpha)
     picture.check_axes()
     if spacing is not None:
         spatial = [axis for axis in picture.axes if axis in "ZYX"]
@@ -120,7 +120,7 @@ def relabel(picture: Picture, axes: str | None, spacing: Sequence[float] | None)
     return picture
 
 
-def _renamed_in_space(picture: Picture, axes: str) -> Picture:
+def _rename_spatial_axes(picture: Picture, axes: str) -> Picture:
     """An axis that gets another of the letters X, Y and Z takes its step and direction along."""
     old = {new: was for was, new in zip(picture.axes, axes, strict=True) if {was, new} <= {*"XYZ"}}
     unused = iter(axis for axis in "XYZ" if axis not in old.values())

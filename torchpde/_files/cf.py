@@ -32,7 +32,7 @@ def described(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
         raise ValueError(f"its scale_factor is {slope} and its add_offset {intercept}")
     if data.dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true"):
         data = data.astype(f"u{data.dtype.itemsize}")
-        *fills, low, high = (_unsigned(value, data.dtype) for value in (*fills, low, high))
+        *fills, low, high = (_as_unsigned(value, data.dtype) for value in (*fills, low, high))
     # An integer array with a range of floats has it in unpacked units.
     if data.dtype.kind != "f" and any(
         isinstance(v, float) for v in (low, high) if abs(v) < math.inf
@@ -45,7 +45,7 @@ def described(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
         is_mask=picture.is_mask or holds_flags(attributes),
         scale=(float(slope), float(intercept)),
         nodata=next(iter(numbers or fills), None),
-        padding=(*((fill, fill) for fill in numbers[1:]), *_outside(low, high, data.dtype)),
+        padding=(*((fill, fill) for fill in numbers[1:]), *_invalid_ranges(low, high, data.dtype)),
         # Their readers show any missing value as NaN.
         nan_is_missing=bool(fills),
     )
@@ -79,7 +79,7 @@ def notes(picture: Picture, attributes: Container[str]) -> list[str]:
     return [f"dropped, as they describe the old values: {', '.join(stale)}"] if stale else []
 
 
-def spelled(value: Any) -> str:
+def encode_fill_value(value: Any) -> str:
     """A float as xarray spells a fill value in Zarr 3, whose JSON has no NaN."""
     return base64.b64encode(struct.pack("<d", value)).decode()
 
@@ -99,11 +99,11 @@ def _valid_range(attributes: Mapping[str, Any]) -> tuple[float, float]:
     return (both or low or [-math.inf])[0], (both or high or [math.inf])[-1]
 
 
-def _unsigned(value: float, dtype: np.dtype) -> float:
+def _as_unsigned(value: float, dtype: np.dtype) -> float:
     return value % 2 ** (8 * dtype.itemsize) if math.isfinite(value) else value
 
 
-def _outside(low: float, high: float, dtype: np.dtype) -> list[tuple[float, float]]:
+def _invalid_ranges(low: float, high: float, dtype: np.dtype) -> list[tuple[float, float]]:
     kind = dtype.type if dtype.kind == "f" else np.float64
     ranges = []
     if low > -math.inf:

@@ -108,7 +108,7 @@ def _values(lines: list[bytes], dtype: np.dtype, file: Any, count: int) -> np.nd
 
 def write(path: Path, pictures: Sequence[Picture]) -> None:
     (picture,) = pictures
-    old, data = (picture.header, picture.data) if picture.header else _new(picture)
+    old, data = (picture.header, picture.data) if picture.header else _new_header(picture)
     fields: dict[str, Any] = {}
     if _value(old, "ElementMin") or _value(old, "ElementMax"):
         fields["ElementMin"], fields["ElementMax"] = missing.extremes(picture)
@@ -132,7 +132,7 @@ def _lines(fields: dict[str, Any]) -> list[bytes]:
     return [f"{name} = {text}".encode() for name, text in zip(fields, texts, strict=True)]
 
 
-def _new(picture: Picture) -> tuple[list[bytes], np.ndarray]:
+def _new_header(picture: Picture) -> tuple[list[bytes], np.ndarray]:
     """Separate images go along the fourth axis, since the third is always depth."""
     grid = geometry.as_grid(picture)
     columns, origin = geometry.in_four_axes(picture) if len(grid) > 1 else geometry.in_lps(picture)

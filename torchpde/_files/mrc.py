@@ -42,10 +42,10 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         payload.check_padding(file, data)
     words = ("the rest of the MRC header",)
     picture = Picture(data, _axes(fields, path), header=header, header_holds=words)
-    yield _placed(picture, fields)
+    yield _with_geometry(picture, fields)
 
 
-def _packed(file: BinaryIO, path: Path) -> Any:
+def _compressor(file: BinaryIO, path: Path) -> Any:
     if path.suffix.lower() == ".gz":
         return gzip.GzipFile("", "wb", 1, file, mtime=0)
     return bz2.BZ2File(file, "wb") if path.suffix.lower() == ".bz2" else file
@@ -83,7 +83,7 @@ def _axes(fields: Any, path: Path) -> str:
     return "I" * (dims - 3) + space
 
 
-def _placed(picture: Picture, fields: Any) -> Picture:
+def _with_geometry(picture: Picture, fields: Any) -> Picture:
     """With the voxel size and the origin. As in ITK, the axes count as pointing left and back."""
     samples = np.array([fields.mx, fields.my, fields.mz], float)
     sizes = np.array(fields.cella.item()) / np.where(samples > 0, samples, np.inf) * _ANGSTROM
@@ -121,7 +121,7 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
         fields.mode = mrcfile.utils.mode_from_dtype(data.dtype)
     fields.dmin, fields.dmax, fields.dmean, fields.rms = _statistics(data)
     data = np.ascontiguousarray(data, data.dtype.newbyteorder(fields.mode.dtype.byteorder))
-    with create(path) as raw, _packed(raw, path) as file:
+    with create(path) as raw, _compressor(raw, path) as file:
         for part in (fields.tobytes(), header.extended, data.data.cast("B")):
             file.write(part)
     if picture.header is None and picture.affine is not None and _origin(picture) is None:

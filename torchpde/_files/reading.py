@@ -37,8 +37,8 @@ def read_all(
         if not pictures:
             raise ValueError("it holds no image")
         if format.chunked and not lazy:
-            pictures = [_loaded(picture, size_limit) for picture in pictures]
-        return [_checked(replace(picture, format=format.name)) for picture in pictures]
+            pictures = [_load_pixels(picture, size_limit) for picture in pictures]
+        return [_as_native_numbers(replace(picture, format=format.name)) for picture in pictures]
     except ImportError:
         raise
     except Exception as error:  # decoders raise all kinds of things at a damaged file
@@ -57,12 +57,12 @@ def format_of(path: Path) -> Format:
     raise ValueError(f"{path}: {cause}")
 
 
-def _loaded(picture: Picture, size_limit: int) -> Picture:
+def _load_pixels(picture: Picture, size_limit: int) -> Picture:
     check_size(picture.data.shape, picture.data.itemsize, size_limit)
     return replace(picture, data=picture.data.compute(scheduler="threads"))
 
 
-def _checked(picture: Picture) -> Picture:
+def _as_native_numbers(picture: Picture) -> Picture:
     data = picture.data
     if data.dtype.kind not in "biuf" or data.dtype.itemsize > 8:
         raise ValueError(f"its values are {data.dtype}; only real numbers can be denoised")

@@ -36,15 +36,15 @@ def locate(datasets: Sequence[Any]) -> tuple[int, Geometry] | None:
     return count, Geometry(steps, from_lps(columns, affines[0][:3, 3]))
 
 
-def unpacked(frames: np.ndarray, count: int) -> np.ndarray:
+def split_into_slices(frames: np.ndarray, count: int) -> np.ndarray:
     """From (T, 1, rows, columns, samples) to (T, count, tile's rows, tile's columns, samples)."""
     (times, _, rows, columns, samples), side = frames.shape, _side(count)
     tiles = frames.reshape(times, side, rows // side, side, columns // side, samples)
     return tiles.swapaxes(2, 3).reshape(times, side**2, *tiles.shape[2::2], samples)[:, :count]
 
 
-def packed(slices: np.ndarray, count: int, rows: int, columns: int) -> np.ndarray:
-    """The inverse of `unpacked`. The tiles that are left over are blank."""
+def join_slices(slices: np.ndarray, count: int, rows: int, columns: int) -> np.ndarray:
+    """The inverse of `split_into_slices`. The tiles that are left over are blank."""
     side = _side(count)
     tiles = slices.reshape(-1, count, rows // side, columns // side)
     tiles = np.pad(tiles, [(0, 0), (0, side**2 - count), (0, 0), (0, 0)])

@@ -55,7 +55,7 @@ def read_series(paths: Sequence[Path], limit: int) -> Picture:
     if mosaic.is_mosaic(first):
         found = mosaic.locate(datasets) if step is None and mask is None else None
         tiles, geometry = found or (0, Geometry(geometry.steps, irregular=mosaic.UNKNOWN))
-        data = mosaic.unpacked(data, tiles) if tiles else data
+        data = mosaic.split_into_slices(data, tiles) if tiles else data
     axes = ("T" if step is not None or tiles else "I") + "ZYXS"
     single = tuple(axis for axis in (0, 1, 4) if data.shape[axis] == 1)
     return Picture(

@@ -46,7 +46,7 @@ def write_series(paths: Sequence[Path | None], picture: Picture) -> list[str]:
     header: Header = picture.header
     first, planes = header.datasets[0], picture.data
     if header.tiles:
-        planes = mosaic.packed(planes, header.tiles, first.Rows, first.Columns)
+        planes = mosaic.join_slices(planes, header.tiles, first.Rows, first.Columns)
     planes = planes.reshape(len(header.order), first.Rows, first.Columns, -1)
     planes = planes[np.argsort(header.order)]
     digest = hashlib.sha256(np.ascontiguousarray(planes).data).hexdigest()
@@ -110,10 +110,10 @@ def _mark_as_derived(dataset: Any, description: str | None) -> None:
     source.ReferencedSOPClassUID = dataset.SOPClassUID
     source.ReferencedSOPInstanceUID = dataset.get("SOPInstanceUID")
     dataset.SourceImageSequence = [source]
-    dataset.ImageType = _derived(dataset.get("ImageType"))
+    dataset.ImageType = _derived_type(dataset.get("ImageType"))
     for element in dataset.iterall():  # an enhanced file's frames must agree: PS3.3 C.8.16.1
         if element.keyword == "FrameType":
-            element.value = _derived(element.value)
+            element.value = _derived_type(element.value)
     # Every character set has ASCII, and the attribute holds 1024 characters.
     step = (description or "Denoised by torchpde").encode("ascii", "replace").decode()[:1024]
     earlier = (dataset.get("DerivationDescription") or "")[: max(1022 - len(step), 0)]
@@ -121,7 +121,7 @@ def _mark_as_derived(dataset: Any, description: str | None) -> None:
     dataset.SeriesDescription = f"{(dataset.get('SeriesDescription') or '')[:55]} denoised".strip()
 
 
-def _derived(image_type: Any) -> list[str]:
+def _derived_type(image_type: Any) -> list[str]:
     return ["DERIVED", *(np.atleast_1d(image_type or []).tolist()[1:] or ["SECONDARY"])]
 
 

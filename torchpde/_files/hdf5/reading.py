@@ -15,8 +15,8 @@ from torchpde._files.coordinates import Coordinate
 from torchpde._files.formats import file_of
 from torchpde._files.hdf5 import nexus
 from torchpde._files.hdf5.attributes import attributes_of, names_in
+from torchpde._files.hdf5.isolation import check_survivable
 from torchpde._files.hdf5.library import da, filters_of, h5py, is_image, members_of, open_file
-from torchpde._files.hdf5.trial import check_survivable
 from torchpde._files.picture import Picture
 
 AFFINE = "xyz_to_ras_mm"  # our attribute for `Picture.affine`
@@ -24,7 +24,7 @@ _BLOCK = 2**24  # bytes
 
 
 @dataclass(frozen=True)
-class Source:
+class LazyDataset:
     """A dataset that is opened for each read, so it can travel to a worker."""
 
     path: Path
@@ -47,7 +47,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
     with open_file(container) as file:
         name = _image(file, path) if path == container else path.relative_to(container).as_posix()
         dataset = _dataset(file, name)
-        source = Source(container.absolute(), name, dataset.shape, dataset.dtype)
+        source = LazyDataset(container.absolute(), name, dataset.shape, dataset.dtype)
         attributes = attributes_of(dataset)
         if dataset.dtype.kind in "iuf" and dataset.fillvalue != 0:  # 0 is only the default
             attributes.setdefault("_FillValue", dataset.fillvalue)

@@ -11,10 +11,10 @@ import numpy as np
 from torchpde._files import arrays, cf, missing, previews
 from torchpde._files.hdf5.disk import open_for_writing
 from torchpde._files.hdf5.erasing import check_has_no_pyramid, erase_pixels, erase_previews
+from torchpde._files.hdf5.isolation import check_survivable
 from torchpde._files.hdf5.library import da, is_image, members_of, open_file
 from torchpde._files.hdf5.reading import AFFINE, blocks_of
 from torchpde._files.hdf5.replacing import is_plain, replace_dataset
-from torchpde._files.hdf5.trial import check_survivable
 from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored
 

@@ -24,7 +24,7 @@ _SPACES: dict[int, dict[str, Any]] = {
 def write(path: Path, pictures: Sequence[Picture]) -> None:
     (picture,) = pictures
     if picture.header is None:
-        data, fields = _new(picture)
+        data, fields = _new_header(picture)
         lines = []
     else:
         (old, dtype), data = picture.header, picture.data
@@ -48,7 +48,7 @@ def _extremes(picture: Picture, lines: list[bytes]) -> dict[str, float]:
     return {name: new[name] for name in new if name in given}
 
 
-def _new(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
+def _new_header(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
     """The pixels and the fields, with the axes in ITK's order: channels, space, and the rest."""
     grid, is_timed = geometry.as_grid(picture), geometry.timing_of(picture) is not None
     columns, origin = geometry.in_four_axes(picture) if is_timed else geometry.in_lps(picture)

@@ -49,7 +49,7 @@ def linked_files(path: Path) -> Iterator[Path]:
 
 def _single_array(array: Any, store: Path, limit: int) -> Picture:
     """As the group that it is in describes it, or else as it does itself."""
-    data, folder = _lazy(array, limit), (store / array.path).resolve()
+    data, folder = _as_dask_array(array, limit), (store / array.path).resolve()
     parent = zarr.open(folder.parent, mode="r") if by_content(folder.parent) is ZARR else None
     levels = (
         ome.picture_of(data, multiscale, level)
@@ -91,7 +91,7 @@ def _ome_images(group: Any, store: Path, limit: int) -> Iterator[Picture]:
                 shrink_factors(larger.shape, smaller.shape)
         paths = [[array.path for array in pyramid] for pyramid in pyramids]
         picture = replace(
-            ome.picture_of(_lazy(base, limit), first, first["datasets"][0]),
+            ome.picture_of(_as_dask_array(base, limit), first, first["datasets"][0]),
             is_mask=is_mask,
             header=Header(store, paths, list(base.attrs)),
             header_holds=("OME-Zarr metadata and smaller levels",),
@@ -121,6 +121,6 @@ def _with_missing_values(picture: Picture, array: Any, *, by_xarray: bool) -> Pi
     return cf.described(picture, attributes)
 
 
-def _lazy(array: Any, limit: int) -> Any:
+def _as_dask_array(array: Any, limit: int) -> Any:
     arrays.check_sizes(array, array.shards or array.chunks, limit)
     return da.from_zarr(array)

@@ -94,7 +94,7 @@ def _empty_array(path: Path, picture: Picture) -> Any:
         unmarked = None if version == 2 else 0
         dtype, fill = picture.data.dtype, unmarked if picture.nodata is None else picture.nodata
         if "_FillValue" in attributes and version == 3:
-            attributes["_FillValue"] = cf.spelled(picture.nodata)
+            attributes["_FillValue"] = cf.encode_fill_value(picture.nodata)
     compressors = [codec for codec in array.compressors if _is_lossless(codec, dtype)]
     return zarr.create_array(
         path,
