@@ -1,8 +1,8 @@
 """torchpde beside its peers, on the same work and the same threads.
 
-It prints the tables of docs/results/speed.md.
+It prints the tables of docs/results/speed.md, but for those of `interfaces.py`.
 
-python -m benchmarks.speed [PART ...] [--device cuda] [--release FOLDER] [--plot FILE]
+python -m benchmarks.speed [PART ...] [--device cuda] [--plot FILE]
 """
 
 import argparse
@@ -15,7 +15,7 @@ import numba
 import SimpleITK
 import torch
 
-from benchmarks.speed import filters, learned, models, processes, release
+from benchmarks.speed import filters, memory, models
 
 PARTS = {
     "filters": filters.by_size,
@@ -23,10 +23,7 @@ PARTS = {
     "tv": filters.time_to_quality,
     "models": models.inference,
     "training": models.training,
-    "release": release.speed_ups,
-    "learned": learned.speed_ups,
-    "memory": processes.memory,
-    "cold": processes.cold_start,
+    "memory": memory.peaks,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -34,13 +31,10 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PAR
 parser.add_argument("--device", default="cpu", help="for torchpde, deepinv and the copy")
 parser.add_argument("--threads", type=int, default=torch.get_num_threads())
 parser.add_argument("--sizes", type=int, nargs="+", default=[256, 512, 2048])
-parser.add_argument("--release", type=Path, help="a checkout of release 0.1.0, to compare with")
 parser.add_argument("--plot", type=Path, help="draw the first table into this file")
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
-if args.release and not (args.release / "torchpde/__init__.py").exists():
-    parser.error(f"{args.release} is no checkout of torchpde")
 
 os.environ["OMP_NUM_THREADS"] = str(args.threads)
 # First, since starting Numba's threads resets those of the OpenMP that it shares with torch.
