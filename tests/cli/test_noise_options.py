@@ -40,12 +40,14 @@ def test_the_line_gives_the_kind_the_level_and_what_was_removed(tmp_path, capsys
 
 
 def test_a_folder_gets_one_summary_and_quiet_gets_only_warnings(tmp_path, capsys):
-    save(tmp_path / "in/a.png"), save(tmp_path / "in/b.png", COUNTS)
+    save(tmp_path / "in/a.png"), save(tmp_path / "in/b.tif", COUNTS)
+    save(tmp_path / "in/c.png", np.where(IMAGE % 17 == 0, 255 * (IMAGE % 2), IMAGE))
     denoised(tmp_path / "in")
-    warning, summary, count = capsys.readouterr().err.splitlines()
-    assert re.search("warning: .*b.png: rounding .* --dtype float32", warning)
-    assert "gaussian and poisson noise" in summary
-    assert count == "torchpde: 2 denoised"
+    warning, note, summary, count = capsys.readouterr().err.splitlines()
+    assert re.search("warning: .*c.png: .* salt and pepper .* --noise gaussian", warning)
+    assert re.search("note: .*b.tif: .* float32", note)
+    assert "gaussian and poisson and impulse noise" in summary
+    assert count == "torchpde: 3 denoised"
     denoised(tmp_path / "in", "--quiet", "--overwrite")
     assert capsys.readouterr().err.splitlines() == [warning]
 
@@ -195,3 +197,27 @@ def test_every_command_takes_every_kind_of_noise(tmp_path, capsys, text):
     level = 255 * noise.parse(text).level(torch.from_numpy(IMAGE / 255)).item()
     assert json.loads(capsys.readouterr().out)[0]["mse"] == pytest.approx(level**2, rel=0.25)
     assert main(["tune", *added, "--iterations", "1", "--out", tmp_path / "m.safetensors"]) == 0
+
+
+def test_the_residual_of_planar_rgba_keeps_its_alpha(tmp_path):
+    planes = noisy(4, 20, 24)
+    planes[3] = 255
+    tifffile.imwrite(
+        tmp_path / "a.tif", planes, photometric="rgb", planarconfig=2, extrasamples=[2]
+    )
+    result = tifffile.imread(denoised(tmp_path / "a.tif", "--residual", tmp_path / "r.png"))
+    removed = np.moveaxis(imread(tmp_path / "r.png"), -1, 0)
+    assert_array_equal(removed[:3] - 128.0 + result[:3], planes[:3])
+    assert (removed[3] == 255).all()
+
+
+def test_a_streamed_file_warns_once_of_what_any_block_finds(tmp_path, capsys):
+    frames = np.stack([IMAGE] * 3)
+    for frame in frames[::2]:
+        frame[IMAGE % 17 == 0] = 255 * (IMAGE[IMAGE % 17 == 0] % 2)
+    zarr.create_array(tmp_path / "a.zarr", shape=frames.shape, dtype="u1", chunks=(1, 64, 80))[
+        :
+    ] = frames
+    denoised(tmp_path / "a.zarr", "--axes", "TYX")
+    (line,) = (line for line in capsys.readouterr().err.splitlines() if "salt and pepper" in line)
+    assert re.search("warning: .*a.zarr: .* --noise gaussian", line)

@@ -186,15 +186,6 @@ def test_ambiguous_axes_are_refused(shape):
         denoise(np.zeros(shape), PM)
 
 
-def test_alpha_passes_through_and_does_not_count():
-    colour = as_uint8(noisy(COLOUR[:40, :48]))
-    rgba = np.dstack([colour, as_uint8(noisy(GREY[:40, :48]))])
-    expected = np.dstack([denoise(colour), rgba[..., 3]])
-    assert_array_equal(denoise(rgba), expected)
-    assert_array_equal(denoise(rgba, channel_axis=-1, alpha=True), expected)
-    assert (denoise(rgba, channel_axis=-1)[..., 3] != rgba[..., 3]).mean() > 0.5
-
-
 def test_shared_edges_reach_the_model():
     image = torch.from_numpy(noisy(COLOUR[:24, :24])).permute(2, 0, 1)
     expected = PeronaMalik(shared_edges=True)(image, sigma=0.08)

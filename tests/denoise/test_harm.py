@@ -101,16 +101,6 @@ def test_isolated_no_data_values_are_not_filled_in_silence(model, share):
     assert_allclose(denoise(image, model)[holes], -9999, rtol=0.01)
 
 
-@all_models
-def test_the_lowest_float_is_taken_for_missing(model):
-    image = noisy(GREY)
-    image[:9, :30] = lowest = np.finfo("f4").min
-    with pytest.warns(UserWarning, match="missing data"):
-        result = denoise(image, model)
-    assert_array_equal(result[:9, :30], lowest)
-    assert psnr(result[9:], GREY[9:]) > psnr(image[9:], GREY[9:]) + 4
-
-
 @learned_models
 def test_ranges_at_the_end_of_float32_give_a_result_or_an_error(model):
     image = noisy(GREY)
@@ -139,24 +129,6 @@ def test_the_colour_of_transparent_pixels_has_no_effect(model):
         np.dstack([np.where(opaque, noisy(COLOUR), hidden), opaque]) for hidden in (0, 1)
     )
     assert_allclose(denoise(dark, model) - dark, denoise(bright, model) - bright, atol=1e-5)
-
-
-@learned_models
-def test_alpha_says_what_a_fourth_channel_is(model):
-    bands = (1000 * noisy(np.dstack([COLOUR, COLOUR[..., 0]])) + 500).astype("u2")
-    assert (denoise(bands, model, alpha=False) != bands)[..., 3].mean() > 0.9
-    assert_array_equal(denoise(bands, model, alpha=True)[..., 3], bands[..., 3])
-
-
-@pytest.mark.parametrize("sigma", [None, 0.55])
-@learned_models
-def test_rounding_that_loses_light_gets_a_warning_and_floats_keep_it(model, sigma):
-    counts = np.random.default_rng(0).poisson(0.3 * GREY / GREY.mean()).astype("u2")
-    with pytest.warns(UserWarning, match='dtype="float32"'):
-        denoise(counts, model, sigma=sigma)
-    result = denoise(counts, model, sigma=sigma, dtype="float32")
-    assert result.dtype == np.float32
-    assert result.mean() == pytest.approx(counts.mean(), rel=0.005)
 
 
 @learned_models

@@ -104,9 +104,10 @@ def test_an_xarray_store(tmp_path, version, packing):
 
 
 def test_alpha_is_no_part_of_the_residual(tmp_path):
-    np.save(tmp_path / "a.npy", colour(4))
+    opacity = np.linspace(0, 255, 32, dtype="u1") * np.ones((24, 1), "u1")
+    np.save(tmp_path / "a.npy", np.dstack([colour(), opacity]))
     residual = np.load(written(tmp_path / "a.npy")[1])
-    assert_array_equal(residual[..., 3], colour(4)[..., 3])
+    assert_array_equal(residual[..., 3], opacity)
     assert (residual[..., :3] == -0.25).all()
 
 

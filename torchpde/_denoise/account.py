@@ -33,10 +33,6 @@ REPLACED = Message(
     "pixels that look like salt and pepper were replaced: to keep them, pass ",
     Option("noise", "gaussian"),
 )
-ROUNDED = Message(
-    "rounding to integers changed the total light by over 2%: pass ", Option("dtype", "float32")
-)
-NO_DATA = "values far beyond all others were taken for missing data, and left as they are"
 
 # No model removes more noise than there is. The margin is for the bias that an inverse removes.
 _TOO_MUCH = 1.55
@@ -52,7 +48,7 @@ class Account:
     #: The root mean square of the change, apart from the pixels that were replaced.
     removed: float
     replaced: int
-    concerns: tuple[str, ...]
+    concerns: Sequence[str]
 
     @classmethod
     def of(cls, pipeline: Pipeline, tile: Tile) -> "Account":
@@ -64,8 +60,6 @@ class Account:
             UNSURE: pipeline.is_blind and found.unsure and not found._leftover,
             GRAIN: pipeline.is_blind and found._leftover,
             REPLACED: totals.replaced and pipeline.given_kind is None,
-            ROUNDED: abs(totals.rounded_away) > 0.02 * totals.light,
-            NO_DATA: totals.absurd,
         }
         raised = tuple(concern for concern, holds in concerns.items() if holds)
         return cls(found, removed * tile.statistics.scale.range, totals.replaced, raised)
@@ -105,9 +99,10 @@ def warnings_of(accounts: Sequence[Account], *, counted: bool = True) -> list[st
 def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
     noise, scale = tile.statistics.noise, tile.statistics.scale
     if not pipeline.is_blind:
-        source = tile.source[: pipeline.layout.channels]
-        sample = Sample(len(source), source.shape[1:], pipeline.layout.slice_axis)
-        windows = sample.windows(torch.from_numpy(scale.normalise(sample.take(source))))
+        channels = pipeline.layout.channels
+        sample = Sample(channels, tile.source.shape[1:], pipeline.layout.slice_axis)
+        values = tile.statistics.normalise(sample.take(tile.source), channels)
+        windows = sample.windows(torch.from_numpy(values))
         # This settles the usual case, at a fraction of the cost.
         if removed < 1.1 * finest_deviation(windows):
             return False

@@ -4,9 +4,8 @@ Each is opened as a `Picture`, so it means here what it would mean in a file. No
 libraries is imported, since whoever has such an image has imported it already.
 """
 
-import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +15,9 @@ from torch import Tensor
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout, check_spacing, find_layout
 from torchpde._denoise.values import as_array, like
-from torchpde._files import cf
-from torchpde._files.axes import from_names, has_alpha, millimetres
+from torchpde._files import arrays, cf
+from torchpde._files.alpha import looks_like_opacity
+from torchpde._files.coordinates import Coordinate
 from torchpde._files.picture import Picture
 
 Rebuild = Callable[[Any], Any]
@@ -35,6 +35,8 @@ def open_image(
 ) -> tuple[InputImage, Rebuild]:
     """Take an image apart. The user's options overrule what it says of itself."""
     picture, rebuild = _open_container(image) or _from_array(image)
+    if picture.is_mask:
+        raise ValueError("this image says that it holds labels, not intensities")
     dims = spatial_dims if spacing is None else np.size(spacing)
     picture = replace(picture, scale=(1.0, 0.0), notes=() if dims else picture.notes)
     named = _relabel(picture, channel_axis, dims) if spatial_dims in (None, dims) else None
@@ -43,6 +45,9 @@ def open_image(
             picture.data.shape, is_tensor=isinstance(image, Tensor), channel_axis=channel_axis,
             spatial_dims=spatial_dims, spacing=spacing, alpha=alpha, model_dims=model_dims,
         )  # fmt: skip
+        if alpha is None and layout.alpha:
+            fourth = layout.arrange(picture.data, with_alpha=True)[3]
+            layout = layout.with_alpha(looks_like_opacity(fourth))
         return InputImage(picture, layout), rebuild
 
     layout = Layout.of(named, slices=dims == 2)
@@ -55,13 +60,13 @@ def open_image(
     return InputImage(picture, layout), rebuild
 
 
-def pixels_of(values: Any, image: Any) -> Any:
-    """The bare array of a map that goes with the `image`, in the order of its axes."""
-    if _is(values, "xarray", "DataArray") and _is(image, "xarray", "DataArray"):
-        return values.transpose(*(name for name in image.dims if name in values.dims), ...).data
-    if _is(values, "nibabel.spatialimages", "SpatialImage"):
-        return np.asanyarray(values.dataobj)
-    return found[0].data if (found := _open_container(values)) else values
+def pixels_of(values: Any, like: Any) -> Any:
+    """A map that goes with the image `like`: as an array in the order of its axes, or a picture."""
+    if not _is(values, "xarray", "DataArray"):
+        return found[0] if (found := _open_container(values)) else values
+    if _is(like, "xarray", "DataArray"):
+        return values.transpose(*(name for name in like.dims if name in values.dims), ...).data
+    return values.data
 
 
 def _relabel(picture: Picture, channel: int | None, dims: int | None) -> Picture | None:
@@ -107,23 +112,14 @@ def _from_array(image: Any) -> tuple[Picture, Rebuild]:
 
 
 def _from_xarray(image: Any) -> tuple[Picture, Rebuild]:
-    axes = from_names(image.dims) or "?" * image.ndim
-    if axes == "YXI" and image.shape[2] in (3, 4):
-        axes = "YXS"
-    picture = Picture(image.data, axes, alpha=has_alpha(axes, image.shape))
+    coordinates = [
+        Coordinate(str(name), image[name].values, image[name].attrs)
+        if name in image.coords
+        else Coordinate(str(name))
+        for name in image.dims
+    ]
+    picture = arrays.picture_of(image.data, coordinates, image.attrs)
     picture = replace(cf.described(picture, image.attrs), nan_is_missing=True)
-    steps = dict(_coordinate_steps(image, axes))
-    if picture.length("Z") > 1 and "Z" in steps:
-        (step, unit), (_, across) = steps["Z"], steps.get("X", (0, steps["Z"][1]))
-        if math.isnan(step) or (unit and across and unit != across):
-            cause = (
-                "are uneven" if math.isnan(step) else f"are in {unit}, and the others in {across}"
-            )
-            note = (
-                f"the steps along {image.dims[axes.index('Z')]} {cause}, so the slices are "
-                "denoised one by one: for a volume, pass spacing="
-            )
-            picture = replace(picture, axes=axes.replace("Z", "I"), notes=(note,))
 
     def rebuild(data: Any) -> Any:
         retyped = data.dtype != picture.data.dtype
@@ -134,20 +130,7 @@ def _from_xarray(image: Any) -> tuple[Picture, Rebuild]:
             result.encoding.pop("dtype", None)
         return result
 
-    return replace(picture, steps={axis: step for axis, (step, _) in steps.items()}), rebuild
-
-
-def _coordinate_steps(image: Any, axes: str) -> Iterator[tuple[str, tuple[float, str]]]:
-    """The step and the unit along each spatial axis that has numbers. It is NaN if uneven."""
-    for axis, name in zip(axes, image.dims, strict=True):
-        if axis in "ZYX" and name in image.coords and image[name].dtype.kind in "iuf":
-            steps = np.diff(image[name].values.astype(float))
-            if not steps.size:
-                continue
-            unit = str(image[name].attrs.get("units", ""))
-            even = np.abs(steps - steps.mean()).max() <= 0.1 * abs(steps.mean())
-            step = abs(steps.mean()) * (millimetres(unit) or 1) if even else math.nan
-            yield axis, (step, "mm" if millimetres(unit) else unit.partition("_")[0])
+    return picture, rebuild
 
 
 def _from_nibabel(image: Any) -> tuple[Picture, Rebuild]:
@@ -155,8 +138,6 @@ def _from_nibabel(image: Any) -> tuple[Picture, Rebuild]:
 
     stored = np.asanyarray(image.dataobj)
     picture = nifti.picture_of(image, stored)
-    if picture.is_mask:
-        raise ValueError("the header's intent says that this image holds labels, not intensities")
 
     def rebuild(data: Any) -> Any:
         header = image.header.copy()

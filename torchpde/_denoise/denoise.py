@@ -13,7 +13,7 @@ from torchpde._denoise.containers import open_image, pixels_of
 from torchpde._denoise.denoiser import Denoiser, device_for
 from torchpde._denoise.estimate import NoiseEstimate
 from torchpde._denoise.values import float_dtype
-from torchpde._files import missing, results
+from torchpde._files import Picture, missing, results
 from torchpde._model import Diffusion
 from torchpde._util.checks import parse_bytes, positive_number, warn
 from torchpde.models._pretrained import resolve
@@ -76,7 +76,8 @@ def denoise(
         Whether the channels share one edge detector. By default, as the model has it.
     alpha : bool, optional
         Whether the last channel is opacity, which passes through. By default it is so only for
-        an image of four channels whose `channel_axis` is not given.
+        an image of four channels whose `channel_axis` is not given, and whose fourth channel is
+        free of noise and reaches opaque.
     nan : {"raise", "mask"}
         "mask" denoises around NaN and infinite values, and leaves them where they are.
     device : str or torch.device, optional
@@ -91,19 +92,21 @@ def denoise(
     -------
     same kind as `image`
         With its shape, dtype, scale, device and metadata; a Pillow image gives an ndarray.
-        Integers are rounded, and floats are not clipped. No gradient is recorded: for that, call
-        the model.
+        Floats are not clipped. Integers are rounded, unless that would change their light by over
+        2%, as for a few photons: the result is then float32. No gradient is recorded: for that,
+        call the model.
 
     Raises
     ------
     ValueError
-        If the axes are ambiguous, if values are not finite, or if the model diverges.
+        If the axes are ambiguous, if values are not finite, if the model diverges, or if a Dask
+        array of integers needs ``dtype="float32"`` to keep its light.
 
     Warns
     -----
     UserWarning
-        If what was removed looks like picture, if the estimate is unsure, if pixels were replaced
-        unasked, or if rounding changed the total light.
+        If what was removed looks like picture, if the estimate is unsure, or if pixels were
+        replaced unasked.
 
     See Also
     --------
@@ -123,11 +126,11 @@ def denoise(
         image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
         model_dims=2 if chosen is None else chosen.spatial_dims,
     )  # fmt: skip
-    picture = opened.picture
+    picture, levels = opened.picture, pixels_of(sigma, like=image)
     denoiser = Denoiser(
         model=chosen,
         noise=noise,
-        sigma=pixels_of(sigma, image),
+        sigma=levels.data if isinstance(levels, Picture) else levels,
         data_range=None if data_range is None else positive_number("data_range", data_range),
         strength=strength,
         shared_edges=shared_edges,

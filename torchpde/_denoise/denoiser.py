@@ -23,6 +23,7 @@ from torchpde._denoise.pipeline import Pipeline, Tile
 from torchpde._denoise.values import is_lazy
 from torchpde._model import Diffusion, adapted
 from torchpde._noise.specification import NoiseSpec
+from torchpde._util.checks import warn
 from torchpde._util.messages import Message, Option
 from torchpde.models._pretrained import VOLUME_MODEL, resolve
 
@@ -64,6 +65,8 @@ class Denoiser:
     memory_limit: int | None = None
     dtype: np.dtype | None = None
     load_default: Callable[[str], Diffusion] = field(default_factory=lambda: cache(resolve))
+    #: Gets the warnings of a Dask array's blocks, when these are computed.
+    warn: Callable[[str], None] = warn
 
     def __post_init__(self) -> None:
         if not (isinstance(self.strength, numbers.Real) and 0 <= self.strength < math.inf):
@@ -76,22 +79,32 @@ class Denoiser:
         started = []
         for image in images:
             array, allows_nan = image.pixels(self.nan)
-            key = (image.layout, image.picture.scale, array.dtype, allows_nan)
+            rounds = self.dtype is None and image.picture.data.dtype.kind != "f"
+            key = (image.layout, image.picture.scale, array.dtype, allows_nan, rounds)
             setup = setups[key] = setups.get(key) or self._set_up(*key)
-            values, tiles = _start(setup, array)
+            values, tiles = _start(setup, array, self.warn)
             setup.tiles.extend(tiles)
-            started.append((image.picture.scale, setup, values, tiles))
+            started.append((image, setup, values, tiles))
         for setup in setups.values():
             if setup.tiles:
                 denoise_in_tiles(setup.pipeline, setup.tiles)
-        results = []
-        for scale, setup, values, tiles in started:
-            accounts = [Account.of(setup.pipeline, tile).in_real_units(*scale) for tile in tiles]
-            results.append(Result(values, self.dtype is None, accounts, setup.default, setup.notes))
-        return results
+        return [self._finish(*each) for each in started]
+
+    def _finish(self, image: InputImage, setup: _Setup, values: Any, tiles: list[Tile]) -> Result:
+        if any(map(setup.pipeline.rounding_loses_light, tiles)):
+            # Floats from the start would cost every other image up to four times the memory.
+            return replace(self, dtype=np.dtype(np.float32))([image])[0]
+        accounts = [Account.of(setup.pipeline, tile) for tile in tiles]
+        accounts = [account.in_real_units(*image.picture.scale) for account in accounts]
+        return Result(values, self.dtype is None, accounts, setup.default, setup.notes)
 
     def _set_up(
-        self, given: Layout, scale: tuple[float, float], dtype: np.dtype, allows_nan: bool
+        self,
+        given: Layout,
+        scale: tuple[float, float],
+        dtype: np.dtype,
+        allows_nan: bool,
+        rounds: bool,
     ) -> _Setup:
         layout, (slope, intercept) = self._layout_for_model(given), scale
         default = default_for(layout, self.memory_limit) if self.model is None else None
@@ -124,7 +137,7 @@ class Denoiser:
                 sigma = noise_arguments.rms_over_space(sigma, layout)
         pipeline = Pipeline(
             model.eval(), layout, noise, self.data_range, float(self.strength), allows_nan,
-            dtype if self.dtype is None else self.dtype, self.device, self.memory_limit,
+            dtype if self.dtype is None else self.dtype, rounds, self.device, self.memory_limit,
         )  # fmt: skip
         return _Setup(pipeline, sigma, default and default.name, tuple(notes), [])
 
@@ -137,13 +150,13 @@ class Denoiser:
         return layout.for_colour_model()
 
 
-def _start(setup: _Setup, array: Any) -> tuple[Any, list[Tile]]:
+def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any, list[Tile]]:
     """Return the array of the result, and a tile for each image that is yet to be written to it."""
     pipeline, layout = setup.pipeline, setup.pipeline.layout
     if not pipeline.strength:
         return array.astype(pipeline.dtype), []
     if is_lazy(array):
-        return denoise_lazily(pipeline, array, setup.sigma), []
+        return denoise_lazily(pipeline, array, setup.sigma, warn), []
     with np.errstate(over="ignore"):  # `measure` refuses that, with its cause.
         result = array.astype(pipeline.dtype, subok=False)
     source, target = layout.arrange(array, with_alpha=True), layout.arrange(result)

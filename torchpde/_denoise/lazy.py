@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import is_dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchpde._denoise.values import refuse_masked, refuse_non_finite
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box
 from torchpde._model import maps_of
-from torchpde._util.checks import warn
+from torchpde._util.messages import Message, Option
 
 # Several tasks run at once, so each gets less than an image in memory would.
 _TILE_VALUES = 6 * 2**20
@@ -26,7 +26,13 @@ _LARGEST_BLOCK = 32 * 2**20
 _SMALL_ARRAY = 256 * 2**20
 
 
-def denoise_lazily(pipeline: Pipeline, array: Any, sigma: np.ndarray | None) -> Any:
+class RoundingLosesLight(ValueError):
+    """The type of a Dask array is fixed before its values are known, so it cannot become float."""
+
+
+def denoise_lazily(
+    pipeline: Pipeline, array: Any, sigma: np.ndarray | None, warn: Callable[[str], None]
+) -> Any:
     """Return a Dask array with the same chunks. Nothing is read or computed until it is."""
     import dask.array as da
     from dask.graph_manipulation import bind, clone
@@ -69,7 +75,7 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: np.ndarray | None) -> 
         window = tiling.widened(box, halos, pipeline.model.alignment, array.shape)
         positions = [np.arange(side.start, side.stop) for side in window]
         statistics_key = (statistics_name, *(place[axis] for axis in layout.stack_axes))
-        block = _Block(box, window, _sigma_of(pipeline, sigma, dict(enumerate(window))))
+        block = _Block(box, window, _sigma_of(pipeline, sigma, dict(enumerate(window))), warn)
         reader.tasks[(name, *place)] = (
             block.denoise,
             pipeline_key,
@@ -111,11 +117,14 @@ def _measure(
     return {i: pipeline.measure(images[i], sigma_of_image(sigma, i)) for i in np.ndindex(stack)}
 
 
+@dataclass(frozen=True, eq=False)
 class _Block:
     """A box of the result, and the window of the input that it depends on."""
 
-    def __init__(self, box: Box, window: Box, sigma: np.ndarray | None) -> None:
-        self.box, self.window, self.sigma = box, window, sigma
+    box: Box
+    window: Box
+    sigma: np.ndarray | None
+    warn: Callable[[str], None]
 
     def denoise(
         self,
@@ -136,9 +145,12 @@ class _Block:
             for i, each in statistics.items()
         ]
         denoise_in_tiles(pipeline, tiles, _TILE_VALUES)
+        if any(map(pipeline.rounding_loses_light, tiles)):
+            cause = "the values are so small that integers would lose light: pass "
+            raise RoundingLosesLight(Message(cause, Option("dtype", "float32")))
         # Without a count, the warnings of all blocks are alike, and Python shows one.
         for warning in warnings_of([Account.of(pipeline, tile) for tile in tiles], counted=False):
-            warn(warning)
+            self.warn(warning)
         return result
 
 

@@ -1,6 +1,7 @@
 """A model made ready for one layout of image, and its run on a batch of tiles."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,12 +15,14 @@ from torchpde._denoise.statistics import ImageStatistics, sample_of
 from torchpde._engine.tiling import Box
 from torchpde._model import Diffusion, halo
 from torchpde._noise import impulses
+from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.neighbours import FLAT_REACH, fill_holes, flat_areas
 from torchpde._noise.noise_model import NoiseModel, NoisyBatch, farthest_reach, remove_noise
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
 
 _FILL_DEPTH = 8
+_LOST_LIGHT = 0.02
 # The result is written in bands of this many values, which stay in the cache.
 _BAND = 2**16
 
@@ -32,11 +35,9 @@ class Totals:
     #: Of the normalised change.
     squares: float = 0.0
     replaced: int = 0
-    #: Whether any value was so far off that it was taken for missing.
-    absurd: bool = False
-    #: The total of an integer image's sizes, and how much of it was lost by rounding.
-    light: float = 0.0
-    rounded_away: float = 0.0
+    #: For each channel of a result in integers: its light, and how much of that rounding lost.
+    light: dict[int, float] = field(default_factory=lambda: defaultdict(float))
+    rounded_away: dict[int, float] = field(default_factory=lambda: defaultdict(float))
 
     def clear(self) -> None:
         vars(self).update(vars(Totals()))
@@ -69,6 +70,8 @@ class Pipeline:
     allows_nan: bool
     #: Of the result.
     dtype: np.dtype
+    #: Whether it ends in integers: at once, or after its holes have been marked again.
+    rounds: bool
     device: torch.device
     memory_limit: int | None
 
@@ -107,7 +110,7 @@ class Pipeline:
 
         Without tiles, it is enough for any image.
         """
-        overlap = halo(self.model) + self._fill_depth
+        overlap = halo(self.model) + (_FILL_DEPTH if self._may_have_holes(tiles) else 0)
         if not (isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma):
             reach = farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
             overlap = max(overlap + reach, FLAT_REACH)
@@ -126,20 +129,32 @@ class Pipeline:
                 result = torch.where(is_flat, original, result) if is_flat.any() else result
             self._write(tile, original, batch.values, result)
 
-    @property
-    def _fill_depth(self) -> int:
-        return _FILL_DEPTH if self.allows_nan or self.layout.alpha else 0
+    def rounding_loses_light(self, tile: Tile) -> bool:
+        """Whether rounding has changed the light of a stain, or of all colours, by over 2%."""
+        totals, statistics = tile.totals, tile.statistics
+        groups = [range(3)] if self.layout.is_rgb else [[c] for c in totals.light]
+        for group in groups:
+            light = sum(totals.light[c] for c in group)
+            if tile.target.size < self.layout.channels * math.prod(self.layout.space):
+                # A dark part of an image is measured against the whole.
+                mean = statistics.scale.black + statistics.scale.range * statistics.mean
+                pixels = len(group) * tile.target[0].size
+                light = max(light, pixels * abs(mean - _dark_level(statistics, group[0])))
+            if abs(sum(totals.rounded_away[c] for c in group)) > _LOST_LIGHT * light:
+                return True
+        return False
+
+    def _may_have_holes(self, tiles: Sequence[Tile] | None) -> bool:
+        if tiles is None or self.allows_nan or self.layout.alpha:
+            return True
+        return any(tile.statistics.fill_values.where(tile.source) is not None for tile in tiles)
 
     def _reach(self, tile: Tile) -> int:
         noise = tile.statistics.noise
         return NoiseModel.of(noise, self.model).reach + (impulses.REACH if noise.impulses else 0)
 
     def _normalise(self, tile: Tile) -> Tensor:
-        """Return the tile as a batch from 0 to 1, with NaN for whatever is missing."""
-        channels = self.layout.channels
-        values = tile.statistics.scale.normalise(tile.source[:channels])
-        if tile.statistics.has_opacity:  # A transparent pixel's colour means nothing.
-            values[:, tile.source[channels] == 0] = np.nan
+        values = tile.statistics.normalise(tile.source, self.layout.channels)
         return self._batch(torch.from_numpy(values))
 
     def _repair(self, tile: Tile, x: Tensor) -> NoisyBatch:
@@ -148,7 +163,7 @@ class Pipeline:
         if statistics.noise.impulses:
             x = statistics.noise.impulses.remove(x, dims)
         if x.sum().isnan():
-            x = fill_holes(x, x.isnan(), dims, self._fill_depth, statistics.mean)
+            x = fill_holes(x, x.isnan(), dims, _FILL_DEPTH, statistics.mean)
         noise = NoiseModel.of(statistics.noise, self.model)
         if tile.sigma is None or tile.sigma[0].size == 1:
             return NoisyBatch(x, noise, noise.levels(x))
@@ -178,12 +193,17 @@ class Pipeline:
             missing = np.isnan(change)
             if holes := np.count_nonzero(missing):
                 change[missing] = 0
-                sizes = np.abs(source[band][missing].astype(np.float64))
-                totals.absurd |= bool(((sizes >= scale.absurd) & (sizes < math.inf)).any())
-            tile.target[band] = values = scale.add(source[band], change, self.dtype)
-            if self.dtype.kind != "f":
-                totals.light += float(np.abs(source[band], dtype=np.float32).sum())
-                totals.rounded_away += float((source[band] - values + scale.range * change).sum())
+            values = scale.add(source[band], change, self.dtype)
+            if self.rounds:
+                rounded, known = np.rint(values), ~missing if holes else ...
+                dark = _dark_level(tile.statistics, band[0])
+                totals.light[band[0]] += float(np.abs(values[known] - dark).sum())
+                totals.rounded_away[band[0]] += float((values[known] - rounded[known]).sum())
+                values = values if self.dtype.kind == "f" else rounded
+            if holes:  # The target began as a copy of the source.
+                tile.target[band][~missing] = values[~missing]
+            else:
+                tile.target[band] = values
             if tile.statistics.noise.impulses:
                 replaced = (repaired[band] != original[band]) & (change != 0)
                 totals.replaced += int(replaced.sum())
@@ -218,6 +238,12 @@ def run_at_white(model: Callable[..., Tensor], x: Tensor, sigma: Tensor, white: 
 def widest_halo(model: Diffusion) -> int:
     """The overlap that is enough for any noise, and for missing values."""
     return halo(model) + _FILL_DEPTH + farthest_reach(model)
+
+
+def _dark_level(statistics: ImageStatistics, channel: int) -> float:
+    """The stored value of no light. A camera adds a pedestal to its counts."""
+    noise, scale = statistics.noise.best[channel], statistics.scale
+    return scale.black + scale.range * noise.zero if isinstance(noise, PhotonNoise) else 0.0
 
 
 def _bands(shape: tuple[int, ...]) -> Iterator[tuple[int, slice]]:

@@ -1,21 +1,18 @@
 """What is measured once on a sample of an image, and then holds for all its tiles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise.fill_values import FillValues, find_fill_values
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
+from torchpde._files.alpha import is_free_of_noise
 from torchpde._noise.estimation import NoiseParameters, estimate_parameters
-from torchpde._noise.level_function import finest_deviation
-from torchpde._noise.neighbours import extremes
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
-
-# Opacity is drawn or computed, so its finest detail is far below this share of its range.
-_SMOOTH = 0.004
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,8 @@ class ImageStatistics:
     mean: float
     noise: NoiseParameters
     #: Whether its alpha hides the colour of transparent pixels.
-    has_opacity: bool = False
+    has_opacity: bool
+    fill_values: FillValues = field(default_factory=FillValues)
 
     @classmethod
     def of(
@@ -43,16 +41,22 @@ class ImageStatistics:
         `mixes_colours` is the model's, if the result serves only one.
         """
         sample, pixels = sample_of(layout), taken[:, : layout.channels]
-        scale = Scale.of(pixels[np.isfinite(pixels)], data_range)
-        if isinstance(noise, ImageStatistics):
-            scale = replace(noise.scale, absurd=scale.absurd)
-        windows = _windows(sample, scale.normalise(pixels))
+        # Whoever names impulses wants such pixels replaced.
+        kind = noise.noise.kind if isinstance(noise, ImageStatistics) else noise.kind
+        fill_values = find_fill_values(pixels, only_absurd=kind == "impulse")
+        is_data = np.isfinite(pixels)
+        if (is_fill := fill_values.where(pixels)) is not None:
+            is_data &= ~is_fill
+        scale = Scale.of(pixels if is_data.all() else pixels[is_data], data_range)
+        scale = noise.scale if isinstance(noise, ImageStatistics) else scale
+        values = scale.normalise(pixels)
+        values[~is_data] = np.nan
+        windows = _windows(sample, values)
 
         has_opacity = False
         if layout.alpha:
             alpha = _windows(sample, taken[:, layout.channels :].astype(np.float64))
-            low, high = extremes(alpha)
-            has_opacity = high > 0 and not finest_deviation(alpha) > _SMOOTH * (high - low) > 0
+            has_opacity = bool(alpha.any()) and is_free_of_noise(alpha)
             windows = windows.masked_fill(alpha == 0, torch.nan) if has_opacity else windows
 
         if isinstance(noise, ImageStatistics):
@@ -60,7 +64,16 @@ class ImageStatistics:
         else:
             spec = noise.in_units(scale.black, scale.range)
             found = estimate_parameters(windows, spec, layout.is_rgb and mixes_colours)
-        return cls(scale, float(windows.nanmean().nan_to_num()), found, has_opacity)
+        return cls(scale, float(windows.nanmean().nan_to_num()), found, has_opacity, fill_values)
+
+    def normalise(self, source: np.ndarray, channels: int) -> np.ndarray:
+        """Return the channels of (C, ...) values from 0 to 1, with NaN for what is no picture."""
+        values = self.scale.normalise(source[:channels])
+        if (is_fill := self.fill_values.where(source[:channels])) is not None:
+            values[is_fill] = np.nan
+        if self.has_opacity:  # A transparent pixel's colour means nothing.
+            values[:, source[channels] == 0] = np.nan
+        return values
 
 
 def sample_of(layout: Layout) -> Sample:

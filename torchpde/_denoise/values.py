@@ -15,8 +15,8 @@ from torchpde._util.messages import Message, Option
 
 _USUAL_WHITES = (1.0, 255.0, 65535.0)
 _PIXELS_PER_PASS = 2**22
-# As factors on the size of all other values, and on their span.
-_ABSURD, _FARTHEST_WHITE = 1e9, 1e15
+# As a factor on the span of the values.
+_FARTHEST_WHITE = 1e15
 
 
 def is_lazy(image: object) -> bool:
@@ -74,13 +74,11 @@ class Scale:
 
     black: float
     range: float
-    #: A value of this size or more is a mark for missing data, such as the lowest float.
-    absurd: float = math.inf
 
     @classmethod
     def of(cls, finite: np.ndarray, data_range: float | None) -> "Scale":
         """Judge by the values, since the dtype says little: 12-bit data comes as uint16."""
-        low, high, absurd = _bounds(finite)
+        low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
         if not math.isfinite(span := high - low):
             raise ValueError(f"values from {low:g} to {high:g} span more than a float can hold")
         if data_range is None:
@@ -91,31 +89,28 @@ class Scale:
                 f"data_range={data_range:g} cannot be white in an image of {low:g} to {high:g}"
             )
         # A large offset would eat the precision of float32.
-        return cls(low if abs(low) > data_range else 0.0, data_range, absurd)
+        return cls(low if abs(low) > data_range else 0.0, data_range)
 
     def normalise(self, array: np.ndarray) -> np.ndarray:
-        """Return a new float array, in which black is 0, white is 1, and what is no data NaN."""
+        """Return a new float array, in which black is 0 and white is 1."""
         values = array.astype(self._exact_dtype(array), order="C")
-        if array.dtype.kind == "f":
-            low, high = float(values.min()), float(values.max())
-            if not -self.absurd < low <= high < self.absurd:
-                values[np.abs(values) >= np.float64(self.absurd)] = np.nan
-        values -= self.black
-        values /= self.range
+        with np.errstate(over="ignore"):  # of fill values
+            if self.black:
+                values -= self.black
+            values /= self.range
         return values
 
     def add(self, array: np.ndarray, change: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Add a normalised change, and round and limit the sum to fit `dtype`."""
+        """Add a normalised change, and limit the sum to what `dtype` holds. It is not rounded."""
         values = change.astype(np.promote_types(self._exact_dtype(array), dtype))
         values *= self.range
         values += array
-        if dtype.kind == "f":
-            largest = np.finfo(dtype).max
-            return np.clip(values, -largest, largest, out=values, where=np.isfinite(array))
-        limits = np.iinfo(dtype)
+        limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
         # The largest 64-bit integers are no floats, and would round up and wrap around.
-        highest = limits.max if limits.bits < 64 else np.nextafter(limits.max, 0)
-        return np.clip(np.rint(values, out=values), limits.min, highest, out=values)
+        is_wide = dtype.kind != "f" and limits.bits == 64
+        return values.clip(
+            limits.min, np.nextafter(limits.max, 0) if is_wide else limits.max, values
+        )
 
     def _exact_dtype(self, array: np.ndarray) -> type[np.floating]:
         fits = np.can_cast(array.dtype, np.float32) and 1e-30 < self.range < 1e30
@@ -129,18 +124,3 @@ def float_dtype(dtype: Any) -> np.dtype:
         if np.dtype(name) in (np.float32, np.float64):
             return np.dtype(name)
     raise ValueError(f'dtype must be "float32", "float64" or None, not {dtype!r}')
-
-
-def _bounds(finite: np.ndarray) -> tuple[float, float, float]:
-    """Return the lowest and the highest value that can be data, and the size that cannot."""
-    if not finite.size:
-        return 0.0, 0.0, math.inf
-    low, high = finite.min(), finite.max()
-    if finite.dtype.kind != "f":
-        return float(low), float(high), math.inf
-    inner = finite[(finite > low) & (finite < high)]
-    if not inner.size or (least := float(inner.min())) == (most := float(inner.max())):
-        return float(low), float(high), math.inf
-    absurd = _ABSURD * max(-least, most)
-    ends = [end for end in (float(low), least, most, float(high)) if abs(end) < absurd]
-    return min(ends), max(ends), absurd

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpde._files import cf, missing, previews
+from torchpde._files.alpha import with_guessed_alpha
 from torchpde._files.axes import from_shape, has_alpha, millimetres
 from torchpde._files.coordinates import Coordinate, axes_of, with_steps
 from torchpde._files.limit import check_size
@@ -68,7 +69,9 @@ def picture_of(
         steps={axis: float(step) * (unit or 1) for axis, step in steps if axis in axes},
         metric=unit is not None,
     )
-    return picture if picture.steps else with_steps(picture, coordinates)
+    picture = picture if picture.steps else with_steps(picture, coordinates)
+    says_alpha = any(str(coordinate.name).lower() == "rgba" for coordinate in coordinates)
+    return picture if says_alpha else with_guessed_alpha(picture)
 
 
 def names_for(picture: Picture) -> list[str | None]:

@@ -11,7 +11,8 @@ from typing import IO, Any
 import numpy as np
 from tqdm import tqdm
 
-from torchpde._files.axes import has_alpha, millimetres
+from torchpde._files.alpha import with_guessed_alpha
+from torchpde._files.axes import millimetres
 from torchpde._files.axis_kinds import from_kinds
 from torchpde._files.geometry import from_lps
 from torchpde._files.picture import Picture
@@ -76,15 +77,15 @@ def picture_of(image: Any, data: np.ndarray) -> Picture:
     space, time = [letters.index(axis) for axis in "XYZ" if axis in letters], letters.find("T")
     unit = millimetres(_metadata(image, "ITK_VoxelUnits")) or 1.0
     columns = np.reshape(image.GetDirection(), (dims, dims)) * spacing
-    return Picture(
+    picture = Picture(
         data,
         axes,
-        alpha=has_alpha(axes, data.shape),
         steps={letters[index]: abs(spacing[index]) * unit for index in space},
         metric=True,
         affine=from_lps(columns[np.ix_(space, space)] * unit, origin[space] * unit),
         timing=None if time < 0 else (float(origin[time]), float(columns[time, time])),
     )
+    return with_guessed_alpha(picture)
 
 
 def _kinds(image: Any) -> list[str]:

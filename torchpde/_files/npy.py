@@ -8,7 +8,8 @@ from tokenize import TokenError
 import numpy as np
 
 from torchpde._files import payload
-from torchpde._files.axes import from_shape, has_alpha
+from torchpde._files.alpha import with_guessed_alpha
+from torchpde._files.axes import from_shape
 from torchpde._files.limit import check_size
 from torchpde._files.picture import Picture
 from torchpde._files.values import as_stored
@@ -26,8 +27,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         else:
             data = payload.read_array(file, shape, dtype)
         payload.check_end(file)
-    axes = from_shape(shape)
-    yield Picture(data, axes, alpha=has_alpha(axes, shape), header=dtype)
+    yield with_guessed_alpha(Picture(data, from_shape(shape), header=dtype))
 
 
 def _header(file: io.BufferedReader) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchpde._denoise.denoise import Image, Model, device_for
+from torchpde._denoise.fill_values import find_fill_values
 from torchpde._denoise.kinds import Options, pixels_of, unwrap
 from torchpde._denoise.layout import Layout, find_layout
 from torchpde._denoise.values import Scale, as_array, is_lazy, like
 from torchpde._files import Picture
+from torchpde._files.values import cast
 from torchpde._inpaint import masks
 from torchpde._inpaint.filling import Filler
 from torchpde._inpaint.mask_images import marked_pixels
@@ -167,7 +169,8 @@ def _fill(
     near = (slice(None), *filler.surroundings(torch.from_numpy(holes.copy())))
     if _all_channels_have(known[near]):
         image, holes, known = image[near], holes[near], known[near]
-    known &= np.abs(image) < np.float64(Scale.of(image[known], None).absurd)
+    if (is_fill := find_fill_values(image[known]).where(image)) is not None:
+        known &= ~is_fill
     if not _all_channels_have(known):
         raise ValueError(
             "the mask leaves no known pixel to fill an image from: it is True where pixels are "
@@ -191,7 +194,8 @@ def _fill(
     for plane, hole, there, new in zip(image, holes, known, filled, strict=True):
         black = np.full(np.count_nonzero(hole), scale.black)
         others = plane[there]
-        plane[hole] = scale.add(black, new[hole], image.dtype).clip(others.min(), others.max())
+        values = cast(scale.add(black, new[hole], image.dtype), image.dtype)
+        plane[hole] = values.clip(others.min(), others.max())
 
 
 def _run(

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpde._noise import channel_noise, clipping, photons
 from torchpde._noise.channel_noise import ChannelNoise
+from torchpde._noise.class_maps import is_class_map
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
-from torchpde._noise.neighbours import extremes
 from torchpde._noise.specification import NoiseSpec
 from torchpde._noise.stationarity import noise_like_level
 
@@ -56,7 +56,7 @@ def fit_channel(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
         )
         if noise:
             return ChannelFit(noise)
-    if spec.kind is None and _has_two_tones(windows):
+    if spec.kind is None and is_class_map(windows):
         return ChannelFit(ChannelNoise(0.0))
     if level_function.sigma < _NONE:
         return ChannelFit.with_leftover(ChannelNoise(0.0), 0.0, patches)
@@ -192,12 +192,6 @@ def _fit_speckle(level_function: NoiseLevelFunction, zero: float) -> channel_noi
     return channel_noise.SpeckleNoise(
         level_function.sigma, spread, zero, _correlation(level_function)
     )
-
-
-def _has_two_tones(windows: Tensor) -> bool:
-    """Whether it is print or a dithered picture, whose grain is no noise that was added."""
-    low, high = extremes(windows)
-    return not ((windows > low) & (windows < high)).any()
 
 
 def _correlation(level_function: NoiseLevelFunction) -> float:

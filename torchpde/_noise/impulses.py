@@ -112,6 +112,7 @@ def _stuck_values(windows: Tensor, is_given: bool) -> tuple[float, ...]:
             value
             for value in found
             if _fall_anywhere(stuck[value] & surrounded, surrounded)
+            and _are_independent(spikes & stuck[value], stuck[value])
             and not _have_halos(spikes & lonely[value], windows, mean, farther)
         ]
     if not found:
@@ -132,6 +133,13 @@ def _fall_anywhere(dots: Tensor, eligible: Tensor) -> bool:
     )
     expected = areas * counts.sum() / areas.sum()
     return bool((counts - expected).square().sum() < 3 * expected.sum())
+
+
+def _are_independent(dots: Tensor, stuck: Tensor) -> bool:
+    """Whether dots touch other stuck pixels only by chance, rather than as parts of a line."""
+    sums = [box_mean(stuck.float(), 2, r)[dots].sum() * (2 * r + 1) ** 2 for r in (1, 2, 4)]
+    touching, by_chance = sums[0] - dots.sum(), (sums[2] - sums[1]) * 8 / (81 - 25)
+    return bool(touching < 1.3 * by_chance + 4 * (2 * by_chance + 1).sqrt())
 
 
 def _have_halos(dots: Tensor, values: Tensor, near: Tensor, farther: Tensor) -> bool:

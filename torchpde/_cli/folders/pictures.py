@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from torchpde import __version__
 from torchpde._denoise import denoiser as library
-from torchpde._denoise.account import Account, summary
+from torchpde._denoise.account import Account, summary, warnings_of
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture, results
@@ -15,6 +17,7 @@ from torchpde._util.messages import as_options
 
 # An array that is streamed is accounted for by a crop of this size, by the number of its axes.
 _CROP = {2: (512, 512), 3: (16, 128, 128)}
+IN_FLOATS = "its values are so small that integers would lose light, so the result is float32"
 
 
 class Outcome(NamedTuple):
@@ -41,8 +44,35 @@ class Denoiser:
     def __call__(self, pictures: Sequence[Picture]) -> list[Outcome]:
         """Denoise the pictures, with those that are small and alike in one batch."""
         images = [InputImage.of(each, slices=self.slices) for each in pictures if not each.is_mask]
-        done = map(self._finish, images, self.denoiser(images))
+        in_memory = iter(self.denoiser([each for each in images if not is_lazy(each.picture.data)]))
+        done = (
+            self._finish(
+                each, self._stream(each) if is_lazy(each.picture.data) else next(in_memory)
+            )
+            for each in images
+        )
         return [Outcome(each, []) if each.is_mask else next(done) for each in pictures]
+
+    def in_floats(self) -> "Denoiser":
+        return replace(self, denoiser=replace(self.denoiser, dtype=np.dtype(np.float32)))
+
+    def _stream(self, image: InputImage) -> library.Result:
+        """The lazy result, with the figures of a crop, whose warnings the blocks add to."""
+        warnings: list[str] = []
+
+        def add_warning(text: str) -> None:
+            if text not in warnings:
+                warnings.append(text)
+
+        (result,) = replace(self.denoiser, warn=add_warning)([image])
+        model = self.denoiser.model or self.models[str(result.default)]
+        (crop,) = replace(self.denoiser, model=model)(
+            [image.middle(_CROP[image.layout.spatial_dims])]
+        )
+        warnings += warnings_of(crop.accounts, counted=False)
+        accounts = [replace(account, concerns=warnings) for account in crop.accounts]
+        note = "the figures for it are those of a crop from its middle"
+        return result._replace(accounts=accounts, notes=(*result.notes, note))
 
     def _finish(self, image: InputImage, result: library.Result) -> Outcome:
         picture, accounts = image.picture, result.accounts
@@ -55,10 +85,8 @@ class Denoiser:
                 f"its {picture.length('I')} planes were denoised one by one; if they are an even "
                 f"stack of slices, pass --axes {picture.axes.replace('I', 'Z')}"
             )
-        if is_lazy(result.values):
-            crop = image.middle(_CROP[image.layout.spatial_dims])
-            accounts = replace(self.denoiser, model=self.models[name])([crop])[0].accounts
-            notes.append("the figures for it are those of a crop from its middle")
+        if not (result.is_rounded or self.floats):
+            notes.append(IN_FLOATS)
         store = results.in_own_type if result.is_rounded else results.as_float32
         description = (
             f"Denoised by torchpde {__version__} with {name} at strength "

@@ -33,7 +33,7 @@ class Residuals:
             raise ValueError(f"for a folder, --residual is a folder outside the input, not {path}")
         else:
             paths = {
-                task: place / _named(task.targets[0].relative_to(target))
+                task: place / _residual_name(task.targets[0].relative_to(target))
                 for task in found.tasks
                 if task.targets
             }
@@ -66,7 +66,8 @@ class Residuals:
         assert before.white is not None
         shown = np.nan_to_num(difference.data / slope) + (before.white + 1) / 2
         if before.alpha:
-            shown[..., -1] = before.data[..., -1]
+            alpha = (*[slice(None)] * before.axes.index("S"), -1)
+            shown[alpha] = before.data[alpha]
         return replace(results.in_own_type(before, shown), is_residual=True)
 
 
@@ -75,6 +76,6 @@ def _is_for_viewing(path: Path, picture: Picture) -> bool:
     return by_name(path) in photos and picture.data.dtype.kind == "u"
 
 
-def _named(output: Path) -> Path:
+def _residual_name(output: Path) -> Path:
     """DICOM holds no floats, so the residual of a series is one NIfTI file."""
     return output.with_name(f"{output.name}.nii.gz") if by_name(output) in (DICOM, None) else output

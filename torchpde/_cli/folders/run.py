@@ -5,10 +5,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchpde._cli.folders.pictures import Denoiser, Outcome
+from torchpde._cli.folders.pictures import IN_FLOATS, Denoiser, Outcome
 from torchpde._cli.folders.plan import Task
 from torchpde._cli.folders.report import Report
 from torchpde._cli.folders.writer import Writer
+from torchpde._denoise.lazy import RoundingLosesLight
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture
 
@@ -87,8 +88,15 @@ class Run:
         return [work for half in halves for work in self._denoised(half)]
 
     def _write(self, work: _Work) -> None:
-        task, results = work.task, [outcome.picture for outcome in work.outcomes]
-        with self.report.failure_of(task):
-            notes = self.writer.write(task, work.pictures, results)
-            accounts = [account for outcome in work.outcomes for account in outcome.accounts]
-            self.report.done(task, accounts, [*(n for each in results for n in each.notes), *notes])
+        with self.report.failure_of(work.task):
+            try:
+                self._write_outcomes(work, work.outcomes)
+            except RoundingLosesLight:  # which a streamed picture shows only as it is written
+                self._write_outcomes(work, self.denoiser.in_floats()(work.pictures), IN_FLOATS)
+
+    def _write_outcomes(self, work: _Work, outcomes: Sequence[Outcome], *notes: str) -> None:
+        results = [outcome.picture for outcome in outcomes]
+        lost = self.writer.write(work.task, work.pictures, results)
+        accounts = [account for outcome in outcomes for account in outcome.accounts]
+        own = (note for result in results for note in result.notes)
+        self.report.done(work.task, accounts, [*notes, *own, *lost])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from torchpde._cli.folders.pictures import IN_FLOATS
 from torchpde._cli.folders.plan import Task
 from torchpde._cli.folders.residuals import Residuals
 from torchpde._cli.outputs import InputFiles
@@ -30,6 +31,11 @@ class Writer:
 
     def write(self, task: Task, before: Sequence[Picture], after: Sequence[Picture]) -> list[str]:
         """Returns notes on what the format could not keep."""
+        if self.args.dtype is None and any(picture.stored_as is not None for picture in after):
+            try:
+                format_for(task.targets[0], after)
+            except ValueError as error:
+                raise ValueError(f"{IN_FLOATS}, and {error}") from None
         companions = sidecars.copiers(task.sidecars, overwrite=self.args.overwrite)
         if self.residuals:
             removed = self.residuals.pictures(task, before, after)

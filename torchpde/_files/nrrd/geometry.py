@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchpde._files.alpha import with_guessed_alpha
 from torchpde._files.axes import from_shape, has_alpha, seconds, unit_lengths
 from torchpde._files.axis_kinds import UNKNOWN, from_kinds, plain_word
 from torchpde._files.geometry import from_lps
@@ -20,6 +21,8 @@ def picture_of(data: np.ndarray, fields: dict[str, Any]) -> Picture:
             raise ValueError(f"it has {data.ndim} axes, and {len(fields[name])} {name}")
     axes = _axes(fields, data)
     picture = _with_spacings(Picture(data, axes, alpha=has_alpha(axes, data.shape)), fields)
+    if not any(plain_word(kind).startswith(("rgba", "4color")) for kind in fields.get("kinds", ())):
+        picture = with_guessed_alpha(picture)
     if "space directions" in fields and "X" in axes:
         return _with_directions(picture, fields)
     return picture
