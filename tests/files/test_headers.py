@@ -39,7 +39,7 @@ def mha_file(path, *lines, pixels=None, name="LOCAL"):
     [
         ("Space: Right-Anterior-Superior", f"SPACE DIRECTIONS: {STEPS}", "spaceorigin: (1,2,3)"),
         ("space: right anterior superior", f"spacedirections: {STEPS}", "Space Origin: (1,2,3)"),
-        ("space: LAS", "space directions: (0.5, 0, 0) ( 0,0.25,0 )(0, 0,2)"),
+        ("space: ras", "space directions: (0.5, 0, 0) ( 0,0.25,0 )(0, 0,2)"),
         (*LPS, "Kinds: DOMAIN ??? Space", "at 10:30:=a: b", "Müller:=é"),
     ],
 )

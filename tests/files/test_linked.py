@@ -59,7 +59,9 @@ def test_a_header_names_the_files_of_its_pixels(name, value, expected, tmp_path)
 
 
 def test_an_array_is_in_its_store(tmp_path):
-    zarr.open_group(tmp_path / "a.zarr", mode="w").create_array("scan/raw", data=IMAGE)
+    zarr.open_group(tmp_path / "a.zarr", mode="w").create_array(
+        "scan/raw", shape=(6, 8), dtype="u1"
+    )
     assert names(tmp_path / "a.zarr/scan/raw") == ["raw", "scan", "a.zarr"]
 
 
