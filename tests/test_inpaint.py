@@ -5,6 +5,7 @@ import nibabel
 import numpy as np
 import pytest
 import skimage
+import tifffile
 import torch
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
@@ -80,6 +81,17 @@ def test_kinds_of_image():
     assert_array_equal(lazy.compute(), expected)
     rgba = np.dstack([COLOUR, np.where(SOME, 0, 200).astype(np.uint8)])
     assert_array_equal(inpaint(rgba, SOME, "heat"), np.dstack([expected, np.full(SOME.shape, 200)]))
+
+
+def test_stains_are_filled_apart_in_a_file_and_in_memory(tmp_path):
+    stains = np.moveaxis(COLOUR, -1, 0) * np.array([1, 20, 200], "u2")[:, None, None]
+    apart = [inpaint(stain, SOME) for stain in stains]
+    assert_array_equal(inpaint(xarray.DataArray(stains, dims=("c", "y", "x")), SOME), apart)
+    paths = [tmp_path / f"{name}.tif" for name in ("in", "mask", "out")]
+    tifffile.imwrite(paths[0], stains, imagej=True, metadata={"axes": "CYX"})
+    tifffile.imwrite(paths[1], SOME)
+    assert main(["inpaint", *paths]) == 0
+    assert_array_equal(tifffile.imread(paths[2]), apart)
 
 
 def test_a_pixel_without_data_is_filled_only_under_the_mask():

@@ -169,7 +169,7 @@ def test_one_mask_serves_every_plane(axes, options):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "far_out", "side"), [("u2", 65535, 1), ("u2", 9000, 6), ("f4", -1e6, 2)]
+    ("dtype", "far_out", "side"), [("u2", 60000, 1), ("u2", 9000, 6), ("f4", -1e6, 2)]
 )
 @pytest.mark.parametrize("share", [0.5, 1])
 def test_a_far_off_bright_pixel_does_not_change_a_fill(dtype, far_out, side, share):
@@ -185,7 +185,7 @@ def test_a_far_off_bright_pixel_does_not_change_a_fill(dtype, far_out, side, sha
 
 def test_a_hole_in_a_small_bright_spot_is_filled_brightly():
     image, mask = GREY.astype("u2"), np.random.default_rng(0).random(GREY.shape) < 0.3
-    image[30:33, 30:33], mask[29:34, 29:34] = 50000, False
+    image[30:33, 30:33], mask[29:34, 29:34] = 50000 + GREY[:3, :3].astype(int), False
     mask[31, 31] = True
     assert_allclose(inpaint(image, mask)[31, 31], 50000, rtol=0.02)
 

@@ -9,15 +9,17 @@ import numpy as np
 
 from torchpde import __version__
 from torchpde._cli import inputs, options
-from torchpde._cli.folders.arguments import prepared
 from torchpde._cli.outputs import InputFiles, check_output
-from torchpde._files import Picture, missing, read, results, sidecars, write_all
+from torchpde._denoise.denoiser import device_for
+from torchpde._denoise.input_image import InputImage
+from torchpde._files import read, sidecars, write_all
 from torchpde._files.formats import file_of
 from torchpde._files.writing import format_for
 from torchpde._inpaint import masks
-from torchpde._inpaint.inpaint import inpaint_array
+from torchpde._inpaint.inpaint import inpaint_picture
 from torchpde._inpaint.mask_images import marked_pixels
-from torchpde._util.messages import as_options, say
+from torchpde._util.messages import say
+from torchpde.models._pretrained import resolve
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "mask",
         metavar="MASK",
         type=Path,
-        help="a file of its size: black is known, all else is not",
+        help="a file of its size: black is known, and all else is filled",
     )
     add("target", metavar="OUT", type=Path, help="a file, whose ending picks the format")
     add(
@@ -57,20 +59,11 @@ def run(args: argparse.Namespace) -> int:
     (picture,) = pictures
     picture.check_axes()
     format_for(args.target, pictures)
-    mask = masks.spread_over(marked_pixels(read(args.mask, args.size_limit), picture), picture)
-
-    ready = prepared(picture, slices=args.slices, nan="mask", channels_apart=True)
-    holes = missing.where(picture)
-    allows_nan = holes is not None or missing.includes_nan(picture)
-    call = ready.call._replace(nan="mask" if allows_nan else args.nan)
-    arranged = Picture(mask, picture.axes).transposed(ready.order).data
-    try:
-        filled = inpaint_array(ready.data, arranged, args.model, args.device, **call._asdict())
-    except ValueError as error:
-        raise ValueError(as_options(str(error))) from error
-    values = picture.with_data(filled, ready.order).data
+    image = InputImage.of(picture, slices=args.slices)
+    mask = masks.spread(marked_pixels(read(args.mask, args.size_limit), picture), image)
+    model = None if args.model is None else resolve(args.model)
     result = replace(
-        results.in_own_type(missing.cleared(picture, mask), values),
+        inpaint_picture(image, mask, model, device_for(args.device, None, model), args.nan),
         is_retouched=True,
         description=f"Inpainted by torchpde {__version__}: {np.count_nonzero(mask)} values",
         recipe=f"inpainted {args.model} {hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}",

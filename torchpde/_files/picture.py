@@ -90,10 +90,6 @@ class Picture:
         data = self.transposed(inner).data.reshape(-1, *map(self.length, inner))
         return data[:, :-1] if self.alpha else data
 
-    def with_data(self, data: Any, order: str) -> "Picture":
-        """This picture with other pixels, which are laid out as in `transposed(order)`."""
-        return replace(self, data=data.transpose(np.argsort(self._indices(order)).tolist()))
-
     def check_axes(self) -> None:
         """Refuse to guess what the axes are."""
         if "?" in self.axes:

@@ -9,18 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpde._denoise.denoise import Image, Model, device_for
+from torchpde._denoise.containers import open_image, pixels_of
+from torchpde._denoise.denoise import Image, Model
+from torchpde._denoise.denoiser import device_for
 from torchpde._denoise.fill_values import find_fill_values
-from torchpde._denoise.kinds import Options, pixels_of, unwrap
-from torchpde._denoise.layout import Layout, find_layout
-from torchpde._denoise.values import Scale, as_array, is_lazy, like
-from torchpde._files import Picture
+from torchpde._denoise.input_image import InputImage
+from torchpde._denoise.layout import Layout
+from torchpde._denoise.values import Scale, is_lazy
+from torchpde._files import Picture, missing, results
 from torchpde._files.values import cast
 from torchpde._inpaint import masks
 from torchpde._inpaint.filling import Filler
 from torchpde._inpaint.mask_images import marked_pixels
+from torchpde._inpaint.outliers import clip_outliers, dilate
 from torchpde._model import Diffusion, adapted
-from torchpde._util.checks import one_of
+from torchpde._util.checks import one_of, warn
+from torchpde._util.messages import Message, Option
 from torchpde.models._pretrained import resolve
 from torchpde.models.edge_enhancing import EdgeEnhancing
 
@@ -78,46 +82,45 @@ def inpaint(
     True
     """
     one_of("nan", nan, ("raise", "mask"))
-    options = Options(
-        channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=None, nan=nan
+    chosen = None if model is None else resolve(model)
+    opened, rebuild = open_image(
+        image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing,
+        model_dims=2 if chosen is None else chosen.spatial_dims,
+    )  # fmt: skip
+    marks = pixels_of(mask, like=image)
+    if isinstance(marks, Picture):
+        marks = marked_pixels(marks, opened.picture)
+    holes = masks.spread(masks.as_booleans(marks), opened)
+    place = device_for(device, image if isinstance(image, Tensor) else opened.picture.data, chosen)
+    for note in opened.picture.notes:
+        warn(note)
+    output = rebuild(inpaint_picture(opened, holes, chosen, place, nan).data)
+    return output.to(image.dtype) if isinstance(image, Tensor) else output  # NumPy has no bfloat16
+
+
+def inpaint_picture(
+    image: InputImage, holes: Any, model: Diffusion | None, device: torch.device, nan: str
+) -> Picture:
+    """The image's picture, filled where `holes`, which has its shape, is true."""
+    picture, layout, (array, _) = image.picture, image.layout, image.pixels("mask")
+    allows_nan = (
+        nan == "mask" or missing.includes_nan(picture) or missing.where(picture) is not None
     )
-    bare, mask = unwrap(image, options), pixels_of(mask, like=image)
-    mask = (
-        marked_pixels(mask, bare.picture) if isinstance(mask, Picture) else masks.as_booleans(mask)
-    )
-    if bare.picture and "?" not in bare.picture.axes:
-        mask = bare.arranged(own := masks.spread_over(mask, bare.picture))
-        return bare.wrap(inpaint_array(bare.array, mask, model, device, **bare.options), filled=own)
-    result = inpaint_array(bare.array, mask, model, device, **bare.options)
-    if bare.picture:
-        layout = _layout(bare.array, bare.options, 2)
-        mask = masks.spread(mask, layout.shape, layout.channel_axis, layout.spatial_axes)
-    return bare.wrap(result, filled=mask)
+    model = _model_for(model, layout)
+    if model.mixes_colours or not model.shared_edges:
+        layout = layout.for_colour_model()  # each stain or band has a scale of its own
+    fill = partial(_fill_block, model, layout, device, allows_nan)
+    if is_lazy(array):
+        import dask.array as da
 
-
-def inpaint_array(
-    image: Any, mask: Any, model: Model, device: str | torch.device | None, **options: Any
-) -> Any:
-    """`inpaint` for a plain array or tensor, and a mask of booleans."""
-    array, chosen = as_array(image), None if model is None else resolve(model)
-    layout = _layout(image, options, 2 if chosen is None else chosen.spatial_dims)
-    mask = masks.spread(mask, array.shape, layout.channel_axis, layout.spatial_axes)
-    ready = _model_for(chosen, layout)
-    fill = partial(_filled, ready, layout, device_for(device, image, ready), options["nan"])
-    if not is_lazy(array):
-        return like(image, fill(array, np.asarray(mask)))
-    import dask.array as da
-
-    # A hole may be of any size, so each image is one task.
-    whole = array.rechunk({axis: -1 for axis in range(array.ndim) if axis not in layout.stack_axes})
-    masked = da.asarray(mask).rechunk(whole.chunks)
-    return da.map_blocks(fill, whole, masked, meta=array._meta).rechunk(array.chunks)
-
-
-def _layout(image: Any, options: Any, model_dims: int) -> Layout:
-    axes = {name: value for name, value in options.items() if name != "nan"}
-    is_tensor = isinstance(image, Tensor)
-    return find_layout(tuple(np.shape(image)), is_tensor=is_tensor, model_dims=model_dims, **axes)
+        # A hole may be of any size, so each image is one task.
+        inner = (axis for axis in range(array.ndim) if axis not in layout.stack_axes)
+        whole = array.rechunk(dict.fromkeys(inner, -1))
+        masked = da.asarray(holes).rechunk(whole.chunks)
+        values = da.map_blocks(fill, whole, masked, meta=array._meta).rechunk(array.chunks)
+    else:
+        values = fill(array, np.asarray(holes))
+    return results.in_own_type(missing.cleared(picture, holes), values)
 
 
 def _model_for(model: Diffusion | None, layout: Layout) -> Diffusion:
@@ -128,20 +131,24 @@ def _model_for(model: Diffusion | None, layout: Layout) -> Diffusion:
     if layout.spatial_dims == 3 and not model.supports_volumes:
         raise ValueError(
             f"{type(model).__name__} is 2D only: leave the model out, or take the slices one by "
-            "one with spatial_dims=2"
+            "one with spatial_dims=2, or in the command with --slices"
         )
     return adapted(model, spatial_dims=layout.spatial_dims, spacing=layout.spacing).eval()
 
 
-def _filled(
-    model: Diffusion, layout: Layout, device: torch.device, nan: str, array: Any, mask: Any
+def _fill_block(
+    model: Diffusion, layout: Layout, device: torch.device, allows_nan: bool, array: Any, mask: Any
 ) -> np.ndarray:
     layout, result = replace(layout, shape=array.shape), np.array(array, order="K")
     images, holes = (layout.arrange(a, with_alpha=True) for a in (result, mask))
-    if nan == "raise" and (count := int((~(np.isfinite(images) | holes)).sum())):
+    if not allows_nan and (count := int((~(np.isfinite(images) | holes)).sum())):
         raise ValueError(
-            f"the image has {count} NaN or infinite value{'s' * (count > 1)} outside the mask: "
-            'add them to it, or pass nan="mask" to leave them'
+            Message(
+                f"the image has {count} NaN or infinite value{'s' * (count > 1)} outside the mask: "
+                "add them to it, or pass ",
+                Option("nan", "mask"),
+                " to leave them",
+            )
         )
     filler = Filler(model.to(device))
     for index in np.ndindex(layout.stack):
@@ -176,8 +183,8 @@ def _fill(
             "the mask leaves no known pixel to fill an image from: it is True where pixels are "
             "missing"
         )
-    rim = known & _dilated(holes)
-    usual = _without_outliers(image, known, rim)
+    rim = known & dilate(holes)
+    usual = clip_outliers(image, known, rim)
     scale = Scale.of(usual[known], None)
     values = np.where(known, scale.normalise(np.where(known, usual, usual[known][0])), 0)
     filled = _run(filler, values, known, device)
@@ -188,9 +195,8 @@ def _fill(
         excess = np.zeros(image.shape)
         excess[outliers] = image[outliers].astype(float) - usual[outliers]
         size = np.abs(excess).max()
-        filled = filled + size / scale.range * _run(
-            filler.smooth_fill, excess / size, known, device
-        )
+        smooth = _run(filler.smooth_fill, excess / size, known, device)
+        filled = filled + size / scale.range * smooth
     for plane, hole, there, new in zip(image, holes, known, filled, strict=True):
         black = np.full(np.count_nonzero(hole), scale.black)
         others = plane[there]
@@ -210,27 +216,6 @@ def _run(
     if not np.isfinite(filled).all():
         raise ValueError("the model diverged: take a smaller dt, or another model")
     return filled
-
-
-def _without_outliers(image: np.ndarray, known: np.ndarray, rim: np.ndarray) -> np.ndarray:
-    """The image with its far-out values clipped, so that a hot pixel does not set the scale."""
-    values = image[known]
-    bulk = [*np.quantile(values, (0.02, 0.98), method="nearest")]
-    if rim.any():
-        bulk += [*np.quantile(image[rim], (0.005, 0.995), method="nearest")]
-    low, high = float(min(bulk)), float(max(bulk))
-    usual = values[(values >= np.float64(2 * low - high)) & (values <= np.float64(2 * high - low))]
-    return image.clip(usual.min(), usual.max())
-
-
-def _dilated(holes: np.ndarray) -> np.ndarray:
-    """The holes of each channel and the pixels that touch them."""
-    grown = holes.copy()
-    for axis in range(1, holes.ndim):
-        lines = np.moveaxis(grown, axis, 0)
-        lines[1:] |= lines[:-1]
-        lines[:-1] |= lines[1:]
-    return grown
 
 
 def _all_channels_have(known: np.ndarray) -> bool:

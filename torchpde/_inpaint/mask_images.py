@@ -15,12 +15,12 @@ _PAINTED = (*_LOSSY, "PNG", "BMP", "TIFF")
 _REMEDY = "save it without alpha, with white on black for the pixels to fill"
 
 
-def marked_pixels(mask: Picture, image: Picture | None) -> np.ndarray:
+def marked_pixels(mask: Picture, image: Picture) -> np.ndarray:
     """True where pixels are to be filled, with the axes in the image's order and direction."""
     marks = _without_colours(mask)
     if mask.format in _PAINTED:
         _refuse_negative(marks)
-    if image is None:
+    if "?" in image.axes:
         return marks.data
     marks = _placed_like(_turned_like(marks, image), image)
     if "Z" in image.axes and "Z" not in marks.axes and marks.axes.count("I") == 1:

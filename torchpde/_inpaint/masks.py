@@ -1,13 +1,12 @@
 """From a user's mask to booleans of the image's own shape."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.values import is_lazy
-from torchpde._files import Picture
 
 
 def as_booleans(mask: Any) -> Any:
@@ -20,24 +19,23 @@ def as_booleans(mask: Any) -> Any:
     return array if array.dtype == bool else array != 0
 
 
-def spread(
-    mask: Any, shape: tuple[int, ...], channel_axis: int | None, *spatial_axes: Sequence[int]
-) -> Any:
-    """A mask of the whole array, of all but its channels, or of one image, in the whole `shape`."""
+def spread(mask: Any, image: InputImage) -> Any:
+    """A mask of the whole array, of all but its channels, or of one volume or plane, in full."""
+    layout, shape = image.layout, image.layout.shape
     every = range(len(shape))
-    choices = [every, [axis for axis in every if axis != channel_axis], *spatial_axes]
+    choices = [
+        every,
+        [axis for axis in every if axis != layout.channel_axis],
+        layout.spatial_axes,
+        [axis for axis in every if image.picture.axes[axis] in "ZYX"] or layout.spatial_axes,
+        layout.spatial_axes[-2:],
+    ]
+    fitting = []
     for axes in choices:
-        own = tuple(shape[axis] for axis in axes)
+        own = tuple(shape[axis] for axis in every if axis in axes)
         with_ones = tuple(shape[axis] if axis in axes else 1 for axis in every)
         if mask.shape in (own, with_ones):
             return np.broadcast_to(mask.reshape(with_ones), shape)
-    fitting = dict.fromkeys(str(tuple(shape[axis] for axis in axes)) for axes in choices)
-    raise ValueError(
-        f"the mask has the shape {tuple(mask.shape)}, but this image needs {' or '.join(fitting)}"
-    )
-
-
-def spread_over(mask: Any, picture: Picture) -> Any:
-    channel = next((picture.axes.index(axis) for axis in "SC" if axis in picture.axes), None)
-    space, plane = ([i for i, a in enumerate(picture.axes) if a in axes] for axes in ("ZYX", "YX"))
-    return spread(mask, picture.data.shape, channel, space, plane)
+        fitting.append(str(own))
+    needed = " or ".join(dict.fromkeys(fitting))
+    raise ValueError(f"the mask has the shape {tuple(mask.shape)}, but this image needs {needed}")
