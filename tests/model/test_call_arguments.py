@@ -8,6 +8,8 @@ import torchpde
 from tests.models.catalogue import build, coefficients, every_model, every_stencil_model, picture
 from torchpde import Catte, Diffusion, Heat, Learn, PeronaMalik
 from torchpde._engine.backends.eager import EagerStepper
+from torchpde._engine.tracing import programs_of
+from torchpde._model import bind_call
 from torchpde.models._names import MODELS
 
 GUIDED = (
@@ -101,6 +103,55 @@ def test_a_users_rate_gets_the_guide_or_else_the_image(replayed):
     assert "slices" not in Own(backend="fused").explain_route(x, guide=guide)
     assert_close(Own(backend="fused")(x, guide=guide), PeronaMalik(3)(x, guide=guide))
     assert_close(Own()(x), PeronaMalik(3)(x))
+
+
+def mean(grid, image):
+    return grid.edge_source(image, image)[0].shared(image)
+
+
+WEIGHTS_FROM_A_GUIDE = {
+    "the guide itself": lambda grid, g, k: g,
+    "its mean": lambda grid, g, k: mean(grid, g),
+    "a mean of a mean": lambda grid, g, k: mean(grid, (g - mean(grid, g)) ** 2) / k,
+    "a stencil after a mean": lambda grid, g, k: grid.laplacian(mean(grid, g * g)) / k**2,
+    "a coefficient before the mean": lambda grid, g, k: mean(grid, torch.tanh(g / k)),
+    "a mask": lambda grid, g, k: torch.where(mean(grid, g) > 120, k, 1 / k),
+    "one channel": lambda grid, g, k: g[:, :1],
+    "the last channel": lambda grid, g, k: g[:, -1:],
+    "a maximum": lambda grid, g, k: g.amax(1, keepdim=True),
+    "nothing": lambda grid, g, k: k,
+}
+
+
+@pytest.mark.parametrize("weight", WEIGHTS_FROM_A_GUIDE.values(), ids=WEIGHTS_FROM_A_GUIDE)
+@pytest.mark.filterwarnings("ignore:.*runs unfused")
+def test_whatever_a_step_does_with_a_guide_is_exact(weight, replayed):
+    class Model(Diffusion):
+        def rate(self, u, f, *, k, guide):
+            return self.grid.laplacian(u) * torch.sigmoid(weight(self.grid, guide, k) / 99)
+
+    compared = 0
+    for channels, guides in [(1, 1), (1, 3), (2, 1), (2, 2), (2, 3)]:
+        x, guide = picture(2, channels, 4, 5, dtype=DOUBLE), torch.rand(1, guides, 4, 5).double()
+        for k in (Learn(9.0, per_step=True), Learn([9.0, 20.0][:channels], per_channel=True)):
+            conv, fused = (Model(2, k=k, backend=b).double() for b in ("conv", "fused"))
+            try:
+                expected = value_and_gradients(conv, x, guide=guide)
+            except (RuntimeError, ValueError):  # The channels do not fit.
+                with pytest.raises((RuntimeError, ValueError)):
+                    fused(x, guide=guide)
+                continue
+            assert_close(value_and_gradients(fused, x, guide=guide), expected)
+            compared += 1
+    assert compared >= 6
+
+
+@every_guided_model
+def test_a_guides_edges_are_programs_that_run_once(kind):
+    model, x = build(kind, backend="slices"), picture(2, 2, 7, 8)
+    programs = programs_of(bind_call(model, x, None, guide=picture(2, 5, 7, 8)))
+    assert any(any(prelude.means) for prelude in programs.preludes)
+    assert not any(part.program.mixes_channels for part in programs.parts)
 
 
 def test_a_rate_that_keeps_the_guides_channels_is_told():

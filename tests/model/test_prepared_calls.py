@@ -110,6 +110,18 @@ def test_a_new_map_for_each_call_needs_no_new_trace(counts):
     assert counts["traces"] == 1
 
 
+@pytest.mark.parametrize("kind", [PeronaMalik, torchpde.DLHPDE])
+def test_a_guided_call_is_prepared_too(kind, counts):
+    model, x = kind(2, backend="fused"), picture(2, 1, 5, 6)
+    guides = [torch.rand(shape) for shape in ((3, 5, 6), (3, 5, 6), (2, 4, 5, 6))]
+    expected = [kind(2, backend="conv")(x, guide=guide) for guide in guides]
+    counts["routes"] = 0
+    assert_close([model(x, guide=guide) for guide in guides], expected)
+    assert counts["routes"] == 2
+    assert model(x, guide=guides[-1].requires_grad_()).requires_grad
+    assert_close(model(x), kind(2, backend="conv")(x))
+
+
 def set_global(model, patch):
     patch.setitem(globals(), "GAIN", 0.9)
 

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchpde._engine.problem import Problem, State
 
+WholeCall = Callable[[Tensor, Tensor | None], Tensor]
+"""From a batch and its guide to the result."""
+
 
 class Declined(Exception):
     """A back end will not take a problem. The message says why, and follows "because"."""
@@ -43,8 +46,8 @@ class Stepper(ABC):
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         """The state after `steps`. Only with `spend` may the given one be overwritten."""
 
-    def whole_call(self, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """From any batch like the problem's to the result, if that is quicker than step by step.
+    def whole_call(self, scale: Tensor) -> WholeCall | None:
+        """The way to the result for data like the problem's, if it is quicker than step by step.
 
         The function holds neither the batch nor the model, so it can be kept.
         """

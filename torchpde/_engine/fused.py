@@ -2,15 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchpde._engine.backend import Backend, Declined, Stepper
+from torchpde._engine.backend import Backend, Declined, Stepper, WholeCall
 from torchpde._engine.checkpointing import run_kernel
 from torchpde._engine.kernel import Kernel, Units
+from torchpde._engine.preludes import guide_images
 from torchpde._engine.problem import Problem, State
 from torchpde._engine.self_test import compile_and_test
 from torchpde._engine.tracing import Programs, obstacle, programs_of
@@ -63,16 +64,18 @@ class FusedBackend(Backend):
             self.compile_together(untried, problem.needs_gradients)
         for part in programs.parts:
             if (kernel := stepper.kernels[part.program]) in missing:
-                self._compile(kernel, programs.table(part, x), stepper)
+                self._compile(kernel, part, stepper)
         return stepper
 
-    def _compile(self, kernel: Kernel, table: Tensor, stepper: "FusedStepper") -> None:
+    def _compile(self, kernel: Kernel, part: Trace, stepper: "FusedStepper") -> None:
         """A failure is final, so that no later call takes another route than an earlier one."""
         backward = stepper.problem.needs_gradients
         if backward not in kernel.failures:
             try:
                 if self.needs_self_test and kernel.program.evolving:
-                    compile_and_test(kernel, table, stepper.maps(), backward)
+                    table = stepper.programs.table(part, stepper.problem.like)
+                    maps = [] if part.means else stepper.maps(part)
+                    compile_and_test(kernel, table, maps, backward)
                 else:
                     kernel.compile(backward)
                 kernel.compiled_for.add(backward)
@@ -108,33 +111,61 @@ class FusedStepper(Stepper):
         like = problem.like
         for part in programs.parts:
             # A kernel trusts its table, so one that does not fit must fail here.
-            programs.table(part, like).expand(problem.steps, *like.shape[:2], -1)
+            if not part.means:
+                programs.table(part, like).expand(problem.steps, *like.shape[:2], -1)
 
-    def maps(self) -> list[Tensor]:
-        """The last inputs of each program."""
-        return [self.problem.tables[name][0] for name in self.programs.maps]
+    @cached_property
+    def guide_images(self) -> list[Tensor]:
+        return self._bind_preludes()(self.problem.guide)
+
+    def maps(self, part: Trace) -> list[Tensor]:
+        """The inputs of the start or the step that follow f."""
+        return [*self._coefficient_maps(), *(self.guide_images[i] for i in part.guide_images)]
 
     def start(self, f: Tensor) -> State:
-        start = self.programs.start
-        return self.programs.state(self._bind(start, range(1))([f, *self.maps()])) if start else f
+        self.maps(self.programs.step)  # Not later, in a step that autograd may recompute.
+        if start := self.programs.start:
+            return self.programs.state(self._bind(start, range(1))([f, *self.maps(start)]))
+        return f
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
-        run = self._bind(self.programs.step, steps)
-        return self.programs.state(run([*tree_leaves(state), f, *self.maps()]))
+        step = self.programs.step
+        images = [*tree_leaves(state), f, *self.maps(step)]
+        return self.programs.state(self._bind(step, steps)(images))
 
-    def whole_call(self, scale: Tensor) -> Callable[[Tensor], Tensor]:
+    def whole_call(self, scale: Tensor) -> WholeCall:
         problem, programs = self.problem, self.programs
         factors = torch.stack([scale, problem.unit], -1).flatten(2)
         factors = factors.expand(*problem.data.shape[:2], 2).contiguous()
-        maps = self.maps()
-        start = programs.start and self._bind(programs.start, range(1))
-        step = self._bind(programs.step, range(problem.steps))
+        maps, images_of = self._coefficient_maps(), self._bind_preludes()
+        runs = [(programs.step, range(problem.steps), True)]
+        runs[:0] = [(programs.start, range(1), False)] if programs.start else []
+        bound = [(self._bind(part, steps), part.guide_images, last) for part, steps, last in runs]
+        has_start = programs.start is not None
 
-        def solve(x: Tensor) -> Tensor:
-            state = start([x, *maps], Units(x, factors, False)) if start else [x]
-            return step([*state, x, *maps], Units(x, factors, True))[0]
+        def solve(x: Tensor, guide: Tensor | None) -> Tensor:
+            state, found = [] if has_start else [x], images_of(guide)
+            for run, numbers, finish in bound:
+                images = [*state, x, *maps, *(found[i] for i in numbers)]
+                state = run(images, Units(x, factors, finish))
+            return state[0]
 
         return solve
+
+    def _coefficient_maps(self) -> list[Tensor]:
+        return [self.problem.tables[name][0] for name in self.programs.maps]
+
+    def _bind_preludes(self) -> Callable[[Tensor | None], list[Tensor]]:
+        """From a guide to the guide images."""
+        programs, like = self.programs, self.problem.like
+        if self.problem.guide is None or programs.real_guide_images is not None:
+            found = programs.real_guide_images or []
+            return lambda _: found
+        preludes = [
+            (part._replace(uniforms=[]), self.kernels[part.program], programs.table(part, like))
+            for part in programs.preludes
+        ]
+        return partial(guide_images, preludes)
 
     def _bind(self, part: Trace, steps: range) -> Callable[..., list[Tensor]]:
         """From the inputs of a program to its outputs."""
@@ -143,9 +174,6 @@ class FusedStepper(Stepper):
 
         def run(images: list[Tensor], units: Units | None = None) -> list[Tensor]:
             results = run_kernel(kernel, images, table, steps, units, recompute)
-            if units and units.finish:
-                return results
-            evolved = dict(zip(program.evolving, results, strict=True))
-            return [evolved[i] if i in evolved else images[i] for i in range(len(program.outputs))]
+            return results if units and units.finish else program.all_outputs(images, results)
 
         return run

@@ -1,7 +1,7 @@
 """The time loop: into grey levels, through the steps, and back."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-from torchpde._engine.backend import Stepper
+from torchpde._engine.backend import Stepper, WholeCall
 from torchpde._engine.blocks import in_blocks
 from torchpde._engine.memory import recompute_stride
 from torchpde._engine.periodic import with_its_boundary
@@ -41,7 +41,7 @@ class Solver:
                 return in_blocks(self._solve, self.problem, pixels, self.stepper.halos_per_block)
             return self._solve(self.problem)
 
-    def repeatable_call(self) -> Callable[[Tensor], Tensor] | None:
+    def repeatable_call(self) -> WholeCall | None:
         """`result` for any batch like this one, for as long as the key and the tables stay."""
         problem = self.problem
         if problem.derived.get("is_kept") and not problem.maps and not self._block_pixels():
@@ -85,13 +85,13 @@ class Solver:
             return pixels if math.prod(data.shape[2:]) > 2 * pixels else None
         return None
 
-    def _whole_call(self) -> Callable[[Tensor], Tensor] | None:
+    def _whole_call(self) -> WholeCall | None:
         return self.stepper.whole_call(self.scale) if self._is_plain() else None
 
     def _solve(self, block: Problem) -> Tensor:
         solver = self if block is self.problem else Solver(block, self.stepper.moved_to(block))
         solve = solver._whole_call()
-        return solve(block.data) if solve else _image(solver.final_state())
+        return solve(block.data, block.guide) if solve else _image(solver.final_state())
 
     def _in_input_units(self, x: Tensor, f: Tensor, u: Tensor) -> Tensor:
         # Adding the change, not scaling u, returns what has not changed bit for bit.

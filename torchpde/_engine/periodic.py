@@ -29,6 +29,7 @@ class _Wrapping(Stepper):
         self.margins = programs.reach(self.stride)
         maps = {name: self._extend(problem.tables[name]) for name in programs.maps}
         self.inner = inner.moved_to(replace(problem, tables=problem.tables | maps, recompute=False))
+        self.inner.guide_images = list(map(self._extend, inner.guide_images))
 
     def start(self, f: Tensor) -> State:
         return tree_map(self._crop, self.inner.start(self._extend(f)))

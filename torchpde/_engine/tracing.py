@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from torchpde._engine.problem import Problem, Values
+from torchpde._graph import hoisting
 from torchpde._graph.node import Hoisted, Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace, trace
@@ -22,74 +24,85 @@ _kept: "dict[Hashable, _Template | None]" = {}
 
 
 class Programs:
-    """The programs of a problem. Their inputs are the state, if any, then f, then the maps.
+    """The programs of a problem: preludes for its guide, perhaps a start, and the step.
 
+    The inputs of the last two are the state, if any, then f, the maps and some guide images.
     The step is traced once for all steps: a coefficient that changes enters as its whole table, so
     torch computes what depends on coefficients alone, for every step at once and under autograd.
     """
 
-    def __init__(self, problem: Problem):
-        self.maps, x = problem.maps, problem.like
+    def __init__(self, problem: Problem, real_guide: bool = False):
+        """With a `real_guide`, torch computes the guide images during the trace."""
+        self.maps, x, guide = problem.maps, problem.like, problem.guide
         first, changing = _coefficients(problem)
         if changing.keys() & self.maps:
             raise Unfusable("a coefficient varies by both step and pixel")
-        others, recorder = 1 + len(self.maps), Recorder([*first.values(), *changing.values()])
+        traces_guide = guide is not None and not real_guide
+        images = [*self.maps, "guide"] if traces_guide else self.maps
+        others, recorder = 1 + len(images), Recorder([*first.values(), *changing.values()])
         self.structure: TreeSpec = tree_flatten(x)[1]
 
         def start(inputs: list[Any]) -> list[Any]:
             assert problem.start is not None
-            values = {**first, **dict(zip(self.maps, inputs[1:], strict=True))}
+            values = {**first, **dict(zip(images, inputs[1:], strict=True))}
             state, self.structure = tree_flatten(problem.start(inputs[0], values))
             return state
 
         def step(inputs: list[Any]) -> list[Any]:
             state, (f, *maps) = self.state(inputs[:-others]), inputs[-others:]
-            values = {**first, **changing, **dict(zip(self.maps, maps, strict=True))}
+            values = {**first, **changing, **dict(zip(images, maps, strict=True))}
             advanced, structure = tree_flatten(problem.step(state, f, values, None))
             if structure != self.structure:
                 raise Unfusable("its step changes the fields of its state")
             return advanced
 
-        self.start: Trace | None = None
-        hoisted = None if problem.guide is None else Hoisted(x)
-        record = partial(trace, like=x, others=others, recorder=recorder, hoisted=hoisted)
+        hoisted = Hoisted(x) if real_guide else None
+        record = partial(
+            trace, like=x, others=others, recorder=recorder, hoisted=hoisted, has_guide=traces_guide
+        )
         with problem.tracing():
-            if problem.start:
-                self.start = record(start, fields=0)
-            self.step = record(step, fields=self.structure.num_leaves, tables=changing.values())
+            parts = [record(start, fields=0)] if problem.start else []
+            parts.append(record(step, fields=self.structure.num_leaves, tables=changing.values()))
+        self.real_guide_images: list[Tensor] | None = None
         if hoisted:
-            self._take_as_maps(hoisted.images, problem)
+            recorder.give_up()
+            parts = list(map(hoisting.with_real_images, parts))
+            self.real_guide_images = [_as_batch(image, x) for image in hoisted.images]
+        elif guide is not None:
+            preludes: list[Trace] = []
+            parts = [hoisting.hoist_guide(p, preludes, repeats=p is parts[-1]) for p in parts]
+            parts = [*preludes, *parts]
+            hoisting.check_channels(parts, guide, x)
+        self.parts, self._has_start = parts, problem.start is not None
         self._tables: dict[int, Tensor] = {}
         self.recorder: Recorder | None = recorder
 
     @property
-    def parts(self) -> list[Trace]:
-        """The start, if there is one, and the step."""
-        return [self.start, self.step] if self.start else [self.step]
+    def preludes(self) -> list[Trace]:
+        return self.parts[: -2 if self._has_start else -1]
+
+    @property
+    def start(self) -> Trace | None:
+        return self.parts[-2] if self._has_start else None
+
+    @property
+    def step(self) -> Trace:
+        return self.parts[-1]
 
     def with_uniforms(self, uniforms: list[Any]) -> "Programs":
         """The same programs, with other uniforms for each of the `parts`."""
         other = copy.copy(self)
-        *start, other.step = map(Trace, (part.program for part in self.parts), uniforms)
-        other.start, other._tables, other.recorder = start[0] if start else None, {}, None
+        other.parts = [p._replace(uniforms=u) for p, u in zip(self.parts, uniforms, strict=True)]
+        other._tables, other.recorder = {}, None
         return other
-
-    def _take_as_maps(self, images: list[Tensor], problem: Problem) -> None:
-        x = problem.like
-        self.start = self.start and self.start.with_hoisted(len(images))
-        self.step = self.step.with_hoisted(len(images))
-        for number, image in enumerate(images):
-            table = image.to(x.dtype)[(None,) * (x.ndim + 1 - image.ndim)]
-            problem.tables[name := f"guide.{number}"] = table.expand(-1, -1, -1, *x.shape[2:])
-            self.maps.append(name)
 
     def state(self, fields: list[Any]) -> Any:
         """The model's own form of a flat list of fields."""
         return tree_unflatten(fields, self.structure)
 
     def runs(self, steps: int) -> list[tuple[Program, int]]:
-        """Each program, and how often it runs."""
-        return [*([(self.start.program, 1)] if self.start else []), (self.step.program, steps)]
+        """Each program, and how often an eager route would compute it."""
+        return [(part.program, 1 if part is self.start else steps) for part in self.parts]
 
     def reach(self, steps: int) -> list[int]:
         """How far a pixel affects the result, along each axis."""
@@ -97,7 +110,7 @@ class Programs:
         return list(map(sum, zip(*reaches, strict=True)))
 
     def table(self, part: Trace, like: Tensor) -> Tensor:
-        """The uniforms of the start or of the step."""
+        """The uniforms of one of the `parts`."""
         if id(part) not in self._tables:
             self._tables[id(part)] = part.table(like)
         return self._tables[id(part)]
@@ -133,6 +146,11 @@ class _Template:
                 found.table(part, problem.like)
             self._last = values, found
         return found
+
+
+def _as_batch(image: Tensor, like: Tensor) -> Tensor:
+    image = image.to(like.dtype)[(None,) * (like.ndim - image.ndim)]
+    return image.expand(-1, -1, *like.shape[2:])
 
 
 def _coefficients(problem: Problem) -> tuple[Values, Values]:
@@ -177,10 +195,10 @@ def _find_or_trace(problem: Problem) -> Programs:
     if reason := obstacle(problem):
         raise Unfusable(reason)
     if (key := _key(problem)) is None:
-        return Programs(problem)
+        return _trace(problem)
     template = _kept.get(key)
     if not (found := template and template.fill(problem)):
-        found = Programs(problem)
+        found = _trace(problem)
         if len(_kept) >= _MOST_KEPT:
             _kept.clear()
         _kept[key] = template = _Template.of(found)
@@ -188,11 +206,21 @@ def _find_or_trace(problem: Problem) -> Programs:
     return found
 
 
+def _trace(problem: Problem) -> Programs:
+    if problem.guide is None:
+        return Programs(problem)
+    if not problem.periodic:  # A prelude knows no margin.
+        # A step may do with its guide what no kernel can, such as a convolution.
+        with suppress(Unfusable):
+            return Programs(problem)
+    return Programs(problem, real_guide=True)
+
+
 def _key(problem: Problem) -> Hashable | None:
     """The model's key, with all else that shapes a trace."""
     x, maps = problem.data, problem.maps
     # A CUDA graph has to compute its own tables: a kept one may be freed while the graph lives.
-    if problem.guide is not None or is_capturing(x.device) or (key := problem.key()) is None:
+    if is_capturing(x.device) or (key := problem.key()) is None:
         return None
     forms = [
         (name, len(t) if name in maps else t.shape, t.dtype, t.requires_grad)
@@ -201,4 +229,5 @@ def _key(problem: Problem) -> Hashable | None:
     # Another stream could read a table before it is written.
     queue = torch.cuda.current_stream(x.device) if x.is_cuda else x.device
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_default_dtype()
-    return key, x.shape[1], problem.unit.dtype, queue, modes, *forms
+    channels = x.shape[1], None if problem.guide is None else problem.guide.shape[1]
+    return key, channels, problem.unit.dtype, queue, modes, *forms

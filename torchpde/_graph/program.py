@@ -66,6 +66,11 @@ class Program:
         replaced = dict(zip(self.evolving, results, strict=True))
         return [replaced.get(i, image) for i, image in enumerate(inputs)]
 
+    def all_outputs(self, inputs: Sequence[Tensor], results: Sequence[Tensor]) -> list[Tensor]:
+        """The outputs, given the inputs and those that are `evolving`."""
+        evolved = dict(zip(self.evolving, results, strict=True))
+        return [evolved[i] if i in evolved else inputs[i] for i in range(len(self.outputs))]
+
     @cached_property
     def mixes_channels(self) -> bool:
         return any(isinstance(node, ChannelMean) for node in self.nodes)

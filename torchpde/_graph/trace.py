@@ -1,7 +1,6 @@
 """Recording a function of images as a program. It is exact, or it raises `Unfusable`."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,14 +9,9 @@ from torch import Tensor
 
 from torchpde._graph.field import Field
 from torchpde._graph.node import (
-    ChannelMean,
-    Extend,
     Graph,
     Hoisted,
     Input,
-    Node,
-    Pointwise,
-    Tap,
     Unfusable,
 )
 from torchpde._graph.program import Program
@@ -25,12 +19,16 @@ from torchpde._graph.uniforms import Recorder
 from torchpde._graph.watch import Watch
 from torchpde._util.tensors import on_device
 
-_program = lru_cache(maxsize=256)(Program)
+program_of = lru_cache(maxsize=256)(Program)
 
 
 class Trace(NamedTuple):
     program: Program
     uniforms: list[Tensor | float]
+    guide_images: tuple[int, ...] = ()
+    """Those that are its last inputs. See `hoisting`."""
+    means: tuple[bool, ...] = ()
+    """For each output of a prelude, whether its mean over the channels is what counts."""
 
     def table(self, like: Tensor) -> Tensor:
         """The uniforms, in the shape (steps, batch, channels, uniforms), or 1 where alike."""
@@ -45,24 +43,6 @@ class Trace(NamedTuple):
             table = torch.stack(torch.broadcast_tensors(table[..., 0], *columns)[1:], -1)
         return table.flatten(3)
 
-    def with_hoisted(self, count: int) -> "Trace":
-        """With so many `Hoisted` images as its last inputs, so that input i is node i again."""
-        old = self.program
-        nodes: list[Node] = [Input(i) for i in range(old.inputs + count)]
-        moved: list[int] = []
-        for node in old.nodes:
-            if isinstance(node, Input):
-                moved.append(node.index if node.index >= 0 else old.inputs - 1 - node.index)
-                continue
-            if isinstance(node, Pointwise):
-                node = replace(node, operands=tuple(moved[i] for i in node.operands))
-            elif isinstance(node, Extend | ChannelMean | Tap):
-                node = replace(node, source=moved[node.source])
-            moved.append(len(nodes))
-            nodes.append(node)
-        outputs = tuple(moved[i] for i in old.outputs)
-        return Trace(_program(tuple(nodes), old.inputs + count, outputs, old.dims), self.uniforms)
-
 
 def trace(
     function: Callable[[list[Any]], Sequence[Any]],
@@ -73,11 +53,12 @@ def trace(
     recorder: Recorder,
     tables: Iterable[Tensor] = (),
     hoisted: Hoisted | None = None,
+    has_guide: bool = False,
 ) -> Trace:
     """Run `function` on stand-ins for batches `like` this: a state's `fields`, and `others`.
 
     `tables` are those of its tensors that have an extra axis for the steps. What it
-    computes from real tensors goes to the `recorder`.
+    computes from real tensors goes to the `recorder`. If it `has_guide`, that is the last stand-in.
     """
     graph = Graph(
         like.ndim - 2, like.dtype, like.device, torch.is_grad_enabled(), like.shape[1], hoisted
@@ -94,6 +75,8 @@ def trace(
         raise Unfusable(f"it needs a real tensor ({type(error).__name__}: {error})") from error
     if graph.refusal:
         raise Unfusable(graph.refusal)
+    if has_guide and graph.picks:
+        raise Unfusable("it may take a single channel of the guide")
     if hoisted:
         outputs = [inputs[0].lifted(o) if hoisted.is_image(o) else o for o in outputs]
     if not all(isinstance(output, Field) and not output.is_boolean for output in outputs):
@@ -106,7 +89,7 @@ def trace(
             if uniform.is_complex():
                 raise Unfusable("it computes with complex numbers")
     positions = tuple(output.position for output in outputs)
-    return Trace(_program(tuple(graph.nodes), len(inputs), positions, graph.dims), graph.uniforms)
+    return Trace(program_of(tuple(graph.nodes), len(inputs), positions, graph.dims), graph.uniforms)
 
 
 def _check_changes_in_place(inputs: list[Field], outputs: Sequence[Field], fields: int) -> None:

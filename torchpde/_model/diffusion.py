@@ -115,8 +115,8 @@ class Diffusion(Settings):
         Tensor
             Of the same shape, dtype and device. It is not clamped.
         """
-        if guide is None and fixed is None and not coefficients and is_plain(x, sigma):
-            return _like(x, call_prepared(self, x, sigma))
+        if fixed is None and not coefficients and is_plain(x, sigma, guide):
+            return _like(x, call_prepared(self, x, sigma, guide))
         described = description_of(self)
         inputs = bind_inputs(described, x, sigma, guide=guide, fixed=fixed, **coefficients)
         if torch.compiler.is_compiling() and not is_exporting():

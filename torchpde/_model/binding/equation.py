@@ -64,7 +64,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         tables=tables,
         needs_gradients=needs_gradients,
         stop=None if model.tol is None else Stop(model.tol, model.tol_mode == "relative"),
-        guide=None if inputs.guide is None else inputs.guide * (WHITE / model.data_range),
+        guide=inputs.guide,
         periodic=model.boundary == "periodic",
         reach=None if reach is None else whole_number("total_reach()", reach, minimum=0),
         alignment=model.alignment,
@@ -159,7 +159,10 @@ class Equation:
         arguments: dict[str, Any] = {}
         for name, is_required in self.described.keywords[method].items():
             part = self.described.modules.get(name)
-            if name in values:
+            if name == "guide" and name in values:
+                # Here a kernel can do it as it reads the guide.
+                arguments[name] = values[name] * (WHITE / self.model.data_range)
+            elif name in values:
                 arguments[name] = values[name]
             elif name in self.described.curves:
                 factors = [value for n, value in values.items() if n.startswith(f"{name}.")]

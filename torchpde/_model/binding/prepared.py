@@ -3,13 +3,14 @@
 Working out the tables, the unit and the route takes as long as 20 steps on a 512² image.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
+from torchpde._engine.backend import WholeCall
 from torchpde._engine.loop import Solver
 from torchpde._model.binding.equation import bind_call
 from torchpde._model.binding.inputs import reads_pixels
@@ -24,40 +25,53 @@ class PreparedCall(NamedTuple):
     arguments: Hashable
     key: Hashable
     weights: list[Tensor]
-    batch_shape: torch.Size
-    solve: Callable[[Tensor], Tensor]
+    ndim: int
+    solve: WholeCall
 
 
 _last: WeakKeyDictionary[Settings, PreparedCall] = WeakKeyDictionary()
 
 
-def call_prepared(model: Settings, x: Tensor, sigma: Sigma) -> Tensor:
-    """``model(x, sigma)`` as a batch, for a call that `is_plain`."""
-    learns, last = torch.is_grad_enabled(), _last.get(model)
-    arguments = x.shape, x.dtype, sigma, learns and x.requires_grad
+def call_prepared(model: Settings, x: Tensor, sigma: Sigma, guide: Tensor | None) -> Tensor:
+    """``model(x, sigma, guide=guide)`` as a batch, for a call that `is_plain`."""
+    arguments, last = (_form(x), sigma, None if guide is None else _form(guide)), _last.get(model)
     if last and last.arguments == arguments and _is_unchanged(model, last):
-        batch = x if x.shape == last.batch_shape else x.view(last.batch_shape)
-        if sigma is None:
+        batch = _with_axes(x, last.ndim)
+        if guide is not None:
+            guide = _with_axes(guide, last.ndim)
+            units.check_range(guide, model.data_range, "the guide")
+        elif sigma is None:
             units.check_range(batch, model.data_range)
-        return last.solve(batch)
-    solver = Solver(bind_call(model, x, sigma))
-    if not reads_pixels(description_of(model)):
-        _prepare(model, arguments, solver)
+        return last.solve(batch, guide)
+    solver = Solver(bind_call(model, x, sigma, guide=guide))
+    _prepare(model, arguments, solver)
     return solver.result()
+
+
+def _form(image: Tensor) -> Hashable:
+    return image.shape, image.dtype, image.requires_grad and torch.is_grad_enabled()
+
+
+def _with_axes(image: Tensor, count: int) -> Tensor:
+    return image if image.ndim == count else image[(None,) * (count - image.ndim)]
 
 
 def _prepare(model: Settings, arguments: Hashable, solver: Solver) -> None:
     if any(table.requires_grad for table in solver.problem.tables.values()):
         return
-    if solve := solver.repeatable_call():
+    if not reads_pixels(description_of(model)) and (solve := solver.repeatable_call()):
         weights: list[Tensor] = []
         key = key_of(model, weights)
         copies = [weight.detach().clone() for weight in weights]
-        _last[model] = PreparedCall(arguments, key, copies, solver.problem.data.shape, solve)
+        _last[model] = PreparedCall(arguments, key, copies, solver.problem.data.ndim, solve)
 
 
-def is_plain(x: Tensor, sigma: Sigma) -> bool:
-    return is_readable(x) and (sigma is None or type(sigma) in (int, float))
+def is_plain(x: Tensor, sigma: Sigma, guide: Tensor | None) -> bool:
+    if not (is_readable(x) and (sigma is None or type(sigma) in (int, float))):
+        return False
+    if guide is None:
+        return True
+    return is_readable(guide) and guide.dtype == torch.promote_types(x.dtype, torch.float32)
 
 
 def _is_unchanged(model: Settings, last: PreparedCall) -> bool:
