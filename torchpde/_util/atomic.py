@@ -12,7 +12,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -56,7 +56,7 @@ def atomic_paths(targets: Sequence[Path], inputs: Iterable[Path] = ()) -> Iterat
                     _force_to_disk(path)
                     restrict(path, own_limits)
         for draft, target in zip(drafts, targets, strict=True):
-            if not (scratches[target.parent] / "lock").exists():
+            if not (scratches[target.parent] / "old").exists():
                 raise OSError(f"cannot write {target}: its draft was deleted in the meantime")
             if target.is_dir() and not draft.is_dir():
                 raise IsADirectoryError(f"cannot write the file {target}: it is a folder")
@@ -86,9 +86,11 @@ def clear_leftovers(folder: Path) -> None:
     """Remove the drafts that killed processes have left in a folder."""
     for scratch in folder.glob(_PREFIX + "[0-9a-f]" * 16):
         with suppress(OSError):  # its writer is alive, or it is not ours to remove
-            if not scratch.is_symlink():
-                with _locked(scratch, or_fail=True):
-                    _remove(scratch)
+            # A writer makes its subfolders once it has the lock.
+            if (scratch / "old").is_dir() and not scratch.is_symlink():
+                with _lock(scratch):
+                    pass  # Windows cannot remove a lock that is held
+                _remove(scratch)
 
 
 # Listing a large folder for each of its files would take quadratic time.
@@ -103,32 +105,25 @@ def _scratch_in(folder: Path) -> Iterator[Path]:
     scratch = folder / (_PREFIX + secrets.token_hex(8))
     with ExitStack() as stack:
         stack.callback(_remove, scratch)
-        while not (scratch / "lock").exists():  # another process may clear it before it is locked
-            scratch.mkdir(mode, exist_ok=True)
-            with suppress(FileNotFoundError):
-                stack.enter_context(_locked(scratch, or_fail=False))
+        scratch.mkdir(mode)
+        with suppress(OSError):  # on a disk without locks, nobody clears the folder either
+            stack.enter_context(_lock(scratch))
         (scratch / "new").mkdir()
         (scratch / "old").mkdir()
         yield scratch
 
 
 @contextmanager
-def _locked(scratch: Path, *, or_fail: bool) -> Iterator[None]:
+def _lock(scratch: Path) -> Iterator[None]:
     """Hold a scratch folder's lock, which the system releases when the process dies."""
-    lock = scratch / "lock"
-    if sys.platform == "win32":
-        lock.unlink(missing_ok=True)  # fails while its owner has it open
-        with nullcontext() if or_fail else lock.open("ab"):
-            yield
-        return
-    import fcntl
+    from filelock import FileLock
 
-    with lock.open("ab") as file:
-        if or_fail:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        else:
-            with suppress(OSError):  # on a disk without locks, nobody clears the folder either
-                fcntl.flock(file, fcntl.LOCK_EX)
+    lock = FileLock(scratch / "lock", blocking=False)
+    try:
+        held = lock.acquire()
+    except NotImplementedError as error:
+        raise OSError("this disk has no locks") from error
+    with held:
         yield
 
 
