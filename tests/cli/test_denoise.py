@@ -20,7 +20,7 @@ import torchpde
 from tests.files.file_support import colour, denoised, expected, names, noisy, only_line, run
 from torchpde import _files as files
 from torchpde._cli import main
-from torchpde._cli.folders import run as runner
+from torchpde._cli.folders import runner
 from torchpde._cli.folders.pictures import Denoiser
 from torchpde._files import png
 

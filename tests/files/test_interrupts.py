@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 from tests.files.file_support import names, noisy, run
-from torchpde._cli.folders import journal
-from torchpde._cli.folders import run as runner
+from torchpde._cli.folders import journal, runner
 from torchpde._cli.folders.pictures import Denoiser
 from torchpde._util.atomic import atomic_path
 from torchpde._util.interrupts import orderly_termination

@@ -9,7 +9,7 @@ import torch
 
 from torchpde._cli import inputs, options
 from torchpde._cli.contact_sheet import contact_sheet
-from torchpde._cli.folders.plan import grouped
+from torchpde._cli.folders.plan import group_series
 from torchpde._cli.outputs import check_output
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.estimate import NoiseEstimate, estimate_image, in_real_units
@@ -67,7 +67,7 @@ def _groups(source: Path) -> list[list[Path]]:
         raise FileNotFoundError(f"{source}: no such file or folder")
     if not source.is_dir() or by_content(source) is ZARR:
         return [[source]]
-    groups = grouped(dict(scan(source)))
+    groups = group_series(dict(scan(source)))
     if not groups:
         raise ValueError(f"{source} holds no images")
     return sorted(groups)

@@ -25,7 +25,7 @@ class InputFiles:
                 self._folders += [up for up in above if up.is_relative_to(source)]
             self._files += [file for image in images for file in _files_behind(image)]
         self._identities = set(map(identity, self._files))
-        self._ancestors = {up for file in self._files for up in _resolved(file).parents}
+        self._ancestors = {up for file in self._files for up in _real_path(file).parents}
 
     @property
     def paths(self) -> list[Path]:
@@ -36,7 +36,7 @@ class InputFiles:
         """Why `target` must not be written, or None if it may."""
         if identity(target) in self._identities:
             return f"{target} is an input, and inputs are never replaced"
-        place = _resolved(target)
+        place = _real_path(target)
         if place in self._ancestors or self._identities & set(map(identity, place.parents)):
             return f"{target} and the input lie within one another; write somewhere else"
         if target.is_dir() and by_content(target) is not ZARR and any(target.iterdir()):
@@ -65,8 +65,8 @@ def identity(path: Path) -> object:
     try:
         status = path.stat()
     except OSError:
-        return _resolved(path)
-    return (status.st_dev, status.st_ino) if status.st_ino else _resolved(path)
+        return _real_path(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else _real_path(path)
 
 
 def _files_behind(image: Path) -> Iterator[Path]:
@@ -77,6 +77,6 @@ def _files_behind(image: Path) -> Iterator[Path]:
     yield from sidecars_of(own)
 
 
-def _resolved(path: Path) -> Path:
+def _real_path(path: Path) -> Path:
     """Before Python 3.13, `resolve` raises an error at a link that leads in a circle."""
     return Path(os.path.realpath(path))

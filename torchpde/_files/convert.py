@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpde._files import geometry, missing
-from torchpde._files.exif import upright
+from torchpde._files.exif import turn_upright
 from torchpde._files.formats import MRC, Format
 from torchpde._files.picture import Picture
 from torchpde._files.rescaling import Window, rescale, window_of
@@ -61,7 +61,7 @@ def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
     if _needs_rescaling(picture, format):
         picture = rescale(picture, format, notes)
     elif format.dtypes and picture.data.dtype.str[1:] not in format.dtypes:
-        picture = _unscaled(picture, format, notes)
+        picture = _change_type(picture, format, notes)
     elif picture.bits and format.dtypes == ("u1", "u2") and picture.data.dtype == np.uint16:
         notes.append(f"{format.name} stores the {picture.bits}-bit values unscaled in 16 bits")
     if "stacks" not in format.keeps:
@@ -84,7 +84,7 @@ def _needs_rescaling(picture: Picture, format: Format) -> bool:
 
 def _plain_values(picture: Picture, format: Format, notes: list[str]) -> Picture:
     """Upright and in real units, with nothing left that only the input's format could declare."""
-    picture = _real_values(_plain_colours(upright(_one_marker(picture, format)), notes))
+    picture = _real_values(_plain_colours(turn_upright(_one_marker(picture, format)), notes))
     if picture.alpha and "alpha" not in format.keeps:
         colours = picture.transposed("S")
         picture = replace(colours, data=colours.data[..., :-1], alpha=False)
@@ -165,7 +165,7 @@ def _real_values(picture: Picture) -> Picture:
     return replace(picture, data=data, scale=(1.0, 0.0), bits=None, nodata=nodata, padding=())
 
 
-def _unscaled(picture: Picture, format: Format, notes: list[str]) -> Picture:
+def _change_type(picture: Picture, format: Format, notes: list[str]) -> Picture:
     """The same values in the first of the format's types that holds them, or else in the last."""
     assert format.dtypes
     old = picture.data.dtype

@@ -75,7 +75,7 @@ def orientation(block: bytes | None) -> int:
     return code if code in range(1, 9) else 1
 
 
-def upright(picture: Picture) -> Picture:
+def turn_upright(picture: Picture) -> Picture:
     """Turn the pixels as the orientation says, since most formats' viewers ignore the tag."""
     if picture.orientation == 1:
         return picture

@@ -120,7 +120,7 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     if picture.header:
         coding = picture.header["coding"]
         if not picture.is_retouched:
-            coding = coding | {"qtables": _finer(coding["qtables"]), "subsampling": 0}
+            coding = coding | {"qtables": _finer_tables(coding["qtables"]), "subsampling": 0}
         photo.as_image(picture).save(coded := io.BytesIO(), "JPEG", **coding)
         _write_with(path, coded.getvalue(), picture.header["segments"])
         return []
@@ -134,7 +134,7 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     return notes
 
 
-def _finer(tables: list[list[int]]) -> list[list[int]]:
+def _finer_tables(tables: list[list[int]]) -> list[list[int]]:
     """Each step of quantisation, or that of quality 95 for brightness or colour if it is finer."""
     Image.new("RGB", (1, 1)).save(coded := io.BytesIO(), "JPEG", quality=95)
     coded.seek(0)

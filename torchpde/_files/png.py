@@ -95,7 +95,7 @@ def write(path: Path, pictures: Sequence[Picture]) -> None:
     if depth < 8:
         data = narrow(data, depth)
     if has_alpha("YXS"[: data.ndim], data.shape) and (key := dict(chunks).get(b"tRNS")):
-        data = _keyed(data, np.frombuffer(key, ">u2").astype(data.dtype))
+        data = _with_colour_key(data, np.frombuffer(key, ">u2").astype(data.dtype))
     height, width = data.shape[:2]
     if depth < 8:
         # Packed rows are filtered just like 8-bit grey ones, so only the header must differ.
@@ -139,7 +139,7 @@ def _without_previews(kind: bytes, body: bytes) -> bytes:
         return b"" if kind not in _STILL_TRUE and previews.holds_picture(body) else body
     is_packed = kind == b"zTXt" or found.groupdict().get("packed") == b"\1"
     try:
-        old = _unpacked(found["text"]) if is_packed else found["text"]
+        old = _inflate(found["text"]) if is_packed else found["text"]
         new = _profile_without_previews(old) if body.startswith(b"Raw profile type ") else old
     except (ValueError, zlib.error):
         return b""
@@ -163,7 +163,7 @@ def _profile_without_previews(text: bytes) -> bytes:
     return new and b"\n%s\n%8d\n%s\n" % (name, len(new), new.hex("\n", -36).encode())
 
 
-def _unpacked(content: bytes) -> bytes:
+def _inflate(content: bytes) -> bytes:
     unpacker = zlib.decompressobj()
     whole = unpacker.decompress(content, _LONGEST_TEXT)
     if unpacker.unconsumed_tail:
@@ -185,7 +185,7 @@ def _without_palette(chunks: list[Chunk], colours: bytes) -> Iterator[Chunk]:
             yield kind, body
 
 
-def _keyed(data: np.ndarray, key: np.ndarray) -> np.ndarray:
+def _with_colour_key(data: np.ndarray, key: np.ndarray) -> np.ndarray:
     """Fold alpha back into the one colour that stands for transparent."""
     colours, clear = data[..., :-1].copy(), data[..., -1] == 0
     colours[(colours == key).all(axis=-1), -1] ^= 1  # an opaque pixel must not vanish

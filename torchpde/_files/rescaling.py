@@ -27,7 +27,7 @@ def window_of(picture: Picture) -> Window | None:
     return Window(float(known.min()), float(known.max()), picture.white) if known.size else None
 
 
-def joined(windows: list[Window]) -> Window:
+def join_windows(windows: list[Window]) -> Window:
     """The window that holds them all."""
     lows, highs, whites = zip(*windows, strict=True)
     return Window(min(lows), max(highs), None if None in whites else max(whites))

@@ -48,7 +48,9 @@ def sidecar_pairs(image: Path, target: Path) -> tuple[tuple[Path, Path], ...]:
 def check_places(pairs: Iterable[tuple[Path, Path]]) -> None:
     """Refuse to put an image beside another's sidecar. Two images may share one."""
     for old, new in pairs:
-        if os.path.lexists(new) and not (new.is_file() and new.read_bytes() == _updated(old)):
+        if os.path.lexists(new) and not (
+            new.is_file() and new.read_bytes() == _content_for_copy(old)
+        ):
             raise FileExistsError(f"{new} exists: pass --overwrite to replace it with {old}")
 
 
@@ -60,10 +62,10 @@ def copiers(
 
 
 def _copy(sidecar: Path, draft: Path) -> None:
-    draft.write_bytes(_updated(sidecar))
+    draft.write_bytes(_content_for_copy(sidecar))
 
 
-def _updated(sidecar: Path) -> bytes:
+def _content_for_copy(sidecar: Path) -> bytes:
     """The content, without what shows or counts the old pixels."""
     content = sidecar.read_bytes()
     if sidecar.suffix.lower() not in (".json", ".xmp", ".xml"):

@@ -27,8 +27,8 @@ class Filler:
 
     def __init__(self, model: Diffusion):
         grid = {"spatial_dims": model.spatial_dims, "spacing": model.spacing}
-        self._heat = _Tiled(Heat(time=_SMOOTHING_TIME, **grid))  # type: ignore[arg-type]
-        self._model = _Tiled(model)
+        self._heat = _TiledModel(Heat(time=_SMOOTHING_TIME, **grid))  # type: ignore[arg-type]
+        self._model = _TiledModel(model)
 
     def surroundings(self, holes: Tensor) -> Box:
         """The part of a (C, *space) image that its fill is made from, which may be all of it."""
@@ -48,25 +48,25 @@ class Filler:
         """`x` is 0 where it is not `known`, and each channel has a known pixel."""
         levels = [(x, known)]
         while not levels[-1][1].all():
-            levels.append(_halved(*levels[-1]))
+            levels.append(_downsample(*levels[-1]))
         u = levels.pop()[0]
         for depth, (x, known) in reversed(list(enumerate(levels))):
-            u = torch.where(known, x, _doubled(u, x.shape[2:]))
+            u = torch.where(known, x, _upsample(u, x.shape[2:]))
             u = self._heat(u, known, self._heat.boxes(known), None)
             # On a coarse level the model pays only inside holes that are still wide there.
             is_wide = depth + 2 < len(levels) and not maps_of(self._model.model)
             if refine and (depth == 0 or is_wide):
-                u = self._refined(u, known)
+                u = self._refine(u, known)
         return u
 
-    def _refined(self, u: Tensor, known: Tensor) -> Tensor:
+    def _refine(self, u: Tensor, known: Tensor) -> Tensor:
         before, boxes = u, self._model.boxes(known)
         for sigma in _SIGMAS:
             u, before = self._model(u.lerp(before, -_INERTIA), known, boxes, sigma), u
         return u
 
 
-class _Tiled:
+class _TiledModel:
     """A model that runs only around missing pixels, a tile at a time, to save time and memory."""
 
     def __init__(self, model: Diffusion):
@@ -109,7 +109,7 @@ def _boxes_around(missing: Tensor, side: int) -> Iterator[Box]:
             )
 
 
-def _halved(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+def _downsample(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the known pixels in each block of two a side, and whether it has any."""
     pool = F.avg_pool2d if x.ndim == 4 else F.avg_pool3d
     block = [min(n, 2) for n in x.shape[2:]]
@@ -117,6 +117,6 @@ def _halved(x: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     return pool(x, block, ceil_mode=True) / share.clamp(min=1e-3), share > 0
 
 
-def _doubled(u: Tensor, size: Sequence[int]) -> Tensor:
+def _upsample(u: Tensor, size: Sequence[int]) -> Tensor:
     u = F.interpolate(u, scale_factor=2, mode="bilinear" if u.ndim == 4 else "trilinear")
     return u[*_PLANES, *map(slice, size)]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchpde._files import Picture, missing
-from torchpde._files.exif import upright
+from torchpde._files.exif import turn_upright
 from torchpde._files.values import as_float
 from torchpde._util.checks import warn
 
@@ -22,7 +22,7 @@ def marked_pixels(mask: Picture, image: Picture) -> np.ndarray:
         _refuse_negative(marks)
     if "?" in image.axes:
         return marks.data
-    marks = _placed_like(_turned_like(marks, image), image)
+    marks = _match_geometry(_match_orientation(marks, image), image)
     if "Z" in image.axes and "Z" not in marks.axes and marks.axes.count("I") == 1:
         marks = replace(marks, axes=marks.axes.replace("I", "Z"))  # the pages of a plain TIFF
     if set(marks.axes) <= set(image.axes):  # Formats store their axes in unlike orders.
@@ -80,12 +80,12 @@ def _refuse_negative(marks: Picture) -> None:
         )
 
 
-def _turned_like(marks: Picture, image: Picture) -> Picture:
+def _match_orientation(marks: Picture, image: Picture) -> Picture:
     """A mask is painted on the image as it is shown, unless only the stored pixels fit it."""
     if marks.orientation == image.orientation or "?" in marks.axes:
         return marks
     inverse = {6: 8, 8: 6}.get(image.orientation, image.orientation)
-    turned = upright(replace(upright(marks), orientation=inverse))
+    turned = turn_upright(replace(turn_upright(marks), orientation=inverse))
     if marks.orientation != 1 or marks.length("X") != image.length("X"):
         return turned
     if turned.length("X") != image.length("X"):
@@ -99,7 +99,7 @@ def _turned_like(marks: Picture, image: Picture) -> Picture:
     return turned
 
 
-def _placed_like(marks: Picture, image: Picture) -> Picture:
+def _match_geometry(marks: Picture, image: Picture) -> Picture:
     """With its axes mirrored and renamed so that its voxels lie where the image's do."""
     if marks.affine is None or image.affine is None or marks.length("Z") == 1 < image.length("Z"):
         return marks

@@ -62,7 +62,7 @@ def atomic_paths(targets: Sequence[Path], inputs: Iterable[Path] = ()) -> Iterat
                 raise IsADirectoryError(f"cannot write the file {target}: it is a folder")
         # A library that has swallowed an interrupt may have left a draft unfinished.
         interrupts.raise_if_pending()
-        with interrupts.deferred():
+        with interrupts.hold_signals():
             for draft, target in zip(drafts, targets, strict=True):
                 if target.is_dir():
                     target.rename(scratches[target.parent] / "old" / target.name)

@@ -56,7 +56,7 @@ def orderly_termination() -> Iterator[None]:
     try:
         yield
     finally:
-        with deferred():
+        with hold_signals():
             ended.set()
             if was_interrupted := _state.pending:
                 threading.Event().wait(_REPEAT_SECONDS)  # for a repetition that is under way
@@ -68,7 +68,7 @@ def orderly_termination() -> Iterator[None]:
 
 
 @contextmanager
-def deferred() -> Iterator[None]:
+def hold_signals() -> Iterator[None]:
     """Let no signal interrupt the block. One that arrives takes effect shortly after it."""
     _state.deferrals += 1
     try:

@@ -9,22 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from torchpde._cli import inputs
-from torchpde._cli.folders import record
+from torchpde._cli.folders import json_report
+from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.journal import Journal
 from torchpde._cli.folders.pictures import Denoiser
-from torchpde._cli.folders.plan import Plan, Task, plan
+from torchpde._cli.folders.plan import FilePlan, FileTask, plan_files
 from torchpde._cli.folders.recipe import recipe
-from torchpde._cli.folders.report import Report
 from torchpde._cli.folders.residuals import Residuals
-from torchpde._cli.folders.run import Run
+from torchpde._cli.folders.runner import BatchRunner
 from torchpde._cli.folders.scheduler import scheduler
-from torchpde._cli.folders.writer import Writer
+from torchpde._cli.folders.writer import OutputWriter
 from torchpde._cli.outputs import check_output, identity
 from torchpde._files import Picture
 from torchpde._files.convert import check_layout, window_for
 from torchpde._files.formats import SUFFIXES
 from torchpde._files.reading import format_of
-from torchpde._files.rescaling import Window, joined
+from torchpde._files.rescaling import Window, join_windows
 from torchpde._util.atomic import clear_leftovers
 
 
@@ -34,50 +34,50 @@ def run_command(args: argparse.Namespace, denoiser: Denoiser) -> int:
         raise ValueError("IN and OUT must not be empty")
     into_folder = args.target.endswith(("/", os.sep))
     source, target = Path(args.source), Path(args.target)
-    found = plan(source, target, args.format, into_folder=into_folder, model=args.model)
+    found = plan_files(source, target, args.format, into_folder=into_folder, model=args.model)
     if args.scheduler and not any(task.has_zarr for task in found.tasks):
         raise ValueError(f"--scheduler is for Zarr stores, and {args.source} holds none")
     fingerprint = recipe(args, denoiser.models.values())
     journal = Journal(args, fingerprint)
     finished = {task: entry for task in found.tasks if (entry := journal.entry(task))}
     reported = _check_report(args, found, fingerprint, resumes=bool(finished))
-    writer = Writer(args, _residuals(args, found))
+    writer = OutputWriter(args, _residuals(args, found))
 
     inputs.quieten_libraries()
     for folder in {target.parent for task in found.tasks for target in task.targets}:
         clear_leftovers(folder)
-    report = Report(found, quiet=args.quiet)
+    log = ConsoleLog(found, quiet=args.quiet)
     try:
-        tasks = _to_do(found.tasks, finished, report, args)
+        tasks = _to_do(found.tasks, finished, log, args)
         with scheduler(args.scheduler) if any(t.reads_chunks for t in tasks) else nullcontext():
             read = partial(_read, args, fingerprint, _common_window(args, found) if tasks else None)
-            Run(read, denoiser, writer, report).do(tasks)
+            BatchRunner(read, denoiser, writer, log).run(tasks)
         if args.report:
-            record.write(args, denoiser, fingerprint, found, report, reported | finished)
+            json_report.write(args, denoiser, fingerprint, found, log, reported | finished)
     except KeyboardInterrupt:
-        journal.save(finished | record.entries(report))
+        journal.save(finished | json_report.entries(log))
         raise
     finally:
-        status = report.close()
+        status = log.close()
     journal.remove()
     return status
 
 
 def _check_report(
-    args: argparse.Namespace, found: Plan, fingerprint: str, *, resumes: bool
-) -> dict[Task, Any]:
+    args: argparse.Namespace, found: FilePlan, fingerprint: str, *, resumes: bool
+) -> dict[FileTask, Any]:
     """Refuse the report's name, or return the entries of the same command's earlier report."""
     if not args.report:
         return {}
     continues = resumes or args.skip_existing
-    earlier = record.read(args.report, fingerprint, found.tasks) if continues else None
+    earlier = json_report.read(args.report, fingerprint, found.tasks) if continues else None
     check_output(args.report, (".json",), args.overwrite or earlier is not None, found.inputs)
     if identity(args.report) in {identity(new) for task in found.tasks for _, new in task.sidecars}:
         raise ValueError(f"--report {args.report} would take the place of an output's sidecar file")
     return earlier or {}
 
 
-def _residuals(args: argparse.Namespace, found: Plan) -> Residuals | None:
+def _residuals(args: argparse.Namespace, found: FilePlan) -> Residuals | None:
     if args.residual is None:
         return None
     replaces = args.overwrite or args.skip_existing
@@ -89,24 +89,24 @@ def _residuals(args: argparse.Namespace, found: Plan) -> Residuals | None:
 
 
 def _to_do(
-    tasks: list[Task], finished: dict[Task, Any], report: Report, args: argparse.Namespace
-) -> list[Task]:
+    tasks: list[FileTask], finished: dict[FileTask, Any], log: ConsoleLog, args: argparse.Namespace
+) -> list[FileTask]:
     to_do, in_the_way = [], []
     for task in tasks:
         existing = task.existing
         if task.obstacle:
-            report.failed(task, ValueError(task.obstacle))
+            log.add_failure(task, ValueError(task.obstacle))
         elif task in finished or (args.skip_existing and len(existing) == len(task.targets)):
-            report.skipped(task)
+            log.add_already_done(task)
         elif existing and not (args.overwrite or args.skip_existing):
             in_the_way.append(task)
         else:
             to_do.append(task)
-    report.refused(in_the_way)
+    log.refuse_existing(in_the_way)
     return to_do
 
 
-def _common_window(args: argparse.Namespace, found: Plan) -> Window | None:
+def _common_window(args: argparse.Namespace, found: FilePlan) -> Window | None:
     """The one scale for all the files that --format must fit into 8 or 16 bits, done or not."""
     format = SUFFIXES.get(args.format)
     if not (found.is_folder and format and format.dtypes) or format.holds_floats:
@@ -119,11 +119,11 @@ def _common_window(args: argparse.Namespace, found: Plan) -> Window | None:
                 check_layout(picture, format)
                 if not picture.is_mask and (window := window_for(picture, format)):
                     windows.append(window)
-    return joined(windows) if windows else None
+    return join_windows(windows) if windows else None
 
 
 def _read(
-    args: argparse.Namespace, recipe: str, window: Window | None, task: Task
+    args: argparse.Namespace, recipe: str, window: Window | None, task: FileTask
 ) -> list[Picture]:
     pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
     return [replace(picture, recipe=recipe, window=window) for picture in pictures]

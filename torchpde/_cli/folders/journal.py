@@ -11,7 +11,7 @@ from typing import Any
 
 from platformdirs import user_state_path
 
-from torchpde._cli.folders.plan import Task
+from torchpde._cli.folders.plan import FileTask
 from torchpde._files.formats import file_of
 from torchpde._util.atomic import atomic_path
 
@@ -28,11 +28,11 @@ class Journal:
         with suppress(OSError, ValueError):
             self._entries = json.loads(self._path.read_bytes())
 
-    def entry(self, task: Task) -> Any:
+    def entry(self, task: FileTask) -> Any:
         """The report's entry for a task that was finished, unless its files have changed since."""
         return self._entries.get(_fingerprint(task)) if self._entries else None
 
-    def save(self, entries: Mapping[Task, Any]) -> None:
+    def save(self, entries: Mapping[FileTask, Any]) -> None:
         if not entries:
             return
         text = json.dumps({_fingerprint(task): entry for task, entry in entries.items()})
@@ -46,7 +46,7 @@ class Journal:
             self._path.unlink()
 
 
-def _fingerprint(task: Task) -> str:
+def _fingerprint(task: FileTask) -> str:
     return hashlib.sha256(ascii([*map(_stamp, task.sources + task.targets)]).encode()).hexdigest()
 
 

@@ -24,7 +24,7 @@ from torchpde._files.sidecars import sidecar_pairs
 
 
 @dataclass(frozen=True)
-class Task:
+class FileTask:
     """One file, or the files of one DICOM series, and where the result goes."""
 
     sources: tuple[Path, ...]
@@ -54,16 +54,16 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Plan:
-    tasks: list[Task]
+class FilePlan:
+    tasks: list[FileTask]
     is_folder: bool
     strays: dict[str, list[Path]] = field(default_factory=dict)  # by why they are skipped
     inputs: InputFiles = field(default_factory=InputFiles)
 
 
-def plan(
+def plan_files(
     source: Path, target: Path, suffix: str | None, *, into_folder: bool, model: str | None = None
-) -> Plan:
+) -> FilePlan:
     """Pair the inputs with their outputs. `suffix` changes the format of those that we name."""
     if not file_of(source).exists():
         raise FileNotFoundError(f"{source}: no such file or folder")
@@ -71,23 +71,23 @@ def plan(
         found = _plan_folder(source, target, suffix)
     else:
         if (into_folder or target.is_dir()) and by_name(target) is not ZARR:
-            target = _renamed(target / file_of(source).absolute().name, suffix)
+            target = _with_format(target / file_of(source).absolute().name, suffix)
         else:
             _check_file_name(target, suffix)
-        found = Plan([Task((source,), (target,))], is_folder=False)
+        found = FilePlan([FileTask((source,), (target,))], is_folder=False)
     sources = (path for task in found.tasks if task.targets for path in task.sources)
     inputs = InputFiles(*sources, models=[model])
     tasks = _with_obstacles(list(map(_with_sidecars, found.tasks)), inputs)
     followers = {old for task in tasks for old, _ in task.sidecars}
     strays = {cause: sorted({*paths} - followers) for cause, paths in found.strays.items()}
-    return Plan(tasks, found.is_folder, {cause: s for cause, s in strays.items() if s}, inputs)
+    return FilePlan(tasks, found.is_folder, {cause: s for cause, s in strays.items() if s}, inputs)
 
 
-def _plan_folder(source: Path, target: Path, suffix: str | None) -> Plan:
+def _plan_folder(source: Path, target: Path, suffix: str | None) -> FilePlan:
     if identity(source) == identity(target):
         raise ValueError(f"{target} is the input folder, and inputs are never replaced")
     files = dict(scan(source, without=target))
-    groups = grouped(files)
+    groups = group_series(files)
     others = sorted(files.keys() - {path for group in groups for path in group})
     strays = defaultdict[str, list[Path]](list)
     for path in others:
@@ -106,22 +106,22 @@ def _plan_folder(source: Path, target: Path, suffix: str | None) -> Plan:
         if len(groups) > 1 or files[groups[0][0]] is not DICOM or by_name(target) is DICOM:
             raise ValueError(f"{source} is a folder, so the output must be one too, not {target}")
         _check_file_name(target, suffix)
-        return Plan([Task(tuple(groups[0]), (target,))], is_folder=False, strays=strays)
+        return FilePlan([FileTask(tuple(groups[0]), (target,))], is_folder=False, strays=strays)
     if target.exists() and not target.is_dir():
         raise NotADirectoryError(f"{target} is a file, but a folder of images needs a folder")
 
     closed = filter(os.path.isdir, others)
-    tasks = [Task((path,), (), "this folder cannot be listed") for path in closed]
+    tasks = [FileTask((path,), (), "this folder cannot be listed") for path in closed]
     for group in sorted(groups):
         targets = [target / path.relative_to(source) for path in group]
         if suffix and SUFFIXES[suffix] is not DICOM:
             targets = targets[:1]  # a series becomes one file
-        targets = [_renamed(path, suffix) for path in targets]
-        tasks.append(Task(tuple(group), tuple(targets)))
-    return Plan(tasks, is_folder=True, strays=strays)
+        targets = [_with_format(path, suffix) for path in targets]
+        tasks.append(FileTask(tuple(group), tuple(targets)))
+    return FilePlan(tasks, is_folder=True, strays=strays)
 
 
-def grouped(files: dict[Path, Format | None]) -> list[list[Path]]:
+def group_series(files: dict[Path, Format | None]) -> list[list[Path]]:
     """Each image file by itself, and those of a DICOM series together."""
     groups = [[path] for path, format in files.items() if format not in (None, DICOM)]
     if slices := [path for path, format in files.items() if format is DICOM]:
@@ -136,7 +136,7 @@ def _check_file_name(target: Path, suffix: str | None) -> None:
         raise ValueError(f"--format {suffix[1:]} contradicts the name {target}")
 
 
-def _renamed(path: Path, suffix: str | None) -> Path:
+def _with_format(path: Path, suffix: str | None) -> Path:
     if suffix is None and (format := DETACHED.get(suffix_of(path) or "")):
         suffix = format.suffixes[0]
     if suffix is None:
@@ -144,10 +144,10 @@ def _renamed(path: Path, suffix: str | None) -> Path:
     return path.with_name(path.name[: len(path.name) - len(suffix_of(path) or "")] + suffix)
 
 
-def _with_obstacles(tasks: list[Task], inputs: InputFiles) -> list[Task]:
+def _with_obstacles(tasks: list[FileTask], inputs: InputFiles) -> list[FileTask]:
     claims = Counter(target for task in tasks for target in task.targets)
 
-    def obstacles(task: Task) -> Iterator[str | None]:
+    def obstacles(task: FileTask) -> Iterator[str | None]:
         yield from map(inputs.conflict, (*task.targets, *(new for _, new in task.sidecars)))
         for target in task.targets:
             if claims[target] > 1:
@@ -156,7 +156,7 @@ def _with_obstacles(tasks: list[Task], inputs: InputFiles) -> list[Task]:
     return [replace(t, obstacle=next(filter(None, obstacles(t)), t.obstacle)) for t in tasks]
 
 
-def _with_sidecars(task: Task) -> Task:
+def _with_sidecars(task: FileTask) -> FileTask:
     files = zip(task.sources, task.targets, strict=False)
     pairs = (pair for source, target in files for pair in sidecar_pairs(file_of(source), target))
     return replace(task, sidecars=tuple(pairs))

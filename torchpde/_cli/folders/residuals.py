@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchpde._cli.folders.plan import Plan, Task, plan
+from torchpde._cli.folders.plan import FilePlan, FileTask, plan_files
 from torchpde._files import Picture, results
 from torchpde._files.formats import DICOM, FORMATS, by_name
 from torchpde._files.writing import format_for
@@ -17,15 +17,19 @@ from torchpde._files.writing import format_for
 class Residuals:
     """The residual's path for each output."""
 
-    paths: dict[Task, Path]
+    paths: dict[FileTask, Path]
     overwrite: bool
 
     @classmethod
-    def of(cls, found: Plan, source: Path, target: Path, path: str, overwrite: bool) -> "Residuals":
+    def of(
+        cls, found: FilePlan, source: Path, target: Path, path: str, overwrite: bool
+    ) -> "Residuals":
         """Plan them like the outputs: one file for a file, and a folder for a folder."""
         place = Path(path)
         if not found.is_folder:
-            (task,) = plan(source, place, None, into_folder=path.endswith(("/", os.sep))).tasks
+            (task,) = plan_files(
+                source, place, None, into_folder=path.endswith(("/", os.sep))
+            ).tasks
             if task.obstacle or len(task.targets) > 1:
                 raise ValueError(task.obstacle or f"--residual must name a file, not {path}")
             paths = {found.tasks[0]: task.targets[0]}
@@ -42,7 +46,7 @@ class Residuals:
             raise ValueError(f"--residual {path} would take the place of an input or an output")
         return cls(paths, overwrite)
 
-    def check(self, task: Task, pictures: Sequence[Picture]) -> None:
+    def check(self, task: FileTask, pictures: Sequence[Picture]) -> None:
         """Refuse before the work what could not be written after it."""
         path = self.paths[task]
         if os.path.lexists(path) and not self.overwrite:
@@ -50,12 +54,12 @@ class Residuals:
         format_for(path, pictures, floats=not _is_for_viewing(path, pictures[0]))
 
     def pictures(
-        self, task: Task, inputs: Sequence[Picture], outputs: Sequence[Picture]
+        self, task: FileTask, inputs: Sequence[Picture], outputs: Sequence[Picture]
     ) -> list[Picture]:
         pairs = [pair for pair in zip(inputs, outputs, strict=True) if not pair[0].is_mask]
         return [self._picture(task, *pair) for pair in pairs]
 
-    def _picture(self, task: Task, before: Picture, after: Picture) -> Picture:
+    def _picture(self, task: FileTask, before: Picture, after: Picture) -> Picture:
         """The input less the output: in floats, or in a photo format around middle grey."""
         slope, intercept = before.scale
         rescaled = after.scale != before.scale

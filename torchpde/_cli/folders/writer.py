@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from torchpde._cli.folders.pictures import IN_FLOATS
-from torchpde._cli.folders.plan import Task
+from torchpde._cli.folders.plan import FileTask
 from torchpde._cli.folders.residuals import Residuals
 from torchpde._cli.outputs import InputFiles
 from torchpde._files import Picture, sidecars
@@ -17,11 +17,11 @@ from torchpde._util.permissions import access_to, restrict
 
 
 @dataclass(frozen=True)
-class Writer:
+class OutputWriter:
     args: argparse.Namespace
     residuals: Residuals | None
 
-    def check(self, task: Task, pictures: Sequence[Picture]) -> None:
+    def check(self, task: FileTask, pictures: Sequence[Picture]) -> None:
         """Refuse before the work what could not be written after it."""
         format_for(task.targets[0], pictures, floats=self.args.dtype is not None)
         if self.residuals:
@@ -29,7 +29,9 @@ class Writer:
         if not (self.args.overwrite or self.args.skip_existing):
             sidecars.check_places(task.sidecars)
 
-    def write(self, task: Task, before: Sequence[Picture], after: Sequence[Picture]) -> list[str]:
+    def write(
+        self, task: FileTask, before: Sequence[Picture], after: Sequence[Picture]
+    ) -> list[str]:
         """Returns notes on what the format could not keep."""
         if self.args.dtype is None and any(picture.stored_as is not None for picture in after):
             try:
@@ -40,7 +42,7 @@ class Writer:
         if self.residuals:
             removed = self.residuals.pictures(task, before, after)
             companions[self.residuals.paths[task]] = partial(write_draft, pictures=removed)
-        mirrored = [self._mirrored(source) for source in task.sources]
+        mirrored = [self._source_folders(source) for source in task.sources]
         for target, folders in zip(task.targets, mirrored, strict=False):
             _make_folder(target.parent, folders)
         for path in companions:
@@ -51,7 +53,7 @@ class Writer:
             task.targets, after, limits, overwrite=self.args.overwrite, companions=companions
         )
 
-    def _mirrored(self, source: Path) -> list[Path]:
+    def _source_folders(self, source: Path) -> list[Path]:
         """The folders from IN down to a file's own, or the file if it is IN."""
         root = Path(self.args.source)
         folders = [up for up in reversed(source.parents) if up.is_relative_to(root)]

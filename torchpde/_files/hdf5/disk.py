@@ -38,7 +38,7 @@ class Disk(io.FileIO):
     def guard(self) -> Iterator[None]:
         """Around calls of HDF5. A signal or a failed write is raised only after them."""
         try:
-            with interrupts.deferred():
+            with interrupts.hold_signals():
                 yield
         finally:
             if self._error:

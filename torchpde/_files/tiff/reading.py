@@ -48,10 +48,10 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
             limit -= series.nbytes
             pictures.append(_picture(tiff, series, index))
     for picture, following in itertools.zip_longest(pictures, pictures[1:]):
-        yield _masked(picture, following) if following and following.is_mask else picture
+        yield _with_mask_page(picture, following) if following and following.is_mask else picture
 
 
-def _masked(picture: Picture, mask: Picture) -> Picture:
+def _with_mask_page(picture: Picture, mask: Picture) -> Picture:
     """With the missing pixels that a mask page marks, as GDAL writes one after its image."""
     if picture.is_mask or mask.data.shape != (picture.length("Y"), picture.length("X")):
         return picture
@@ -133,7 +133,7 @@ def _header(tiff: TiffFile, series: TiffPageSeries) -> Header | None:
         return None
     page = series.keyframe
     pages: list[Any] = list(series.pages) if series.kind in _PLAIN else [page]
-    options = [write_options(each.aspage(), _varying(series)) for each in pages]
+    options = [write_options(each.aspage(), _varying_tags(series)) for each in pages]
     if series.kind != "shaped":
         options = [each | {"metadata": None} for each in options]
     if page.photometric == PHOTOMETRIC.PALETTE and series.kind == "imagej":
@@ -144,7 +144,7 @@ def _header(tiff: TiffFile, series: TiffPageSeries) -> Header | None:
     return Header(tiff.byteorder, tiff.is_bigtiff, xml, series.dtype, shape, options)
 
 
-def _varying(series: TiffPageSeries) -> set[int]:
+def _varying_tags(series: TiffPageSeries) -> set[int]:
     """The tags that differ from page to page, where a copy has only the first page's."""
     if series.kind in _PLAIN or len(series) == 1:
         return set()
@@ -181,7 +181,7 @@ def _notes(series: TiffPageSeries) -> Iterator[str]:
         yield "its previews of reduced resolution are dropped"
     if series.kind not in _COPYABLE:
         yield f"the tags of its dialect, {series.kind}, are dropped"
-    elif varying := _varying(series):
+    elif varying := _varying_tags(series):
         names = ", ".join(sorted(_name_of(code) for code in varying))
         yield f"tags that differ from page to page are kept for the first page alone: {names}"
     if series.keyframe.description1 and second_description(series.keyframe) is None:

@@ -17,7 +17,7 @@ _IMAGEJ_CALIBRATION = rb"(?m)^(cf|c\d)=.*\n?"
 _IMAGEJ_DISPLAY = rb"(?m)^(min|max)=.*\n?"
 
 
-def updated(options: dict[str, Any], picture: Picture, run: np.ndarray) -> dict[str, Any]:
+def update_options(options: dict[str, Any], picture: Picture, run: np.ndarray) -> dict[str, Any]:
     """The arguments of `TiffWriter.write` for `run`, some pages of the picture."""
     options = options if picture.stored_as is None else _for_floats(options, picture)
     tags = []

@@ -13,7 +13,7 @@ from torchpde._files.photo import pixels_per
 from torchpde._files.picture import Picture
 from torchpde._files.tiff import exif, ome
 from torchpde._files.tiff.header import GDAL_NODATA, Header
-from torchpde._files.tiff.updating import updated
+from torchpde._files.tiff.updating import update_options
 from torchpde._files.values import as_stored, narrow
 from torchpde._util.atomic import create
 
@@ -69,7 +69,7 @@ def _write_copy(tiff: TiffWriter, picture: Picture, overrides: dict[str, Any]) -
         data = np.minimum(data, np.take(data, [-1], axis=picture.axes.index("S")))
     runs = data.reshape(len(header.pages), -1, *header.page_shape)
     for run, old in zip(runs, header.pages, strict=True):
-        options = updated(old, picture, run)
+        options = update_options(old, picture, run)
         bits = options.get("bitspersample", 8)
         if options["metadata"] is not None:  # which tifffile completes with the shape
             run = run.reshape(data.shape)

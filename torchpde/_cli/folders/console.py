@@ -8,18 +8,18 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchpde._cli.folders.plan import Plan, Task
+from torchpde._cli.folders.plan import FilePlan, FileTask
 from torchpde._denoise.account import Account, summary, warnings_of
 from torchpde._util.messages import as_options, describe_for, say, say_error
 
 
-class Report:
+class ConsoleLog:
     """Collects the outcome of each task, from any thread."""
 
-    def __init__(self, plan: Plan, *, quiet: bool) -> None:
+    def __init__(self, plan: FilePlan, *, quiet: bool) -> None:
         """A `quiet` one says only what went wrong, or may have."""
-        self.accounts: dict[Task, Sequence[Account]] = {}
-        self.failures: dict[Task, str] = {}
+        self.accounts: dict[FileTask, Sequence[Account]] = {}
+        self.failures: dict[FileTask, str] = {}
         self._quiet = quiet
         self._warnings = defaultdict[str, list[Path]](list)
         self._plan = plan
@@ -32,20 +32,20 @@ class Report:
             total=total, unit="file", disable=None if plan.is_folder and not quiet else True
         )
 
-    def done(self, task: Task, accounts: Sequence[Account], notes: Sequence[str]) -> None:
+    def add_result(self, task: FileTask, accounts: Sequence[Account], notes: Sequence[str]) -> None:
         with self._lock:
             self.accounts[task] = accounts
             for warning in warnings_of(accounts, counted=False):
                 self._warnings[as_options(warning)].append(task.sources[0])
         self._count("denoised", task, notes)
 
-    def skipped(self, task: Task) -> None:
+    def add_already_done(self, task: FileTask) -> None:
         self._count("already done", task)
 
-    def passed_over(self, task: Task, cause: str) -> None:
+    def add_skip(self, task: FileTask, cause: str) -> None:
         self._count("skipped", task, [f"skipped, {cause}"])
 
-    def refused(self, tasks: Sequence[Task]) -> None:
+    def refuse_existing(self, tasks: Sequence[FileTask]) -> None:
         """Report all the outputs that are in the way in one line."""
         if existing := [target for task in tasks for target in task.existing]:
             say(
@@ -56,18 +56,18 @@ class Report:
             self.failures[task] = "its output is already there"
             self._count("failed", task)
 
-    def failed(self, task: Task, error: Exception) -> None:
+    def add_failure(self, task: FileTask, error: Exception) -> None:
         self.failures[task] = describe_for(task.sources[0], error)
         say_error(f"{task.sources[0]}: {self.failures[task]}", error)
         self._count("failed", task)
 
     @contextmanager
-    def failure_of(self, task: Task) -> Iterator[None]:
+    def catch_failure(self, task: FileTask) -> Iterator[None]:
         """Report an error in the block as this task's, and go on."""
         try:
             yield
         except Exception as error:
-            self.failed(task, error)
+            self.add_failure(task, error)
 
     def close(self) -> int:
         """Print the notes and the summary, and return the exit status."""
@@ -89,7 +89,7 @@ class Report:
             outcomes = ("denoised", "already done", "skipped", "failed")
             say(", ".join(f"{self._counts[key]} {key}" for key in outcomes if self._counts[key]))
 
-    def _count(self, outcome: str, task: Task, notes: Sequence[str] = ()) -> None:
+    def _count(self, outcome: str, task: FileTask, notes: Sequence[str] = ()) -> None:
         with self._lock:
             self._counts[outcome] += len(task.sources)
             self._bar.update(len(task.sources))

@@ -5,10 +5,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.pictures import IN_FLOATS, Denoiser, Outcome
-from torchpde._cli.folders.plan import Task
-from torchpde._cli.folders.report import Report
-from torchpde._cli.folders.writer import Writer
+from torchpde._cli.folders.plan import FileTask
+from torchpde._cli.folders.writer import OutputWriter
 from torchpde._denoise.lazy import RoundingLosesLight
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture
@@ -17,33 +17,33 @@ from torchpde._files import Picture
 _BATCH_VALUES = 2**21
 _BATCH_FILES = 64
 
-Reader = Callable[[Task], list[Picture]]
+Reader = Callable[[FileTask], list[Picture]]
 
 
 class _Work(NamedTuple):
-    task: Task
+    task: FileTask
     pictures: list[Picture]
     outcomes: Sequence[Outcome] = ()
 
 
 @dataclass(frozen=True)
-class Run:
+class BatchRunner:
     """The parts that every task passes through."""
 
     read: Reader
     denoiser: Denoiser
-    writer: Writer
-    report: Report
+    writer: OutputWriter
+    log: ConsoleLog
 
-    def do(self, tasks: Sequence[Task]) -> None:
+    def run(self, tasks: Sequence[FileTask]) -> None:
         """Do all the tasks. One that fails is reported, and does not stop the others."""
-        batches = self._batches(tasks)
+        batches = self._read_batches(tasks)
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
             reading: Future[list[_Work]] = reader.submit(next, batches, [])
             writing: list[Future[None]] = []
             while batch := reading.result():
                 reading = reader.submit(next, batches, [])
-                results = self._denoised(batch)
+                results = self._denoise_batch(batch)
                 for future in writing:
                     future.result()
                 writing = []
@@ -56,13 +56,13 @@ class Run:
             for future in writing:
                 future.result()
 
-    def _batches(self, tasks: Sequence[Task]) -> Iterator[list[_Work]]:
+    def _read_batches(self, tasks: Sequence[FileTask]) -> Iterator[list[_Work]]:
         batch, size = [], 0
         for task in tasks:
-            with self.report.failure_of(task):
+            with self.log.catch_failure(task):
                 pictures = self.read(task)
                 if all(picture.is_mask for picture in pictures):
-                    self.report.passed_over(task, "it holds labels, not intensities")
+                    self.log.add_skip(task, "it holds labels, not intensities")
                     continue
                 self.writer.check(task, pictures)
                 batch.append(_Work(task, pictures))
@@ -72,12 +72,12 @@ class Run:
                 batch, size = [], 0
         yield batch
 
-    def _denoised(self, batch: list[_Work]) -> list[_Work]:
+    def _denoise_batch(self, batch: list[_Work]) -> list[_Work]:
         try:
             outcomes = iter(self.denoiser([picture for work in batch for picture in work.pictures]))
         except Exception as error:
             if len(batch) == 1:
-                self.report.failed(batch[0].task, error)
+                self.log.add_failure(batch[0].task, error)
                 return []
         else:
             return [
@@ -85,10 +85,10 @@ class Run:
             ]
         # Find the files at fault by halves, so that the others still run in batches.
         halves = batch[: len(batch) // 2], batch[len(batch) // 2 :]
-        return [work for half in halves for work in self._denoised(half)]
+        return [work for half in halves for work in self._denoise_batch(half)]
 
     def _write(self, work: _Work) -> None:
-        with self.report.failure_of(work.task):
+        with self.log.catch_failure(work.task):
             try:
                 self._write_outcomes(work, work.outcomes)
             except RoundingLosesLight:  # which a streamed picture shows only as it is written
@@ -99,4 +99,4 @@ class Run:
         lost = self.writer.write(work.task, work.pictures, results)
         accounts = [account for outcome in outcomes for account in outcome.accounts]
         own = (note for result in results for note in result.notes)
-        self.report.done(work.task, accounts, [*notes, *own, *lost])
+        self.log.add_result(work.task, accounts, [*notes, *own, *lost])

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 
 from torchpde import __version__
+from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.pictures import Denoiser
-from torchpde._cli.folders.plan import Plan, Task
+from torchpde._cli.folders.plan import FilePlan, FileTask
 from torchpde._cli.folders.recipe import weights_digest
-from torchpde._cli.folders.report import Report
 from torchpde._cli.outputs import InputFiles
 from torchpde._denoise.account import Account, summary
 from torchpde._util.atomic import atomic_path
@@ -27,14 +27,14 @@ def write(
     args: argparse.Namespace,
     denoiser: Denoiser,
     recipe: str,
-    plan: Plan,
-    report: Report,
-    earlier: Mapping[Task, Any],
+    plan: FilePlan,
+    log: ConsoleLog,
+    earlier: Mapping[FileTask, Any],
 ) -> None:
     """`earlier` has the entries of the tasks that an earlier run of this command has done."""
     options = {key: value for key, value in vars(args).items() if key != "run"}
-    everything = [account for accounts in report.accounts.values() for account in accounts]
-    done = {**earlier, **entries(report)}
+    everything = [account for accounts in log.accounts.values() for account in accounts]
+    done = {**earlier, **entries(log)}
     first, *others = [
         {
             "name": args.model or name,
@@ -44,7 +44,7 @@ def write(
         for name, model in denoiser.models.items()
         if name in (denoiser.used or list(denoiser.models)[:1])
     ]
-    record = {
+    report = {
         "version": __version__,
         "torch": torch.__version__,
         "model": first,
@@ -52,39 +52,37 @@ def write(
         "noise": summary(everything) if everything else None,
         "options": options,
         "recipe": recipe,
-        "files": [
-            done[task] for task in plan.tasks if task in done and task not in report.failures
-        ],
-        "failed": [_paths(task) | {"error": cause} for task, cause in report.failures.items()],
+        "files": [done[task] for task in plan.tasks if task in done and task not in log.failures],
+        "failed": [_paths(task) | {"error": cause} for task, cause in log.failures.items()],
     }
     # JSON has no NaN, which --nodata may be.
     options["nodata"] = None if args.nodata is None else repr(args.nodata)
     with atomic_path(
         args.report, InputFiles(Path(args.source), models=[args.model]).paths
     ) as draft:
-        draft.write_text(json.dumps(record, indent=2, default=str) + "\n", encoding="ascii")
+        draft.write_text(json.dumps(report, indent=2, default=str) + "\n", encoding="ascii")
 
 
-def entries(report: Report) -> dict[Task, Any]:
+def entries(log: ConsoleLog) -> dict[FileTask, Any]:
     """The entry of each task that this run has done."""
     return {
         task: _paths(task) | {"images": [_image(account) for account in accounts]}
-        for task, accounts in report.accounts.items()
+        for task, accounts in log.accounts.items()
     }
 
 
-def read(path: Path, recipe: str, tasks: Sequence[Task]) -> dict[Task, Any] | None:
+def read(path: Path, recipe: str, tasks: Sequence[FileTask]) -> dict[FileTask, Any] | None:
     """The entries in a file, or None unless it is the report of the same work on these tasks."""
     task_of = {str(_paths(task)["outputs"]): task for task in tasks}
     with suppress(OSError, ValueError, LookupError, TypeError):
-        record = json.loads(path.read_bytes())
-        listed = {str(entry["outputs"]): entry for entry in record["files"]}
-        if record["recipe"] == recipe and (not listed or listed.keys() & task_of.keys()):
+        report = json.loads(path.read_bytes())
+        listed = {str(entry["outputs"]): entry for entry in report["files"]}
+        if report["recipe"] == recipe and (not listed or listed.keys() & task_of.keys()):
             return {task: listed[outputs] for outputs, task in task_of.items() if outputs in listed}
     return None
 
 
-def _paths(task: Task) -> dict[str, Any]:
+def _paths(task: FileTask) -> dict[str, Any]:
     return {"inputs": list(map(str, task.sources)), "outputs": list(map(str, task.targets))}
 
 
