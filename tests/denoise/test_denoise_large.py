@@ -102,7 +102,7 @@ def test_the_default_is_never_picked_for_a_limit_that_it_would_refuse(shape, mon
         Pipeline, "run", lambda pipeline, tiles: picked.add(type(pipeline.model).__name__)
     )
     least = parse_bytes(smallest_limit(image, "learned-diffusion", nan="mask"))
-    for limit in np.geomspace(least, 2000 * image.size, 16):
+    for limit in np.geomspace(least, 8000 * image.size, 16):
         denoise(image, memory_limit=int(limit), nan="mask")
     assert picked == {"LearnedDiffusion", "NonlocalDiffusion"}
 
@@ -186,13 +186,24 @@ def test_a_model_that_sees_the_whole_image_is_not_cut():
     assert_array_equal(denoise(da.from_array(image, -1), model), denoise(image, model))
 
 
-def test_the_hungriest_model_keeps_to_the_limit():
-    model = torchpde.DLHPDE(steps=1, backend="conv", spatial_dims=3)
+@pytest.mark.parametrize(
+    ("model", "shape", "options"),
+    [
+        (torchpde.DLHPDE(steps=1, spatial_dims=3), (64, 64, 64), {}),
+        (torchpde.LearnedDiffusion(1, spatial_dims=3), (500, 6, 6, 6), {}),
+        (torchpde.LearnedDiffusion(1, spatial_dims=3), (16, 16, 16, 16), {"channel_axis": 0}),
+        (torchpde.LearnedDiffusion(1), (16, 80, 80), {"channel_axis": 0, "shared_edges": True}),
+        (torchpde.pretrained("nonlocal-diffusion"), (60, 16, 16), {"spatial_dims": 2}),
+    ],
+    ids=["hungriest", "small cubes", "bands of a volume", "bands", "small squares"],
+)
+def test_models_without_kernels_keep_to_the_limit(model, shape, options):
+    model.backend = "conv"
     with profile(profile_memory=True) as recording:
-        denoise(noisy(ball((48, 48, 48))), model, sigma=0.1, memory_limit="10MB")
+        denoise(noisy(np.zeros(shape)), model, sigma=0.1, memory_limit="35MB", **options)
     events = recording.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
-    assert 3e6 < max(itertools.accumulate(change for _, change in changes)) <= 10e6
+    assert 5e6 < max(itertools.accumulate(change for _, change in changes)) <= 35e6
 
 
 @pytest.mark.parametrize(("text", "count"), [("1.5GB", 15 * 10**8), ("2 MiB", 2**21), ("4k", 4000)])

@@ -106,6 +106,13 @@ def test_noisy_pictures_of_few_levels_are_no_class_maps(tones):
     )
 
 
+def test_a_palette_of_classes_is_refused():
+    image = Image.fromarray(ordered_classes().astype("u1"))
+    image.putpalette(rng().integers(0, 256, 18).tolist())
+    with pytest.raises(ValueError, match="labels"):
+        denoise(image)
+
+
 def lettering():
     layer = Image.new("L", COLOUR.shape[1::-1])
     for y in range(0, 96, 14):

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout, check_spacing, find_layout
 from torchpde._denoise.values import as_array, like
-from torchpde._files import arrays, cf
+from torchpde._files import arrays, cf, palette
 from torchpde._files.alpha import looks_like_opacity
 from torchpde._files.coordinates import Coordinate
 from torchpde._files.picture import Picture
@@ -160,8 +160,9 @@ def _from_pillow(image: Any) -> tuple[Picture, Rebuild]:
     """The result is a NumPy array, since Pillow has no mode for most of them."""
     if image.mode in ("HSV", "LAB"):
         raise ValueError(f'the values of mode {image.mode} wrap around: pass image.convert("RGB")')
-    if image.mode in ("P", "PA"):
+    if has_palette := image.mode in ("P", "PA"):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     data = np.asarray(image.convert("L") if image.mode == "1" else image)
     alpha = image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX")
-    return Picture(data, "YXS"[: data.ndim], alpha=alpha), lambda result: result
+    is_mask = has_palette and palette.is_class_map(data)
+    return Picture(data, "YXS"[: data.ndim], alpha=alpha, is_mask=is_mask), lambda result: result

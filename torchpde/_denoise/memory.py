@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _USUAL_VALUES = 2**25
 _MOST_WORK = 4
 # Larger batches fall out of a CPU's cache, and gain nothing.
 _CPU_BATCH_PIXELS = 2**19
+_LEAST_MARGIN = 3
 _LIMIT = Option("memory_limit")
 
 
@@ -25,23 +27,23 @@ def denoise_in_tiles(
     pipeline: Pipeline, regions: Sequence[Tile], usual_values: int = _USUAL_VALUES
 ) -> None:
     """Denoise regions of one shape and region, with smaller tiles whenever memory runs out."""
-    first, limit = regions[0], pipeline.memory_limit
+    first, limit, size = regions[0], pipeline.memory_limit, _sizer(pipeline, regions[0])
     if limit is None:
         pixels = usual_values / pipeline.layout.channels
         plan = _plan(pipeline, regions, pixels, _MOST_WORK)
     else:
         pixels = limit / _bytes_per_pixel(pipeline.model, len(first.source), first.source.itemsize)
         plan = _plan(pipeline, regions, pixels)
-        if plan.pixels > pixels:
+        if size(plan) > pixels:
             remedy = (
                 f" is too small for the overlap of {max(plan.halos)} pixels that this "
                 f"{type(pipeline.model).__name__} needs: pass at least "
-                f'"{math.ceil(plan.pixels / pixels * limit / 1e6)}MB", or take fewer steps'
+                f'"{math.ceil(size(plan) / pixels * limit / 1e6)}MB", or take fewer steps'
             )
             raise ValueError(Message(_LIMIT, remedy))
     while True:
         most = min(pixels, _CPU_BATCH_PIXELS) if pipeline.device.type == "cpu" else pixels
-        together = min(max(int(most // plan.pixels), 1), len(regions) * math.prod(plan.counts))
+        together = min(max(int(most // size(plan)), 1), len(regions) * math.prod(plan.counts))
         try:
             for own, tiles in _pipelines(pipeline, regions, plan):
                 for batch in _batches(tiles, together):
@@ -52,10 +54,10 @@ def denoise_in_tiles(
                 raise
         for whole in regions:
             whole.totals.clear()
-        failed = plan.pixels * together
+        failed = size(plan) * together
         pixels = failed / 2
         plan = _plan(pipeline, regions, pixels)
-        if plan.pixels >= failed:
+        if size(plan) >= failed:
             raise MemoryError(
                 f"{pipeline.device} ran out of memory even for the smallest tile that this model "
                 "allows: free some, take fewer steps, or use another device"
@@ -73,7 +75,8 @@ def work_within(
     pixels = limit / _bytes_per_pixel(model, channels, itemsize)
     whole, halos = tuple(slice(0, n) for n in shape), [overlap] * len(shape)
     plans = tiling.tilings(whole, halos, model.alignment, shape)
-    return next((p.work for p in plans if p.pixels <= pixels), math.inf) / math.prod(shape)
+    fitting = (plan.work for plan in plans if _padded_size(model, shape, None, plan) <= pixels)
+    return next(fitting, math.inf) / math.prod(shape)
 
 
 def crop_levels(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
@@ -99,9 +102,9 @@ def _plan(
     pipeline: Pipeline, regions: Sequence[Tile], pixels: float, most_work: float = math.inf
 ) -> Tiling:
     """Return the coarsest plan whose tiles have at most `pixels`, or else the finest there is."""
-    shape = regions[0].source.shape[1:]
+    shape, size = regions[0].source.shape[1:], _sizer(pipeline, regions[0])
     chosen = whole = Tiling([1] * len(shape), shape, math.prod(shape))
-    if whole.pixels <= pixels:
+    if size(whole) <= pixels:
         return whole
     try:
         halos = pipeline.halos(regions)
@@ -112,9 +115,9 @@ def _plan(
             Message("the image does not fit ", _LIMIT, f" whole, and {reason}")
         ) from None
     for plan in tiling.tilings(regions[0].region, halos, pipeline.model.alignment, shape):
-        if chosen.pixels <= pixels or plan.work > most_work * whole.work:
+        if size(chosen) <= pixels or plan.work > most_work * whole.work:
             break
-        if plan.pixels < chosen.pixels or chosen is whole:
+        if size(plan) < size(chosen) or chosen is whole:
             chosen = plan
     return chosen
 
@@ -161,7 +164,24 @@ def _batches(tiles: Iterator[Tile], size: int) -> Iterator[list[Tile]]:
 def _bytes_per_pixel(model: Diffusion, channels: int, itemsize: int) -> int:
     """What the hungriest built-in model takes without a compiler. Fused, a run takes far less."""
     copies = 48 if model.spatial_dims == 2 else 64
-    return copies * channels * max(itemsize, 4) + model.bytes_per_pixel
+    # A network takes three channels as one picture, and any others one by one.
+    networks = 1 if channels == 3 and model.mixes_colours else channels
+    return copies * channels * max(itemsize, 4) + networks * model.bytes_per_pixel
+
+
+def _sizer(pipeline: Pipeline, tile: Tile) -> Callable[[Tiling], float]:
+    across = pipeline.layout.slice_axis if pipeline.by_slices else None
+    return partial(_padded_size, pipeline.model, tile.source.shape[1:], across)
+
+
+def _padded_size(
+    model: Diffusion, shape: Sequence[int], slice_axis: int | None, plan: Tiling
+) -> float:
+    """The pixels of a tile, with the margin that a network adds. That rules in small images."""
+    margin = max(model.alignment, _LEAST_MARGIN) if model.bytes_per_pixel else 0
+    sides = [min(n, n / k + 2 * h) for n, k, h in zip(shape, plan.counts, plan.halos, strict=True)]
+    growth = (1 + margin / side for axis, side in enumerate(sides) if axis != slice_axis)
+    return plan.pixels * math.prod(growth)
 
 
 def _is_out_of_memory(error: Exception) -> bool:
