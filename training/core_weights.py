@@ -11,11 +11,10 @@ from torch import Tensor
 
 import torchpde
 from torchpde import Curve, Diffusion, Learn
-from torchpde._fit.denoising_dataset import DenoisingDataset
+from torchpde._fit.hyperparameters import Hyperparameters
 from torchpde._fit.loop import Recipe, train
 from torchpde._fit.patches import PatchSampler
-from torchpde._fit.training_data import ImageFormat
-from torchpde._fit.tuning import Hyperparameters, tuning_recipe
+from torchpde._fit.tuning import Tuning
 from torchpde._model import learnable
 from training.drawings import drawings
 from training.pictures import parser, read_folder
@@ -147,14 +146,11 @@ def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
         # Blur only harms at low noise and in texture, whose squared errors would rule its time.
         noisy, clean, sigma = (values[sigma > 20 / 255] for values in (noisy, clean, sigma))
         loss, iterations = "l1", HEAT_ITERATIONS
-    pairs, sampler = list(zip(noisy, clean, strict=True)), PatchSampler(2, 48, flips=True)
-    floats = ImageFormat(2, 1.0, torch.float32)
-    dataset = DenoisingDataset(pairs, floats, None, sigma.tolist(), sampler, 0, model, True)
     options = Hyperparameters(
         loss, pass_sigma=True, iterations=iterations, batch_size=8, patch_size=48,
         learning_rate=0.1, network_learning_rate=1e-3, validation=0.1, seed=0,
     )  # fmt: skip
-    recipe = tuning_recipe(model, dataset, options)
+    recipe = Tuning(model, [(noisy, clean)], None, sigma, options, checkpoint=None).recipe
 
     def loss_with_penalty(batches: list) -> Tensor:
         (batch,) = batches

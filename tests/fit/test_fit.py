@@ -131,7 +131,7 @@ def test_each_loss_wins_by_its_own_measure():
         "l1": lambda result: (result - CLEAN).abs().mean(),
         "ssim": lambda result: -metrics.ssim(result, CLEAN).mean(),
     }
-    options = {"iterations": 60, "patch_size": 48, "batch_size": 6}
+    options = {"iterations": 60, "patch_size": 48, "batch_size": 6, "validation": 0}
     results = {loss: tuned(NOISY, CLEAN, loss=loss, **options)(NOISY) for loss in measures}
     for loss, measure in measures.items():
         assert min(results, key=lambda name: measure(results[name]).item()) == loss

@@ -88,7 +88,7 @@ def folders(tmp_path_factory):
 def run(folders, tmp_path, monkeypatch):
     """Runs a recipe in the folder of a name, and returns the weights that it wrote."""
     monkeypatch.setattr("torchpde._fit.checkpoint._SECONDS_BETWEEN_WRITES", 0)
-    monkeypatch.setattr("torchpde._fit.tuning._VALIDATION_PATCHES", 2)
+    monkeypatch.setattr("torchpde._fit.validation.VALIDATION_PATCHES", 2)
     monkeypatch.setattr("training.nonlocal_diffusion.examples._FACADES", (0.08, 2))
     monkeypatch.setattr("training.nonlocal_diffusion.examples._DRAWINGS", (0.06, 2))
 

@@ -22,7 +22,7 @@ _FIT_OPTIONS = {
     "patch_size": (int, "the side of a patch"),
     "learning_rate": (float, "for coefficients and curves"),
     "network_learning_rate": (float, "for the weights of a learned diffusion"),
-    "validation": (float, "share of the images to hold out (default: 0.1, from 40 images up)"),
+    "validation": (float, "share of the images to hold out (default: 0.1, or regions of few images)"),
     "seed": (int, "decides the split, the patches and the noise"),
 }
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchpde._fit import processes
 from torchpde._fit.progress import History
+from torchpde._fit.scores import Scores, is_clear_gain, validation_loss
 from torchpde._util.atomic import atomic_path
 from torchpde._util.tensor_file import read_tensors, write_tensors
 
@@ -26,23 +27,40 @@ class TrainingState:
     optimizer: torch.optim.Optimizer
     history: History = field(default_factory=History)
     best: dict[str, Tensor] = field(default_factory=dict)
+    start: dict[str, Tensor] = field(default_factory=dict)
+    start_scores: Scores = field(default_factory=list)
+    best_scores: Scores = field(default_factory=list)
     done: int = 0
     #: A running mean of the gradient's norm.
     recent_norm: float = 0.0
     #: A factor on the learning rates.
     rate_scale: float = 1.0
 
-    def record(self, score: float) -> None:
-        """Note the validation loss of the present weights."""
-        if not math.isfinite(score) and self.done == 0:
-            raise ValueError(
-                "the model's result is not finite before any training, or its loss is not: "
-                "start from a smaller dt, and check data_range"
-            )
-        if math.isfinite(score):
-            self.history.validation[self.done] = score
-            if self.history.best_iteration == self.done:
-                self.best = {name: value.clone() for name, value in self.model.state_dict().items()}
+    def weights(self) -> dict[str, Tensor]:
+        return {name: value.clone() for name, value in self.model.state_dict().items()}
+
+    def record(self, scores: Scores) -> float:
+        """Note the scores of the present weights, and return their validation loss."""
+        history, loss = self.history, validation_loss(scores)
+        if not math.isfinite(loss):
+            if self.done == 0:
+                raise ValueError(
+                    "the model's result is not finite before any training, or its loss is not: "
+                    "start from a smaller dt, and check data_range"
+                )
+            return loss
+        history.validation[self.done] = loss
+        if self.done == 0:
+            self.start = self.best = self.weights()
+            self.start_scores = self.best_scores = scores
+        elif self._is_best(scores):
+            history.best_iteration, self.best, self.best_scores = self.done, self.weights(), scores
+        return loss
+
+    def _is_best(self, scores: Scores) -> bool:
+        """The lowest of many scores is partly luck, so longer training wins unless it is worse."""
+        beats_start = all(map(is_clear_gain, self.start_scores, scores))
+        return beats_start and not is_clear_gain(scores[0], self.best_scores[0])
 
     def roll_back(self) -> None:
         """Go back to the best weights after the model diverged, and go on more slowly."""
@@ -53,6 +71,13 @@ class TrainingState:
         self.rate_scale /= 2
         for group in self.optimizer.param_groups:  # Those of a user's optimiser have no schedule.
             group["lr"] = group["lr"] / 2
+
+
+def stored_identity(path: Path | None) -> dict[str, Any]:
+    """That of the run whose checkpoint this is, or nothing if there is none yet."""
+    if path is None or not path.exists():
+        return {}
+    return read_tensors(path, kind=_KIND)[1]["identity"]
 
 
 class Checkpoint:
@@ -68,7 +93,7 @@ class Checkpoint:
         self.written_at = time.monotonic()
         if self.path is None or not processes.is_first():
             return
-        sections = {"model": state.model.state_dict(), "best": state.best}
+        sections = {"model": state.model.state_dict(), "best": state.best, "start": state.start}
         sections |= state.optimizer.state_dict()["state"]
         tensors = {
             f"{section}/{name}": value
@@ -82,6 +107,7 @@ class Checkpoint:
             "rates": [float(group["lr"]) for group in state.optimizer.param_groups],
             "identity": self.identity,
             "counters": [state.done, state.recent_norm, state.rate_scale],
+            "best_iteration": state.history.best_iteration,
             "training": state.history.training,
             "validation": list(state.history.validation.items()),
         }
@@ -105,7 +131,7 @@ class Checkpoint:
             section, _, name = key.partition("/")
             sections.setdefault(section, {})[name] = value
         state.model.load_state_dict(sections.pop("model"))
-        state.best = sections.pop("best", {})
+        state.best, state.start = sections.pop("best", {}), sections.pop("start", {})
         moments = {int(index): values for index, values in sections.items()}
         state.optimizer.load_state_dict(state.optimizer.state_dict() | {"state": moments})
         for group, rate in zip(
@@ -114,5 +140,7 @@ class Checkpoint:
             group["lr"] = rate
         state.done, state.recent_norm, state.rate_scale = numbers["counters"]
         state.history.training = numbers["training"]
-        state.history.validation = dict(numbers["validation"])
+        state.history.validation = losses = dict(numbers["validation"])
+        lowest = min(losses, key=losses.__getitem__, default=0)
+        state.history.best_iteration = numbers.get("best_iteration", lowest)
         return True

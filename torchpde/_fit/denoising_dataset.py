@@ -1,5 +1,6 @@
 """Training images, checked once, and the random patches that are cut from them."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchpde._fit.image_noise import ImageNoise
-from torchpde._fit.patches import WHOLE, PatchSampler
+from torchpde._fit.patches import PatchSampler
+from torchpde._fit.regions import Region
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
@@ -53,20 +55,32 @@ class DenoisingDataset:
 
     def __post_init__(self) -> None:
         self._noises: dict[int, ImageNoise] = {}
+        self.sizes: list[Sequence[int]] = []
         digest = hashlib.sha256(repr(self.known_sigma).encode())
         for index in range(len(self.pairs)):
             noisy, clean = self._whole(index)
             images = {"noisy": noisy} if clean is None else {"clean": clean, "noisy": noisy}
             _check(index, images)
+            self.sizes.append(noisy.shape[1:])
             if index == 0:
-                self.has_clean = clean is not None
-            elif self.has_clean != (clean is not None):
+                self.has_targets = clean is not None
+            elif self.has_targets != (clean is not None):
                 raise ValueError(f"of the examples 0 and {index}, only one has a clean image")
             digest.update(checksum("", images).encode())
         self.fingerprint = digest.hexdigest()
 
     def __len__(self) -> int:
         return len(self.pairs)
+
+    def for_denoiser(self, model: Diffusion) -> "DenoisingDataset":
+        """The same patches, for another model."""
+        other = copy.copy(self)
+        other.denoiser, other.with_sigma, other._noises = model, True, {}
+        return other
+
+    def contrast(self, region: Region) -> float:
+        with fixed_seed(self.seed, *region.keys()):
+            return float(self._pair(region, whole=True)[0].std(correction=0))
 
     def sigma(self, index: int) -> float:
         """The noise level of an image: as given, or as `denoise` would estimate it."""
@@ -82,13 +96,14 @@ class DenoisingDataset:
         """The median root mean square of the noise. Unlike sigma, it counts salt and pepper."""
         return self._median(lambda i: float(torch.sub(*self._whole(i)).square().mean().sqrt()))
 
-    def batches(self, draws: Sequence[tuple[int, int]], *, whole: bool = False) -> list[Batch]:
-        """Cut a patch for each (image, number of the patch), and stack those of one shape."""
+    def batches(self, draws: Sequence[tuple[Region, int]], *, whole: bool = False) -> list[Batch]:
+        """Cut a patch for each (region, number of the patch), and stack those of one shape."""
         groups: dict[torch.Size, list[tuple]] = {}
         with_sigma = self.with_sigma
-        for index, number in draws:
-            with fixed_seed(self.seed, index, number):
-                noisy, clean = self._pair(index, whole)
+        for region, number in draws:
+            index = region.image
+            with fixed_seed(self.seed, *region.keys(), number):
+                noisy, clean = self._pair(region, whole)
                 if blind := with_sigma and self.known_sigma is None:
                     noisy = self._noise_of(index).remove_impulses(noisy)
                 probe = self._probe(noisy, index) if clean is None else None
@@ -115,12 +130,13 @@ class DenoisingDataset:
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
         with fixed_seed(self.seed, index):
-            return self._pair(index, whole=True)
+            return self._pair(Region(index), whole=True)
 
-    def _pair(self, index: int, whole: bool) -> tuple[Tensor, Any]:
+    def _pair(self, region: Region, whole: bool) -> tuple[Tensor, Any]:
         """A noisy image and its clean original or None, (C, *space) each, or a patch of them."""
-        noisy, clean = self.pairs[index]
-        patch = WHOLE if whole else self.sampler.draw(clean if noisy is None else noisy)
+        noisy, clean = self.pairs[region.image]
+        first = clean if noisy is None else noisy
+        patch = region.window if whole else self.sampler.draw(first, region.window)
         clean = None if clean is None else self.image_format.image(clean, patch)
         if noisy is None:
             assert self.noise is not None and clean is not None

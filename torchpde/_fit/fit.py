@@ -1,28 +1,20 @@
 """Tuning a model on a user's images."""
 
-import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from itertools import cycle
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import ConcatDataset
 
-from torchpde._fit.denoising_dataset import DenoisingDataset
-from torchpde._fit.loop import Callback, train
+from torchpde._fit.hyperparameters import Hyperparameters, OptimizerFactory
+from torchpde._fit.loop import Callback
 from torchpde._fit.objective import Loss
-from torchpde._fit.patches import PatchSampler
 from torchpde._fit.progress import History
-from torchpde._fit.supervised_dataset import SupervisedDataset, supervised_pairs
-from torchpde._fit.training_data import ImageFormat, Pairs
-from torchpde._fit.tuning import Dataset, Hyperparameters, OptimizerFactory, split, tuning_recipe
-from torchpde._model import Diffusion, Sigma
+from torchpde._fit.tuning import NO_GAIN, Tuning
+from torchpde._model import Sigma
 from torchpde._util.checks import warn
 
 
@@ -48,7 +40,7 @@ def fit(
     optimizer: OptimizerFactory | None = None,
     callback: Callback | None = None,
 ) -> History:
-    """Train a model in place, and leave it with the weights that validated best.
+    """Train a model in place, and keep the new weights if held-out data shows a clear gain.
 
     It learns from pairs, ``fit(model, noisy, clean)``; from clean images and a noise model,
     ``fit(model, clean=clean, noise=...)``; or from noisy images alone, ``fit(model, noisy)``, by
@@ -88,8 +80,8 @@ def fit(
     network_learning_rate : float
         The same for all other weights: those of `Predict` and `LearnedDiffusion`, for example.
     validation : float, Dataset, list or tuple, optional
-        The share of the images to hold out. By default a tenth, or none of fewer than 40 images.
-        With none held out, the best weights are chosen on the training images. Or a set of its
+        The share of the images to hold out. By default a tenth, or, of fewer than 40 images, a
+        fifth of their area. With 0, the weights are chosen on the training images. Or a set of its
         own: samples like those of `noisy`, or a tuple ``(noisy, clean)``.
     seed : int
         Decides the split, the patches and the noise.
@@ -110,8 +102,8 @@ def fit(
     -------
     History
         With ``training``, a list of losses; ``validation``, a dict of losses by iteration;
-        ``best_iteration``; and ``held_out``, a list of image numbers. In denoising, "mse" and "l1"
-        measure errors in noise deviations.
+        ``best_iteration``; and ``held_out``, the numbers of the images that were held out, whole or
+        in part. In denoising, "mse" and "l1" measure errors in noise deviations.
 
     Examples
     --------
@@ -125,118 +117,21 @@ def fit(
     """
     if isinstance(model, nn.parallel.DistributedDataParallel):
         model = model.module
-    image_format = _format_of(model)
     if pass_sigma is None:
         pass_sigma = sigma is not None and torch.as_tensor(sigma).numel() > 1
-    if noise is not None and not callable(noise):
-        raise TypeError(f"noise must be a function such as torchpde.noise.Gaussian, not {noise!r}")
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
-    share: Any = validation if validation is None or isinstance(validation, numbers.Real) else None
+    sources = [(noisy, clean)]
+    if not (validation is None or isinstance(validation, numbers.Real)):
+        is_pair = isinstance(validation, tuple) and len(validation) == 2
+        sources.append(validation if is_pair else (validation, None))
+        validation = None
     options = Hyperparameters(
         loss, pass_sigma, iterations, batch_size, patch_size, learning_rate,
-        network_learning_rate, share, seed, augment, optimizer,
+        network_learning_rate, validation, seed, augment, optimizer,
     )  # fmt: skip
-    sources = [_checked_source(noisy, clean, noise)]
-    if validation is not share:
-        is_pair = isinstance(validation, tuple) and len(validation) == 2
-        inputs, targets = validation if is_pair else (validation, None)
-        sources.append(_checked_source(inputs, targets, noise))
-    sampler = PatchSampler(image_format.spatial_dims, patch_size, augment)
-
-    dataset: Dataset
-    pairs: list[Any]
-    says_noise = noise is not None or sigma is not None or pass_sigma
-    if _is_task(model, *sources[0], image_format, loss, says_noise):
-        if says_noise:
-            raise ValueError(
-                "noise, sigma and pass_sigma are for pairs of one shape: in a dict, give each "
-                'sample its own "sigma"'
-            )
-        pairs = [supervised_pairs(*source, image_format) for source in sources]
-        dataset = SupervisedDataset(model, pairs, image_format, sampler, seed, callable(loss))
-    else:
-        pairs = [_image_pairs(*source, image_format) for source in sources]
-        levels = _one_per_image(sigma, pairs)
-        denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
-        dataset = DenoisingDataset(
-            ConcatDataset(pairs), image_format, noise, levels, sampler, seed, denoiser, pass_sigma
-        )
-    options = replace(options, validation_images=sum(map(len, pairs[1:])))
     path = None if checkpoint is None else Path(checkpoint)
-    history = train(tuning_recipe(model, dataset, options), path, callback, progress)
-    if not options.validation_images:
-        _, history.held_out = split(len(dataset), options)
+    history = Tuning(model, sources, noise, sigma, options, path).run(callback, progress)
     if history.best_iteration == 0:
-        warn("training found nothing better, so the weights are unchanged: try a lower rate")
+        warn(NO_GAIN)
     return history
-
-
-def _checked_source(noisy: Any, clean: Any, noise: Any) -> tuple[Any, Any]:
-    if noise is not None and clean is None:
-        noisy, clean = None, noisy
-    if (noisy is None) == (noise is None) or (noisy is None and clean is None):
-        raise ValueError(
-            "give noisy and clean images, clean images and a noise model, or noisy images alone"
-        )
-    return noisy, clean
-
-
-def _is_task(
-    model: nn.Module, x: Any, y: Any, image_format: ImageFormat, loss: Loss, says_noise: bool
-) -> bool:
-    """Whether this is other work than denoising, to judge by the first sample."""
-    if x is None or any(isinstance(source, str | os.PathLike) for source in (x, y)):
-        return False
-    given = supervised_pairs(x, y, image_format)
-    if given.targets is not None and len(given.targets) == 0:
-        return False
-    first, target = given[0]
-    if isinstance(first, Mapping) or target is None:
-        return isinstance(first, Mapping)
-    if not says_noise and (callable(loss) or image_format.spatial_dims == 1):
-        return True
-    # A bare model keeps the shape, so for it unlike shapes are a mistake.
-    shapes = [[n for n in np.shape(image) if n != 1] for image in (first, target)]
-    return shapes[0] != shapes[1] and (callable(loss) or not isinstance(model, Diffusion))
-
-
-def _format_of(model: nn.Module) -> ImageFormat:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"fit trains a model such as torchpde.pretrained('dlhpde'), not {model!r}")
-    weights = [weight for weight in model.parameters() if weight.requires_grad]
-    if not weights:
-        raise ValueError(
-            f"this {type(model).__name__} is frozen, and has nothing to train: "
-            "wrap the numbers to tune in torchpde.Learn, as in dt=Learn(0.1)"
-        )
-    layer = next((part for part in model.modules() if isinstance(part, Diffusion)), None)
-    dtype = torch.promote_types(weights[0].dtype, torch.float32)
-    if layer is None:
-        return ImageFormat(2, 1.0, dtype)
-    return ImageFormat(layer.spatial_dims, layer.data_range, dtype, layer.mixes_colours)
-
-
-def _image_pairs(noisy: Any, clean: Any, image_format: ImageFormat) -> Any:
-    if any(isinstance(source, str | os.PathLike) for source in (noisy, clean)):
-        from torchpde._fit.training_folders import FolderPairs
-
-        return FolderPairs(noisy, clean, image_format)
-    pairs = Pairs(
-        image_format.items(noisy, "noisy"), image_format.items(clean, "clean"), image_format
-    )
-    pairs.check_lengths("noisy images", "clean ones")
-    return pairs
-
-
-def _one_per_image(sigma: Sigma, sources: list[Any]) -> list[float] | None:
-    """The given levels, scaled as their images are."""
-    if sigma is None:
-        return None
-    levels = torch.as_tensor(sigma, dtype=torch.float64).flatten().tolist()
-    if len(levels) not in (1, count := sum(map(len, sources))):
-        raise ValueError(f"sigma has {len(levels)} values for {count} images")
-    if not all(0 < level < math.inf for level in levels):
-        raise ValueError("sigma must be positive and finite")
-    factors = (pairs.factor(index) for pairs in sources for index in range(len(pairs)))
-    return [level * factor for level, factor in zip(cycle(levels), factors)]

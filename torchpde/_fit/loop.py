@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torchpde._fit import processes
 from torchpde._fit.checkpoint import Checkpoint, TrainingState
 from torchpde._fit.progress import History, Status
+from torchpde._fit.scores import Scores, validation_loss
 from torchpde._fit.seeds import fixed_seed
 from torchpde._model import Diffusion
 
@@ -44,8 +45,8 @@ class Recipe:
     max_spike: float = math.inf
     #: Gets the schedule's factor, and may change the weights: to decay them, or to bound them.
     after_step: Callable[[float], None] = lambda factor: None
-    #: The validation loss, whose best weights are kept. Without one, the last weights are.
-    validate: Callable[[], float] | None = None
+    #: Scores on held-out data, which decide the weights that are kept. Without it, the last are.
+    validate: Callable[[], Scores] | None = None
     seed: int = 0
     #: What else a run must have in common with the one that it resumes, as JSON.
     identity: dict[str, Any] = field(default_factory=dict)
@@ -75,7 +76,9 @@ def train(
     checkpoint = Checkpoint(path, identity)
     hidden = not (processes.is_first() and progress is not False) or (False if progress else None)
     with training_mode(recipe.model):
-        if not checkpoint.restore(state):
+        if checkpoint.restore(state):
+            _validate_again(recipe, state)
+        else:
             _validate(recipe, state)
             checkpoint.write(state)
         with tqdm(total=recipe.iterations, initial=state.done, desc="fit", disable=hidden) as bar:
@@ -151,9 +154,24 @@ def _validate(recipe: Recipe, state: TrainingState) -> float | None:
     if recipe.validate is None:
         return None
     recipe.model.eval()
-    score = recipe.validate()
-    state.record(score)
-    return score
+    return state.record(recipe.validate())
+
+
+@torch.no_grad()
+def _validate_again(recipe: Recipe, state: TrainingState) -> None:
+    """Score the stored weights as later ones will be: the noise may be measured otherwise now."""
+    if recipe.validate is None:
+        return
+    present, history = state.weights(), state.history
+    recipe.model.eval()
+    for iteration, weights in {0: state.start, history.best_iteration: state.best}.items():
+        if weights:
+            recipe.model.load_state_dict(weights)
+            state.best_scores = recipe.validate()
+            history.validation[iteration] = validation_loss(state.best_scores)
+            if iteration == 0:
+                state.start_scores = state.best_scores
+    recipe.model.load_state_dict(present)
 
 
 def _asks_to_stop(callback: Callback, status: Status) -> bool:

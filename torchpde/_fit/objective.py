@@ -26,15 +26,19 @@ class Objective(nn.Module):
     def __init__(self, model: nn.Module, loss: Loss, *, white: float, spatial_dims: int):
         super().__init__()
         self.model, self.loss, self.white, self.spatial_dims = model, loss, white, spatial_dims
+        trained = (weight for weight in model.parameters() if weight.requires_grad)
+        self.device = next(trained, torch.zeros(())).device
 
     def forward(self, batches: Sequence[Any]) -> Tensor:
         weights = [weight for weight in self.model.parameters() if weight.requires_grad]
         # DDP waits for a gradient of every weight, also of those that these patches do not use.
         total = 0 * torch.stack([weight.sum().float() for weight in weights]).sum()
-        device = total.device
         for batch in batches:
-            total = total + self._losses(tree_map_only(Tensor, lambda t: t.to(device), batch)).sum()
+            total = total + self._losses(self._to_device(batch)).sum()
         return total
+
+    def _to_device(self, batch: Any) -> Any:
+        return tree_map_only(Tensor, lambda tensor: tensor.to(self.device), batch)
 
     def _losses(self, batch: Any) -> Tensor:
         sample: Sample = dict(batch)
@@ -76,6 +80,16 @@ class Denoising(Objective):
     ):
         super().__init__(model, loss, **image)
         self.pass_sigma, self.typical_sigma = pass_sigma, typical_sigma
+
+    def for_model(self, model: nn.Module, *, pass_sigma: bool) -> "Denoising":
+        return Denoising(
+            model, self.loss, pass_sigma=pass_sigma, typical_sigma=self.typical_sigma,
+            white=self.white, spatial_dims=self.spatial_dims,
+        )  # fmt: skip
+
+    def denoise(self, batch: Batch) -> Tensor:
+        batch = self._to_device(batch)
+        return self._denoise(batch, batch.noisy)
 
     def _losses(self, batch: Batch) -> Tensor:
         sigma = batch.sigma

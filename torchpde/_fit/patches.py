@@ -1,5 +1,6 @@
 """The same random patch, with the same flips, of all images of an example."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -40,6 +41,13 @@ class PatchSampler:
     flips: bool
 
     @property
+    def side(self) -> int | None:
+        """In a volume, a patch is a cube of half the size."""
+        if self.patch_size is not None and self.spatial_dims == 3:
+            return math.ceil(self.patch_size / 2)
+        return self.patch_size
+
+    @property
     def changes_images(self) -> bool:
         return self.flips or self.patch_size is not None
 
@@ -53,18 +61,16 @@ class PatchSampler:
         patch = self.draw(image)
         return patch.flip(patch.crop(image))
 
-    def draw(self, image: Any) -> Patch:
+    def draw(self, image: Any, within: Patch = WHOLE) -> Patch:
         """Checkpoints rely on the order of these draws."""
         size = image.shape[-self.spatial_dims :]
-        corner, sides = [0] * len(size), list(size)
-        if self.patch_size is not None:
-            side = -(-self.patch_size // 2) if len(size) == 3 else self.patch_size
-            room = [max(length - side, 0) for length in size]
-            corner = [
-                int(torch.randint(free + 1, ())) if any(room[-2:]) or axis < len(size) - 2 else 0
-                for axis, free in enumerate(room)
-            ]
-            sides = [min(side, length) for length in size]
+        corner, sides = list(within.corner or [0] * len(size)), within.sides or size
+        if (side := self.side) is not None:
+            room = [max(length - side, 0) for length in sides]
+            for axis, free in enumerate(room):
+                if any(room[-2:]) or axis < len(size) - 2:
+                    corner[axis] += int(torch.randint(free + 1, ()))
+            sides = [min(side, length) for length in sides]
         dims = (-1, -2)[: len(size)] if self.flips else ()
         coins = torch.rand(len(dims)).tolist()
         flipped = [dim for dim, coin in zip(dims, coins, strict=True) if coin < 0.5]

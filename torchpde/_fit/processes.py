@@ -44,10 +44,15 @@ def data_parallel(module: nn.Module) -> nn.Module:
 
 def mean(value: Tensor) -> float:
     """Average a scalar over the processes."""
-    total = value.detach().clone()
+    return total(value.detach(), value.device).item() / count()
+
+
+def total(values: Tensor, device: torch.device) -> Tensor:
+    """Add up a tensor over the processes, which exchange it on `device`."""
     if _joined():
-        distributed.all_reduce(total)
-    return total.item() / count()
+        values = values.to(device, copy=True)
+        distributed.all_reduce(values)
+    return values
 
 
 def _gpus() -> int:

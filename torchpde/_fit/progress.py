@@ -1,6 +1,7 @@
 """What a training run tells its caller: on the way, and at its end."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import nn
@@ -10,18 +11,20 @@ from torch import nn
 class History:
     """The course of a training run."""
 
-    #: The images that were kept for validation. If none were, it used the training images, or
-    #: the set that was given.
+    #: The numbers of the images that were held out, whole or in part. A set that was given for
+    #: validation is not listed.
     held_out: list[int] = field(default_factory=list)
     #: The loss of each batch.
     training: list[float] = field(default_factory=list, repr=False)
     #: The validation loss, by iteration. That of 0 is the start's.
     validation: dict[int, float] = field(default_factory=dict)
+    #: The iteration whose weights the model ends with.
+    best_iteration: int = 0
 
-    @property
-    def best_iteration(self) -> int:
-        """The iteration whose weights the model ends with."""
-        return min(self.validation, key=self.validation.__getitem__)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles do not name it, since the lowest loss always won.
+        losses = state["validation"]
+        self.__dict__.update({"best_iteration": min(losses, key=losses.get, default=0)} | state)
 
 
 @dataclass(frozen=True)

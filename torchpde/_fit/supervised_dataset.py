@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import ConcatDataset
 
 from torchpde._fit.patches import WHOLE, Patch, PatchSampler
+from torchpde._fit.regions import Region
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import TARGET_KEYS, ImageFormat, Pairs, as_tensor
 from torchpde._model import Diffusion, part_names
@@ -43,6 +44,8 @@ def supervised_pairs(inputs: Any, targets: Any, image_format: ImageFormat) -> Pa
 class SupervisedDataset:
     """Samples, checked once, and their random patches. It trains as `DenoisingDataset` does."""
 
+    has_targets = True
+
     def __init__(
         self,
         model: nn.Module,
@@ -55,13 +58,16 @@ class SupervisedDataset:
         for source in sources:
             source.check_lengths("inputs", "targets")
         self._pairs: Any = ConcatDataset(cast(Any, sources))
-        self._format, self.sampler, self._seed = image_format, sampler, seed
+        self.image_format, self.sampler, self._seed = image_format, sampler, seed
         self._takes, self._has_own_loss = _keywords_of(model), has_own_loss
         self._unused: set[str] = set()
+        self.sizes: list[Sequence[int]] = []
         digest = hashlib.sha256()
         for index in range(len(self)):
-            sample = self._sample(index)
+            sample = self._sample(Region(index), whole=True)
             self._check(index, sample)
+            images = self._images(sample.values())
+            self.sizes.append(images[0].shape[-image_format.spatial_dims :] if images else ())
             digest.update(checksum("", sample).encode())
         self.fingerprint = digest.hexdigest()
         if self._unused:
@@ -71,12 +77,16 @@ class SupervisedDataset:
     def __len__(self) -> int:
         return len(self._pairs)
 
-    def batches(self, draws: Sequence[tuple[int, int]], *, whole: bool = False) -> list[Sample]:
-        """Cut a patch for each (sample, number of the patch), and stack those of one shape."""
+    def contrast(self, region: Region) -> float:
+        first, *_ = self._sample(region, whole=True).values()
+        return float(first.float().std(correction=0))
+
+    def batches(self, draws: Sequence[tuple[Region, int]], *, whole: bool = False) -> list[Sample]:
+        """Cut a patch for each (region, number of the patch), and stack those of one shape."""
         groups: dict[Any, list[Sample]] = {}
-        for index, number in draws:
-            with fixed_seed(self._seed, index, number):
-                sample = self._sample(index, whole or not self.sampler.changes_images)
+        for region, number in draws:
+            with fixed_seed(self._seed, *region.keys(), number):
+                sample = self._sample(region, whole or not self.sampler.changes_images)
             shapes = tuple((name, tensor.shape) for name, tensor in sample.items())
             groups.setdefault(shapes, []).append(sample)
         return [
@@ -84,18 +94,20 @@ class SupervisedDataset:
             for group in groups.values()
         ]
 
-    def _sample(self, index: int, whole: bool = True) -> Sample:
-        given, target = self._pairs[index]
+    def _sample(self, region: Region, whole: bool) -> Sample:
+        given, target = self._pairs[region.image]
         if target is None:
             raise ValueError(
-                f"sample {index} has no target: pass the targets after the inputs, or in a dict "
-                f"under one of the keys {', '.join(TARGET_KEYS)}"
+                f"sample {region.image} has no target: pass the targets after the inputs, or in a "
+                f"dict under one of the keys {', '.join(TARGET_KEYS)}"
             )
         inputs = self._arguments(given) if isinstance(given, Mapping) else {INPUT: given}
-        patch = WHOLE if whole else self.sampler.draw(self._images([*inputs.values(), target])[0])
+        patch = region.window
+        if not whole:
+            patch = self.sampler.draw(self._images([*inputs.values(), target])[0], region.window)
         sample = {name: self._tensor(value, patch, is_image=True) for name, value in inputs.items()}
         # Bytes may be classes, or a picture like the input.
-        has_channels = len(getattr(target, "shape", ())) > self._format.spatial_dims
+        has_channels = len(getattr(target, "shape", ())) > self.image_format.spatial_dims
         is_like_input = has_channels and any(
             value.dtype == target.dtype for value in inputs.values() if hasattr(value, "dtype")
         )
@@ -121,21 +133,21 @@ class SupervisedDataset:
                 f"a sample holds tensors, arrays or numbers, not {type(value).__name__}"
             )
         value = value if isinstance(value, Tensor) else np.asarray(value)
-        dims = self._format.spatial_dims
+        dims = self.image_format.spatial_dims
         has_pixels = value.ndim >= dims
         patch = patch if has_pixels else WHOLE
         tensor = as_tensor(patch.crop(value))
         if tensor.is_floating_point():
-            tensor = tensor.to(self._format.dtype)
+            tensor = tensor.to(self.image_format.dtype)
         elif is_image and tensor.dtype in (torch.uint8, torch.uint16):
-            return self._format.image(value, patch) if has_pixels else tensor
+            return self.image_format.image(value, patch) if has_pixels else tensor
         elif tensor.dtype != torch.bool:
             return patch.flip(tensor.long())
         return patch.flip(tensor[None] if tensor.ndim == dims else tensor)
 
     def _images(self, parts: Iterable[Any]) -> list[Any]:
         """The parts that have pixels, with the smallest first."""
-        dims = self._format.spatial_dims
+        dims = self.image_format.spatial_dims
         images = [part for part in parts if np.ndim(part) >= dims]
         return sorted(images, key=lambda image: math.prod(image.shape[-dims:]))
 

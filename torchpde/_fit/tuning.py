@@ -1,134 +1,104 @@
 """The recipe of `fit`: a user's images in patches, their loss, and Adam with its schedule."""
 
-import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpde._fit import processes
-from torchpde._fit.denoising_dataset import DenoisingDataset
-from torchpde._fit.loop import Recipe, training_mode, warm_cosine
-from torchpde._fit.objective import LOSSES, Denoising, Loss, Objective
+from torchpde._fit.checkpoint import stored_identity
+from torchpde._fit.datasets import Dataset, make_dataset
+from torchpde._fit.hyperparameters import Hyperparameters
+from torchpde._fit.loop import Callback, Recipe, train, training_mode, warm_cosine
+from torchpde._fit.objective import Denoising, Objective
+from torchpde._fit.progress import History
+from torchpde._fit.regions import FEW_IMAGES, Region, Split, split_images, split_regions
 from torchpde._fit.seeds import permutation
 from torchpde._fit.supervised_dataset import SupervisedDataset
-from torchpde._model import WHITE, Curve, Diffusion, Learned, describe, learn_reference_sigma
-from torchpde._util.checks import one_of, positive_number, whole_number
+from torchpde._fit.validation import VALIDATION_PATCHES, Validation
+from torchpde._model import WHITE, Curve, Diffusion, Learned, Sigma, describe, learn_reference_sigma
 
-Dataset = DenoisingDataset | SupervisedDataset
-OptimizerFactory = Callable[[list[nn.Parameter]], torch.optim.Optimizer]
-
-_VALIDATION_PATCHES = 64
-_FEWEST_IMAGES_TO_SPLIT = 40
-"""A few held-out images would favour the parameters that happen to suit them."""
+NO_GAIN = (
+    "training found nothing better on enough of the held-out patches, so the weights are "
+    "unchanged: more images or a lower rate may help"
+)
 
 
-@dataclass(frozen=True)
-class Hyperparameters:
-    """The options that decide a run's result. `torchpde.fit` describes them."""
+class Tuning:
+    """A run of `fit`. After the first of the (noisy, clean) `sources` may come a validation set."""
 
-    loss: Loss
-    pass_sigma: bool
-    iterations: int
-    batch_size: int
-    patch_size: int | None
-    learning_rate: float
-    network_learning_rate: float
-    validation: float | None
-    seed: int
-    # A checkpoint names these only if they differ, since the oldest checkpoints lack them.
-    augment: bool = True
-    optimizer: OptimizerFactory | None = None
-    #: How many of the examples, at their end, are a validation set that the user gave.
-    validation_images: int = 0
+    def __init__(
+        self,
+        model: nn.Module,
+        sources: Sequence[tuple[Any, Any]],
+        noise: Callable[[Tensor], Tensor] | None,
+        sigma: Sigma,
+        options: Hyperparameters,
+        checkpoint: Path | None,
+    ):
+        dataset, given = make_dataset(model, sources, noise, sigma, options)
+        stored = stored_identity(checkpoint)
+        options = replace(
+            options,
+            validation_images=given,
+            holds_out_regions=not stored or "holds_out_regions" in stored,
+        )
+        self._dataset, self._options, self._checkpoint = dataset, options, checkpoint
+        self._reference_sigma: Any = getattr(model, "reference_sigma", None)
+        self.split = _split(dataset, options)
+        optimizer, objective = _optimizer(model, options), _objective(model, dataset, options)
+        processes.join(objective.device)
+        self._parallel_objective = processes.data_parallel(objective)
+        judged = self.split.held_out or self.split.trained
+        self.validation = Validation(objective, dataset, judged, options.batch_size, given > 0)
+        self.recipe = Recipe(
+            model,
+            optimizer,
+            options.iterations,
+            self._batch,
+            self._loss,
+            schedule=None if options.optimizer else partial(warm_cosine, options.iterations),
+            max_spike=3,
+            validate=self.validation,
+            seed=options.seed,
+            identity=_identity(model, dataset, options),
+        )
 
-    def __post_init__(self) -> None:
-        if not callable(self.loss):
-            one_of("loss", self.loss, LOSSES)
-        one_of("augment", self.augment, (False, True))
-        if not (self.optimizer is None or callable(self.optimizer)):
-            raise TypeError(
-                "optimizer must be a function of the parameters, as in lambda weights: "
-                f"torch.optim.SGD(weights, 0.1), not {type(self.optimizer).__name__}"
-            )
-        if self.patch_size is not None:
-            whole_number("patch_size", self.patch_size, minimum=1)
-        for name in ("iterations", "batch_size"):
-            whole_number(name, getattr(self, name), minimum=1)
-        whole_number("seed", self.seed, minimum=0)
-        for name in ("learning_rate", "network_learning_rate"):
-            positive_number(name, getattr(self, name))
-        share = self.validation
-        if share is not None and not (isinstance(share, numbers.Real) and 0 <= share < 1):
-            raise ValueError(f"validation is a share of the images, from 0 to below 1, not {share}")
+    def run(self, callback: Callback | None = None, progress: bool | None = None) -> History:
+        history = train(self.recipe, self._checkpoint, callback, progress)
+        if not self._options.validation_images:
+            history.held_out = list(dict.fromkeys(region.image for region in self.split.held_out))
+        if history.best_iteration == 0 and isinstance(self.recipe.model, Diffusion):
+            self.recipe.model.reference_sigma = self._reference_sigma
+        return history
 
+    def _batch(self, done: int) -> list[Any]:
+        """Every region gives one patch before any gives another."""
+        trained, size, draws = self.split.trained, self._options.batch_size, []
+        for offset in processes.share(size):
+            epoch, place = divmod(done * size + offset, len(trained))
+            order = permutation(len(trained), self._options.seed, epoch + 1)
+            draws.append((trained[order[place]], VALIDATION_PATCHES + epoch))
+        return self._dataset.batches(draws)
 
-def tuning_recipe(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> Recipe:
-    trained, held_out = split(len(dataset), options)
-    optimizer, objective = _optimizer(model, options), _objective(model, dataset, options)
-    processes.join(next(weight.device for weight in model.parameters() if weight.requires_grad))
-    parallel_objective = processes.data_parallel(objective)
-
-    def batch(done: int) -> list[Any]:
-        """Every image gives one patch before any gives another."""
-        draws = []
-        for offset in processes.share(options.batch_size):
-            epoch, place = divmod(done * options.batch_size + offset, len(trained))
-            order = permutation(len(trained), options.seed, epoch + 1)
-            draws.append((trained[order[place]], _VALIDATION_PATCHES + epoch))
-        return dataset.batches(draws)
-
-    return Recipe(
-        model,
-        optimizer,
-        options.iterations,
-        batch,
-        loss=lambda patches: parallel_objective(patches) * (processes.count() / options.batch_size),
-        schedule=None if options.optimizer else partial(warm_cosine, options.iterations),
-        max_spike=3,
-        validate=_validation(objective, dataset, held_out or trained, options),
-        seed=options.seed,
-        identity=_identity(model, dataset, options),
-    )
-
-
-def _validation(
-    objective: Objective, dataset: Dataset, images: list[int], options: Hyperparameters
-) -> Callable[[], float]:
-    """The mean loss on patches that never change."""
-    count, whole = max(_VALIDATION_PATCHES, options.validation_images), options.patch_size is None
-    if whole:
-        count = min(count, len(images))
-    draws = [(images[n % len(images)], n) for n in processes.share(count)]
-
-    def cut(first: int) -> list[Any]:
-        return dataset.batches(draws[first : first + options.batch_size], whole=whole)
-
-    # Whole images, and a large set of the user's, may not fit into memory.
-    patches = cut if whole or count > _VALIDATION_PATCHES else cache(cut)
-
-    def validate() -> float:
-        total = objective([])
-        for first in range(0, len(draws), options.batch_size):
-            total += objective(patches(first))
-        return processes.mean(total * (processes.count() / count))
-
-    return validate
+    def _loss(self, patches: list[Any]) -> Tensor:
+        return self._parallel_objective(patches) * (processes.count() / self._options.batch_size)
 
 
 def _objective(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> Objective:
     white, dims = getattr(model, "data_range", 1.0), dataset.sampler.spatial_dims
     if isinstance(dataset, SupervisedDataset):
         return Objective(model, options.loss, white=white, spatial_dims=dims)
-    if not dataset.has_clean and options.loss != "mse":
+    if not dataset.has_targets and options.loss != "mse":
         raise ValueError(f"the loss {options.loss!r} needs clean images: without them, use 'mse'")
     sigma = dataset.typical_sigma()
-    if sigma == 0 and not dataset.has_clean:
+    if sigma == 0 and not dataset.has_targets:
         raise ValueError("these images show no noise to learn from: give sigma, or clean ones")
-    if dataset.has_clean and dataset.known_sigma is None and not options.pass_sigma:
+    if dataset.has_targets and dataset.known_sigma is None and not options.pass_sigma:
         sigma = max(sigma, dataset.typical_error())
     if isinstance(model, Diffusion) and not options.pass_sigma and sigma > 0:
         # The coefficients will suit this noise, so a call with its sigma must not rescale.
@@ -157,18 +127,16 @@ def _optimizer(model: nn.Module, options: Hyperparameters) -> torch.optim.Optimi
     return torch.optim.Adam(by_rate, betas=(0.9, 0.95), foreach=True)
 
 
-def split(count: int, options: Hyperparameters) -> tuple[list[int], list[int]]:
-    """The images to train on, and those to hold out."""
+def _split(dataset: Dataset, options: Hyperparameters) -> Split:
+    count = len(dataset)
     if given := options.validation_images:
-        return list(range(count - given)), list(range(count - given, count))
-    share = options.validation
-    if share is None:
-        share = 0.1 if count >= _FEWEST_IMAGES_TO_SPLIT else 0
-    held_out = max(1, round(share * count)) if share else 0
-    if held_out >= count:
-        raise ValueError(f"validation={share:g} leaves none of the {count} images to train on")
-    order = permutation(count, options.seed, 0)
-    return order[held_out:], order[:held_out]
+        images = [Region(image) for image in range(count)]
+        return Split(images[:-given], images[-given:])
+    if options.validation is not None:
+        return split_images(count, options.validation, options.seed)
+    if count < FEW_IMAGES and options.holds_out_regions:
+        return split_regions(dataset.sizes, dataset.sampler.side, dataset.contrast)
+    return split_images(count, 0.1 if count >= FEW_IMAGES else 0, options.seed)
 
 
 def _identity(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> dict[str, Any]:

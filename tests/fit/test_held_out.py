@@ -1,0 +1,131 @@
+"""The weights are judged by data that training has not seen."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import torchpde
+from tests.fit.tuning_support import pairs
+from torchpde import Learn, PeronaMalik, fit
+from torchpde._fit.regions import split_regions
+from torchpde._fit.scores import is_clear_gain
+
+
+class Recorder(nn.Module):
+    """Notes which values it is shown, in training and in validation."""
+
+    def __init__(self, dims):
+        super().__init__()
+        self.layer = torchpde.Heat(1, Learn(0.01), spatial_dims=dims, data_range=1e4)
+        self.seen = {True: set(), False: set()}
+
+    def forward(self, x):
+        self.seen[self.training] |= set(x.flatten().tolist())
+        return self.layer(x)
+
+
+@pytest.mark.filterwarnings("ignore:training found nothing better")
+@pytest.mark.parametrize("options", [{"sigma": 1}, {"loss": F.l1_loss}])
+@pytest.mark.parametrize(
+    ("shape", "patch_size"),
+    [
+        ((1, 1, 90, 70), 16),
+        ((3, 2, 20, 33), 64),
+        ((20, 1, 9, 9), 64),
+        ((3, 1, 9, 9), None),
+        ((1, 1, 5, 40, 30), 16),
+        ((2, 1, 300), 64),
+    ],
+)
+def test_no_value_is_both_trained_on_and_judged(shape, patch_size, options):
+    x = torch.arange(torch.Size(shape).numel()).float().view(shape)
+    model = Recorder(len(shape) - 2)
+    history = fit(model, x, x + 1, iterations=12, patch_size=patch_size, **options)
+    trained, judged = model.seen[True], model.seen[False]
+    assert history.held_out and judged and not trained & judged
+    assert len(trained) > 0.5 * x.numel()
+
+
+def test_flat_and_busy_regions_are_held_out_alike():
+    trained, held_out = split_regions([(64, 64)] * 20, 64, lambda region: -region.image)
+    assert [region.image for region in held_out] == [17, 12, 7, 2] and len(trained) == 16
+
+
+@pytest.mark.parametrize(
+    ("gains", "is_clear"),
+    [
+        ([1e-6] * 16, True),
+        ([1e-6], True),
+        ([0.0] * 16, False),
+        ([0.5] * 3 + [-0.01] * 13, True),
+        ([0.1, -0.08] * 8, False),
+        ([0.1, -0.08] * 400, True),
+        ([0.01] * 15 + [-0.2], False),
+        ([0.1] * 15 + [float("nan")], False),
+    ],
+)
+def test_a_gain_is_clear_if_it_is_consistent(gains, is_clear):
+    assert is_clear_gain([1.0] * len(gains), [1 - gain for gain in gains]) == is_clear
+
+
+def test_a_network_that_only_learns_its_images_by_heart_keeps_its_weights():
+    class Table(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.values = nn.Parameter(torch.zeros(64))
+
+        def forward(self, x):
+            return self.values[(64 * x).long()]
+
+    generator, table = torch.Generator().manual_seed(0), Table()
+    x, y = (torch.rand(4, 1, 16, 16, generator=generator) for _ in range(2))
+    options = {"loss": F.mse_loss, "iterations": 30, "network_learning_rate": 0.05}
+    assert fit(Table(), x, y - 0.5, validation=0, **options).best_iteration > 0
+    with pytest.warns(UserWarning, match="weights are unchanged"):
+        fit(table, x, y - 0.5, **options)
+    assert not table.values.any()
+
+
+def test_a_model_that_is_kept_denoises_as_before():
+    noisy, _ = pairs()
+    model = PeronaMalik(3, k=Learn(1.0))
+    model.register_forward_hook(lambda m, inputs, result: result + (m.k.value - 1).abs())
+    with pytest.warns(UserWarning, match="weights are unchanged"):
+        fit(model, noisy, noisy, sigma=0.01, iterations=3)
+    assert (model.reference_sigma, float(model.k)) == (25, 1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("dims", "sigma"), [(1, 25), (2, 25), (2, None), (3, 25)])
+def test_noisy_images_alone_are_judged_in_any_units(dims, sigma):
+    shape = (2, 1, *[{1: 400, 2: 40, 3: 16}[dims]] * dims)
+    noisy = 128 + 25 * torch.randn(shape, generator=torch.Generator().manual_seed(0)).double()
+    model = torchpde.Heat(2, Learn(0.01), spatial_dims=dims, data_range=255).double()
+    fit(model, noisy, sigma=sigma, iterations=3, patch_size=16)
+    assert float(model.dt) > 0.011
+
+
+def test_a_model_cannot_game_the_estimate_of_its_error():
+    _, clean = pairs(count=4)
+    white = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    noisy = clean + 0.1 * F.avg_pool2d(white, 3, 1, 1)
+
+    class Filter(nn.Conv2d):
+        def forward(self, x, sigma):
+            return x + super().forward(x - F.avg_pool2d(x, 3, 1, 1, count_include_pad=False))
+
+    model = Filter(1, 1, 1, bias=False)
+    nn.init.zeros_(model.weight)
+    start, seen = copy.deepcopy(model), []
+    # Noise is claimed at the finest scale, where there is little. That rewards its negative.
+    with pytest.warns(UserWarning, match="weights are unchanged"):
+        history = fit(
+            model, noisy, sigma=0.2, pass_sigma=True, iterations=10, network_learning_rate=30,
+            callback=lambda status: seen.append(copy.deepcopy(model)),
+        )  # fmt: skip
+    errors = [F.mse_loss(each(noisy, None), clean) for each in (start, seen[-1])]
+    assert history.validation[10] < history.validation[0] and errors[1] > 2 * errors[0]
+    assert not model.weight.any()

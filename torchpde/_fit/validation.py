@@ -1,0 +1,81 @@
+"""Scores on patches that never change, and that training does not see."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import Any, cast
+
+import torch
+
+from torchpde._fit import processes
+from torchpde._fit.datasets import Dataset
+from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
+from torchpde._fit.objective import Denoising, Objective
+from torchpde._fit.regions import Region
+from torchpde._fit.scores import Scores
+from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
+
+VALIDATION_PATCHES = 64
+_GROUPS = 16
+"""Patches of one region are alike, so the evidence for a gain is counted in groups of them."""
+
+
+class Validation:
+    def __init__(
+        self,
+        objective: Objective,
+        dataset: Dataset,
+        regions: Sequence[Region],
+        batch_size: int,
+        takes_all: bool,
+    ):
+        """With `takes_all`, every region gives a patch, however many that makes."""
+        self._objective, self._dataset = objective, dataset
+        self._whole = dataset.sampler.patch_size is None
+        count = max(VALIDATION_PATCHES, len(regions) if takes_all else 0)
+        if self._whole:
+            count = min(count, len(regions))
+        numbers = sorted(range(count), key=lambda number: number % len(regions))
+        draws = [(regions[number % len(regions)], number) for number in numbers]
+        size = min(batch_size, math.ceil(count / _GROUPS))
+        self._groups = [draws[first : first + size] for first in range(0, count, size)]
+        # Whole images, and a large set of the user's, may not fit into memory.
+        self._patches = self._cut if self._whole or count > VALIDATION_PATCHES else cache(self._cut)
+        self._against_default = cache(self._with_default_as_target)
+
+    def __call__(self) -> Scores:
+        losses = self._scores(self._objective, self._patches)
+        if self._dataset.has_targets or self._dataset.sampler.spatial_dims == 1:
+            return [losses]
+        # A model can game an estimate of its error, but not its distance from another's result.
+        return [losses, self._scores(self._objective, self._against_default)]
+
+    def _scores(self, objective: Objective, patches: Callable[[int], list[Any]]) -> list[float]:
+        """A score for each group. Their mean is the mean loss of a patch."""
+        sums = torch.zeros(len(self._groups), dtype=self._dataset.image_format.dtype)
+        for group in processes.share(len(self._groups)):
+            sums[group] = float(objective(patches(group)))
+        sums = processes.total(sums, self._objective.device)
+        return (sums.cpu().double() * len(sums) / sum(map(len, self._groups))).tolist()
+
+    def _cut(self, group: int) -> list[Any]:
+        return self._dataset.batches(self._groups[group], whole=self._whole)
+
+    def _with_default_as_target(self, group: int) -> list[Batch]:
+        default, dataset = self._default
+        theirs = dataset.batches(self._groups[group], whole=self._whole)
+        return [
+            ours._replace(clean=default.denoise(batch), probe=None)
+            for ours, batch in zip(self._patches(group), theirs, strict=True)
+        ]
+
+    @cached_property
+    def _default(self) -> tuple[Denoising, DenoisingDataset]:
+        """The default denoiser, and the images as `denoise` prepares them for it."""
+        objective, dataset = cast(Denoising, self._objective), cast(DenoisingDataset, self._dataset)
+        model = pretrained(default_name(objective.spatial_dims)).eval().to(objective.device)
+        return objective.for_model(model, pass_sigma=True), dataset.for_denoiser(model)
+
+
+def default_name(spatial_dims: int) -> str:
+    return VOLUME_MODEL if spatial_dims == 3 else DEFAULT_MODEL
