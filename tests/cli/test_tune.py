@@ -1,3 +1,4 @@
+import re
 import sys
 import warnings
 
@@ -12,6 +13,7 @@ from tests.fit.tuning_support import pairs
 from torchpde._cli import main
 from torchpde._fit import training_folders
 from torchpde._fit.checkpoint import TrainingState
+from torchpde._fit.seeds import permutation
 from torchpde.metrics import psnr
 
 NOISY, CLEAN = ((255 * images[:, 0].clamp(0, 1)).round().byte().numpy() for images in pairs(4, 64))
@@ -60,6 +62,40 @@ def test_the_default_model_is_fine_tuned_with_the_levels_that_denoise_gives_it(m
     assert shapes == {(1, 1, 1)}
     start, tuned = torchpde.pretrained("learned-diffusion").state_dict(), weights("m")
     assert 0 < max((tuned[name] - value).abs().max() for name, value in start.items()) < 0.01
+
+
+def reported(capsys):
+    text = capsys.readouterr().out
+    rows = re.findall(r"^  (\w+).*?(\S+) dB$", text, re.M)
+    return text, {name: float(gain) for name, gain in rows}
+
+
+def test_the_report_compares_the_input_the_start_the_result_and_the_default(capsys):
+    options = ["--noise", "gaussian:25", "--validation", "0.5", "--iterations", "20"]
+    assert main(["tune", *QUICK, *PAIRS[2:], *options]) == 0
+    text, gains = reported(capsys)
+    assert "on 2 held-out images" in text and list(gains) == ["input", "start", "result", "default"]
+    clean = torch.tensor(CLEAN[permutation(4, 0, 0)[:2], None] / 255).float()
+    noisy = torchpde.noise.parse("gaussian:25")(clean, torch.Generator().manual_seed(0))
+    for name, path in {"start": "poor", "result": "tuned", "default": None}.items():
+        result = torchpde.denoise(noisy, path and torchpde.load(f"{path}.safetensors"))
+        ratio = (noisy - clean).square().mean() / (result - clean).square().mean()
+        assert gains[name] == pytest.approx(10 * ratio.log10().item(), abs=0.4)
+    assert "the default denoiser does better" in text
+
+
+def test_the_input_is_scored_with_its_salt_and_pepper(capsys):
+    assert main(["tune", *QUICK, *PAIRS[2:], "--noise", "impulse:0.1", "--iterations", "1"]) == 0
+    assert reported(capsys)[1]["start"] > 10
+
+
+def test_without_a_clear_gain_the_start_is_written(capsys):
+    # Where the noisy image is its own target, a model that does next to nothing is right.
+    torchpde.Heat(1, 1e-30).save("poor.safetensors")
+    assert main(["tune", *QUICK, "--noisy", "noisy", "--clean", "noisy", "--iterations", "3"]) == 0
+    text = capsys.readouterr().out
+    assert "held-out regions of" in text and "starting weights are kept" in text
+    assert float(torchpde.load("tuned.safetensors").dt) == pytest.approx(1e-30, abs=0, rel=1e-6)
 
 
 def test_options_shape_the_model():

@@ -84,7 +84,7 @@ def test_a_network_that_only_learns_its_images_by_heart_keeps_its_weights():
     x, y = (torch.rand(4, 1, 16, 16, generator=generator) for _ in range(2))
     options = {"loss": F.mse_loss, "iterations": 30, "network_learning_rate": 0.05}
     assert fit(Table(), x, y - 0.5, validation=0, **options).best_iteration > 0
-    with pytest.warns(UserWarning, match="weights are unchanged"):
+    with pytest.warns(UserWarning, match="weights are kept"):
         fit(table, x, y - 0.5, **options)
     assert not table.values.any()
 
@@ -93,7 +93,7 @@ def test_a_model_that_is_kept_denoises_as_before():
     noisy, _ = pairs()
     model = PeronaMalik(3, k=Learn(1.0))
     model.register_forward_hook(lambda m, inputs, result: result + (m.k.value - 1).abs())
-    with pytest.warns(UserWarning, match="weights are unchanged"):
+    with pytest.warns(UserWarning, match="weights are kept"):
         fit(model, noisy, noisy, sigma=0.01, iterations=3)
     assert (model.reference_sigma, float(model.k)) == (25, 1)
 
@@ -121,7 +121,7 @@ def test_a_model_cannot_game_the_estimate_of_its_error():
     nn.init.zeros_(model.weight)
     start, seen = copy.deepcopy(model), []
     # Noise is claimed at the finest scale, where there is little. That rewards its negative.
-    with pytest.warns(UserWarning, match="weights are unchanged"):
+    with pytest.warns(UserWarning, match="weights are kept"):
         history = fit(
             model, noisy, sigma=0.2, pass_sigma=True, iterations=10, network_learning_rate=30,
             callback=lambda status: seen.append(copy.deepcopy(model)),

@@ -10,8 +10,12 @@ from torchpde._cli.options import add_device, add_model
 from torchpde._cli.outputs import InputFiles, check_output
 from torchpde._fit import processes
 from torchpde._fit.fit import fit
+from torchpde._fit.hyperparameters import Hyperparameters
 from torchpde._fit.objective import LOSSES
+from torchpde._fit.patches import WHOLE
 from torchpde._fit.progress import History
+from torchpde._fit.tuning import NO_GAIN, Tuning
+from torchpde._fit.validation import default_name
 from torchpde._model import adapted, learnable
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL, resolve
@@ -22,7 +26,10 @@ _FIT_OPTIONS = {
     "patch_size": (int, "the side of a patch"),
     "learning_rate": (float, "for coefficients and curves"),
     "network_learning_rate": (float, "for the weights of a learned diffusion"),
-    "validation": (float, "share of the images to hold out (default: 0.1, or regions of few images)"),
+    "validation": (
+        float,
+        "share of the images to hold out (default: 0.1, or regions of few)",
+    ),
     "seed": (int, "decides the split, the patches and the noise"),
 }
 
@@ -82,31 +89,47 @@ def run(args: argparse.Namespace) -> int:
         spatial_dims=3 if args.volumes else None,
         shared_edges=args.shared_edges or None,
     )
-    history = fit(
-        model.to(processes.own_device(args.device)),
-        args.noisy,
-        args.clean,
-        noise=None if args.noise is None else noise.parse(args.noise),
-        sigma=args.sigma,
+    options = Hyperparameters(
+        args.loss,
         # `torchpde denoise` passes each image's noise level, so training does too.
         pass_sigma=True,
-        loss=args.loss,
-        checkpoint=checkpoint,
         **{name: getattr(args, name) for name in _FIT_OPTIONS},
     )
+    model.to(processes.own_device(args.device))
+    added = None if args.noise is None else noise.parse(args.noise)
+    tuning = Tuning(model, [(args.noisy, args.clean)], added, args.sigma, options, checkpoint)
+    history = tuning.run()
+    report = _report(tuning, history, args, default_name(model.spatial_dims))
     if processes.is_first():
         with atomic_path(args.out, inputs.paths) as draft:
             model.save(draft)
         checkpoint.unlink()
-        print(model, _outcome(history, args), f"wrote {args.out}", sep="\n")
+        print(model, *report, f"wrote {args.out}", sep="\n")
     return 0
 
 
-def _outcome(history: History, args: argparse.Namespace) -> str:
-    before, after = history.validation[0], history.validation[history.best_iteration]
-    images = f"{len(history.held_out)} held-out" if history.held_out else "the training"
-    name = args.loss if args.clean else "estimated mse"
-    text = f"{name} loss on {images} images: {before:.4g} before, {after:.4g} after"
-    if args.loss == "mse" and args.clean and after > 0:
-        text += f" ({10 * math.log10(before / after):+.2f} dB)"
-    return text
+def _report(tuning: Tuning, history: History, args: argparse.Namespace, default: str) -> list[str]:
+    of_input, of_default = tuning.validation.baselines()
+    of_result = history.validation[history.best_iteration]
+    losses = {
+        "input": of_input,
+        "start": history.validation[0],
+        "result": of_result,
+        f"default ({default})": of_default,
+    }
+    regions, images = len(tuning.split.held_out), len(history.held_out)
+    where = f"{regions} held-out regions of {images} images" if regions else "the training images"
+    if regions and all(region.window is WHOLE for region in tuning.split.held_out):
+        where = f"{images} held-out images"
+    lines = [f"{args.loss if args.clean else 'estimated mse'} loss on {where}:"]
+    has_decibels = args.clean and args.loss == "mse" and min(losses.values()) > 0
+    for name, loss in losses.items():
+        gain = f"{10 * math.log10(of_input / loss):+8.2f} dB" if has_decibels else ""
+        lines.append(f"  {name:<32}{loss:8.4f}{gain}")
+    if min(losses.values()) < 0:
+        lines.append("an estimate below 0 shows that the noise is misjudged: these say little")
+    elif args.clean and of_default < of_result:
+        lines.append("the default denoiser does better on these images than the result")
+    if history.best_iteration == 0:
+        lines.append(NO_GAIN)
+    return lines

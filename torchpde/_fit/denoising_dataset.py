@@ -72,10 +72,10 @@ class DenoisingDataset:
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def for_denoiser(self, model: Diffusion) -> "DenoisingDataset":
-        """The same patches, for another model."""
+    def for_denoiser(self, model: Diffusion | None) -> "DenoisingDataset":
+        """The same patches, for another model. Without one, they keep their salt and pepper."""
         other = copy.copy(self)
-        other.denoiser, other.with_sigma, other._noises = model, True, {}
+        other.denoiser, other.with_sigma, other._noises = model, model is not None, {}
         return other
 
     def contrast(self, region: Region) -> float:

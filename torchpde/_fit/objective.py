@@ -30,9 +30,11 @@ class Objective(nn.Module):
         self.device = next(trained, torch.zeros(())).device
 
     def forward(self, batches: Sequence[Any]) -> Tensor:
-        weights = [weight for weight in self.model.parameters() if weight.requires_grad]
-        # DDP waits for a gradient of every weight, also of those that these patches do not use.
-        total = 0 * torch.stack([weight.sum().float() for weight in weights]).sum()
+        total = torch.zeros((), device=self.device)
+        if torch.is_grad_enabled():
+            # DDP waits for a gradient of every weight, also of those that these patches do not use.
+            weights = [weight for weight in self.model.parameters() if weight.requires_grad]
+            total = 0 * torch.stack([weight.sum().float() for weight in weights]).sum()
         for batch in batches:
             total = total + self._losses(self._to_device(batch)).sum()
         return total

@@ -23,8 +23,8 @@ from torchpde._fit.validation import VALIDATION_PATCHES, Validation
 from torchpde._model import WHITE, Curve, Diffusion, Learned, Sigma, describe, learn_reference_sigma
 
 NO_GAIN = (
-    "training found nothing better on enough of the held-out patches, so the weights are "
-    "unchanged: more images or a lower rate may help"
+    "training found nothing better on enough of the held-out patches, so the starting weights "
+    "are kept unchanged: more images or a lower rate may help"
 )
 
 

@@ -6,13 +6,14 @@ from functools import cache, cached_property
 from typing import Any, cast
 
 import torch
+from torch import nn
 
 from torchpde._fit import processes
 from torchpde._fit.datasets import Dataset
 from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
 from torchpde._fit.objective import Denoising, Objective
 from torchpde._fit.regions import Region
-from torchpde._fit.scores import Scores
+from torchpde._fit.scores import Scores, validation_loss
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
 
 VALIDATION_PATCHES = 64
@@ -49,6 +50,21 @@ class Validation:
             return [losses]
         # A model can game an estimate of its error, but not its distance from another's result.
         return [losses, self._scores(self._objective, self._against_default)]
+
+    @torch.no_grad()
+    def baselines(self) -> tuple[float, float]:
+        """The losses of the noisy images as they are, and of the default denoiser."""
+        unchanged = cast(Denoising, self._objective).for_model(nn.Identity(), pass_sigma=False)
+        inputs = cast(DenoisingDataset, self._dataset).for_denoiser(None)
+        return self._loss_of(unchanged, inputs), self._loss_of(*self._default)
+
+    def _loss_of(self, objective: Denoising, dataset: DenoisingDataset) -> float:
+        def in_our_units(group: int) -> list[Batch]:
+            theirs = dataset.batches(self._groups[group], whole=self._whole)
+            pairs = zip(self._patches(group), theirs, strict=True)
+            return [batch._replace(sigma=ours.sigma) for ours, batch in pairs]
+
+        return validation_loss([self._scores(objective, in_our_units)])
 
     def _scores(self, objective: Objective, patches: Callable[[int], list[Any]]) -> list[float]:
         """A score for each group. Their mean is the mean loss of a patch."""
