@@ -300,6 +300,28 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     torch.testing.assert_close(model.state_dict(), expected.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("pass_sigma", [False, True])
+@pytest.mark.parametrize("change", [0.5, 2])
+def test_a_run_resumes_after_the_noise_estimate_has_changed(
+    change, pass_sigma, tmp_path, monkeypatch
+):
+    class Custom(PeronaMalik):
+        pass
+
+    def run(**options):
+        model = Custom(steps=6, dt=0.15, k=Learn(10.0))
+        return model, fit(model, NOISY, CLEAN, pass_sigma=pass_sigma, **QUICK, **options)
+
+    expected, unbroken = run()
+    run(checkpoint=tmp_path / "run", callback=lambda status: status.iteration == 3)
+    measured = ImageNoise.sigma.fget
+    monkeypatch.setattr(ImageNoise, "sigma", property(lambda noise: change * measured(noise)))
+    model, history = run(checkpoint=tmp_path / "run")
+    assert history.training[:3] == unbroken.training[:3] and history.best_iteration > 3
+    assert model.reference_sigma == expected.reference_sigma
+    assert float(model.k) == pytest.approx(float(expected.k), rel=0.1)
+
+
 def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
     checkpoint = tmp_path / "checkpoint"
     tuned(NOISY, CLEAN, checkpoint=checkpoint, sigma=SIGMA)

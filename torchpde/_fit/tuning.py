@@ -50,14 +50,14 @@ class Tuning:
         self._dataset, self._options, self._checkpoint = dataset, options, checkpoint
         self._reference_sigma: Any = getattr(model, "reference_sigma", None)
         self.split = _split(dataset, options)
-        optimizer, objective = _optimizer(model, options), _objective(model, dataset, options)
+        objective = _objective(model, dataset, options, stored)
         processes.join(objective.device)
         self._parallel_objective = processes.data_parallel(objective)
         judged = self.split.held_out or self.split.trained
         self.validation = Validation(objective, dataset, judged, options.batch_size, given > 0)
         self.recipe = Recipe(
             model,
-            optimizer,
+            _optimizer(model, options),
             options.iterations,
             self._batch,
             self._loss,
@@ -89,7 +89,9 @@ class Tuning:
         return self._parallel_objective(patches) * (processes.count() / self._options.batch_size)
 
 
-def _objective(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> Objective:
+def _objective(
+    model: nn.Module, dataset: Dataset, options: Hyperparameters, stored: dict[str, Any]
+) -> Objective:
     white, dims = getattr(model, "data_range", 1.0), dataset.sampler.spatial_dims
     if isinstance(dataset, SupervisedDataset):
         return Objective(model, options.loss, white=white, spatial_dims=dims)
@@ -102,7 +104,12 @@ def _objective(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> 
         sigma = max(sigma, dataset.typical_error())
     if isinstance(model, Diffusion) and not options.pass_sigma and sigma > 0:
         # The coefficients will suit this noise, so a call with its sigma must not rescale.
-        learn_reference_sigma(model, sigma * WHITE / white)
+        level = sigma * WHITE / white
+        if stored.get("set of images") == dataset.fingerprint and (layers := stored["model"][0]):
+            # A run keeps the level that it began with, even if the estimate has changed since.
+            level = layers[0].get("arguments", {}).get("reference_sigma", level)
+            sigma = level * white / WHITE
+        learn_reference_sigma(model, level)
     return Denoising(
         model, options.loss, pass_sigma=options.pass_sigma, typical_sigma=sigma or white / WHITE,
         white=white, spatial_dims=dims,
