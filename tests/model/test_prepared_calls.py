@@ -122,6 +122,12 @@ def test_a_guided_call_is_prepared_too(kind, counts):
     assert_close(model(x), kind(2, backend="conv")(x))
 
 
+def test_the_range_is_checked_on_a_sample_of_many_small_planes():
+    x = torch.rand(32, 256, 3, 3)
+    with pytest.warns(UserWarning, match="far brighter"):
+        PeronaMalik(1, backend="slices")(255 * x)
+
+
 def set_global(model, patch):
     patch.setitem(globals(), "GAIN", 0.9)
 

@@ -183,9 +183,9 @@ class Diffusion(Settings):
 
 def _like(x: Tensor, u: Tensor) -> Tensor:
     """A batch of results, in the shape, dtype, layout and class of the input."""
+    if u.dtype != x.dtype:
+        u = u.to(x.dtype)
     if x.ndim == u.ndim == 4 and is_ordinary(x) and x.stride(1) == 1:
         # A network that runs channels last should stay so.
-        u = u.to(x.dtype).contiguous(memory_format=torch.channels_last)
-    if u.dtype != x.dtype or u.ndim != x.ndim:
-        u = u.to(x.dtype).reshape(x.shape)
-    return with_metadata_of(x, u)
+        u = u.contiguous(memory_format=torch.channels_last)
+    return with_metadata_of(x, u if u.ndim == x.ndim else u.reshape_as(x))

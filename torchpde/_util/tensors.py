@@ -14,7 +14,7 @@ def is_transformed() -> bool:
     """Whether a tracer or a function transform is watching, and must see every operation."""
     return (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )

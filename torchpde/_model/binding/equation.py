@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torchpde._engine.problem import Problem, State, Stop, Values
 from torchpde._graph.node import Unfusable
 from torchpde._model.binding.inputs import Inputs, bind_inputs, reads_pixels, step_numbers
 from torchpde._model.binding.key import key_of
-from torchpde._model.binding.replicas import has_narrow_weights, replica_with, widen
+from torchpde._model.binding.replicas import has_narrow_weights, replica_with, weights_of, widen
 from torchpde._model.binding.side_effects import refuse_side_effects
 from torchpde._model.binding.stability import check_stability
 from torchpde._model.definition import diffusion_time
@@ -37,7 +36,7 @@ def bind_call(model: Settings, x: Tensor, sigma: Sigma, /, **keywords: Any) -> P
 def problem_of(described: Description, inputs: Inputs) -> Problem:
     model, unit, tables = described.model, inputs.unit, dict(inputs.tables)
     guides = () if inputs.guide is None else (inputs.guide,)
-    tensors = chain(tables.values(), (inputs.data, unit), guides, model.parameters())
+    tensors = inputs.data, unit, *guides, *tables.values(), *weights_of(model)
     needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     numbers = _known_numbers(described, inputs.passed)
     amplifies = False

@@ -1,12 +1,13 @@
 """The key of a model. Two models with equal keys take the same step, given the same tables."""
 
 from collections.abc import Hashable
+from functools import lru_cache
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchpde._model.binding.code_key import PLAIN, CodeKey, MayChange, is_library
-from torchpde._model.definition.coefficients import Coefficient, Learned, Passed
+from torchpde._model.definition.coefficients import Coefficient, Frozen, Learned, Passed
 
 # Those of every module, and what its children's names already tell.
 _BOOKKEEPING = {"_handle", "_parts", *vars(nn.Module())} - {"training"}
@@ -25,19 +26,23 @@ def key_of(model: nn.Module, tensors: list[Tensor] | None = None) -> Hashable | 
 
 def _key_of_module(module: nn.Module, tensors: list[Any]) -> Hashable:
     kind: Any = type(module)
-    own = own_attributes(module)
-    types = tuple(map(type, own.values()))
-    key: list[Any] = [kind, types, *own.items()]
+    names, values = own_attributes(module)
+    types = tuple(map(type, values))
+    key: list[Any] = [kind, names, types, values]
     if not (PLAIN.issuperset(types) and is_library(kind)):
-        key[2:] = CodeKey(kind).of((kind, *own.items()))
-    tensors += [t for t in (module._parameters | module._buffers).values() if t is not None]
+        key[-1] = CodeKey(kind).of((kind, *values))
+    _collect_tensors(module, tensors)
     for name, child in module._modules.items():
-        if child is not None and has_hooks(child):
+        if child is None:
+            continue
+        if has_hooks(child):
             raise MayChange
-        if isinstance(child, Coefficient):
+        if type(child) is Frozen:
+            key += name, child.source
+        elif isinstance(child, Coefficient):
             key += name, type(child), _key_of_coefficient(child)
-            tensors += (*child._parameters.values(), *child._buffers.values())
-        elif child is not None:
+            _collect_tensors(child, tensors)
+        else:
             key += name, _key_of_module(child, tensors)
     return tuple(key)
 
@@ -49,8 +54,20 @@ def _key_of_coefficient(part: Coefficient) -> Hashable:
     return part.number if type(part) is Passed else part.nominal
 
 
-def own_attributes(module: nn.Module) -> dict[str, Any]:
-    return {name: value for name, value in vars(module).items() if name not in _BOOKKEEPING}
+def _collect_tensors(module: nn.Module, tensors: list[Any]) -> None:
+    if module._parameters or module._buffers:
+        tensors += [t for t in (module._parameters | module._buffers).values() if t is not None]
+
+
+def own_attributes(module: nn.Module) -> tuple[tuple[str, ...], tuple[Any, ...]]:
+    """The names and the values of a module's plain attributes."""
+    names = _own_names(tuple(attributes := vars(module)))
+    return names, tuple(map(attributes.__getitem__, names))
+
+
+@lru_cache(maxsize=256)
+def _own_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if name not in _BOOKKEEPING)
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -53,7 +53,7 @@ def _form(image: Tensor) -> Hashable:
 
 
 def _with_axes(image: Tensor, count: int) -> Tensor:
-    return image if image.ndim == count else image[(None,) * (count - image.ndim)]
+    return image if image.ndim == count else image.view((1,) * (count - image.ndim) + image.shape)
 
 
 def _prepare(model: Settings, arguments: Hashable, solver: Solver) -> None:

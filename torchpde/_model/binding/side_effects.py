@@ -44,7 +44,7 @@ def _modules_in_steps(module: nn.Module) -> Iterator[nn.Module]:
 
 
 def _holders(module: nn.Module) -> list[Any]:
-    own = own_attributes(module).values()
+    _, own = own_attributes(module)
     return [vars(module), module._buffers, *(v for v in own if isinstance(v, list | dict))]
 
 

@@ -19,7 +19,7 @@ from torchpde._model.definition.shapes import align
 from torchpde._model.definition.sources import Learn, Predict
 from torchpde._model.definition.stored_numbers import as_stored, from_stored
 from torchpde._util.checks import check_weights
-from torchpde._util.tensors import is_ordinary, is_readable
+from torchpde._util.tensors import is_ordinary, is_readable, on_device
 
 _SMALL = 0.01
 """The scale of a coefficient that starts at 0, and so has no scale of its own."""
@@ -61,13 +61,16 @@ class Domain:
                 f"(1/{1 / self.limit:.4g}) on this grid. Take more steps with a smaller {self.name}"
             )
 
-    def value_at(self, initial: Tensor, raw: Tensor) -> Tensor:
-        """The value that lies `raw` away from `initial`, within the domain."""
+    def value_at(self, start: float | tuple[float, ...], raw: Tensor) -> Tensor:
+        """The value that lies `raw` away from `start`, within the domain."""
+        # The start is given in Python's numbers, so that float64 gets all of its digits.
+        initial = on_device(start, raw) if isinstance(start, tuple) else raw.new_full((), start)
         if self.signed:
             return initial + raw * initial.abs().clamp(min=10 * _SMALL)
+        value = initial * raw.exp()
         # Both bounds reflect: a clamp would leave no gradient for a value that sits on one.
-        from_zero = _SMALL * torch.where(raw >= 0, raw, -raw)
-        value = torch.where(initial > 0, initial * raw.exp(), from_zero)
+        if 0 in (start if isinstance(start, tuple) else [start]):
+            value = torch.where(initial > 0, value, _SMALL * torch.where(raw >= 0, raw, -raw))
         if self.limit < math.inf:
             reflected = self.limit**2 / value.clamp(min=self.limit)
             value = torch.where(value <= self.limit, value, reflected.clamp(max=self.limit))
@@ -157,14 +160,7 @@ class Learned(Coefficient):
 
     @property
     def value(self) -> Tensor:
-        return self._value(self.raw)
-
-    def _value(self, raw: Tensor) -> Tensor:
-        # The start stays a Python number, so that float64 gets all of its digits.
-        start = self.source.initial
-        if isinstance(start, tuple):
-            return self.domain.value_at(torch.stack([raw.new_full((), v) for v in start]), raw)
-        return self.domain.value_at(raw.new_full((), start), raw)
+        return self.domain.value_at(self.source.initial, self.raw)
 
     def expected_largest(self) -> float:
         if is_readable(self.raw):
@@ -175,7 +171,7 @@ class Learned(Coefficient):
         return largest_of(self.value, self.expected_largest)
 
     def forward(self, x: Tensor) -> Tensor:
-        value = self._value(self.raw.to(x.device, x.dtype))
+        value = self.domain.value_at(self.source.initial, self.raw.to(x.device, x.dtype))
         channels = value.shape[-1] if self.source.per_channel else 1
         if self.source.per_channel and channels != x.shape[1]:
             raise ValueError(
@@ -232,7 +228,7 @@ class Predicted(Coefficient):
             raw = raw.reshape(*raw.shape, *[1] * (x.ndim - 2))
         raw = align(f"the prediction of {self.domain.name}", raw, x)
         # Beyond this, the square of the value would leave float32.
-        return self.domain.value_at(raw.new_full((), self.nominal), raw.clamp(-15, 15))[None]
+        return self.domain.value_at(self.nominal, raw.clamp(-15, 15))[None]
 
     def __repr__(self) -> str:
         return f"Predict({type(self.network).__name__}, initial={self.nominal:.4g})"

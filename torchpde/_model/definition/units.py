@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchpde._util.checks import positive_number, warn
 from torchpde._util.tensors import is_readable, on_device
 
 WHITE = 255.0
+_MOST_SAMPLES = 1024
 
 Sigma = float | Sequence[float] | Tensor | None
 
@@ -76,17 +78,26 @@ def check_range(batch: Tensor, data_range: float, name: str = "the input") -> No
     if not is_readable(batch) or batch.numel() == 0:
         return
     # As few of torch's calls as can be: with cold caches, each takes as long as a step at 512².
-    shape, strides = list(batch.shape), list(batch.stride())
-    for axis, size in enumerate(shape[2:], start=2):
-        every = size // 16 + 1
-        shape[axis], strides[axis] = -(-size // every), strides[axis] * every
-    sample = (batch.detach() if batch.requires_grad else batch).as_strided(shape, strides)
+    sample = batch.detach() if batch.requires_grad else batch
+    if sample.numel() > _MOST_SAMPLES:
+        sample = sample.as_strided(*_sample_layout(batch.shape, batch.stride()))
     # Normalised images and feature maps stay well below this.
     if torch.linalg.vector_norm(sample, math.inf).item() > 40 * data_range:
         warn(
             f"{name} is far brighter than data_range={data_range:g}, the value of white: "
             "for 0..255 data, build the model with data_range=255"
         )
+
+
+@lru_cache(maxsize=64)
+def _sample_layout(shape: Sequence[int], strides: Sequence[int]) -> tuple[list[int], list[int]]:
+    """The shape and strides of a few images and channels, and of some pixels along each axis."""
+    counts = [4, 4, *[16] * (len(shape) - 2)]
+    skips = [-(-size // count) for size, count in zip(shape, counts, strict=True)]
+    return (
+        [-(-size // skip) for size, skip in zip(shape, skips, strict=True)],
+        [stride * skip for stride, skip in zip(strides, skips, strict=True)],
+    )
 
 
 def check_contrast(k: float, data_range: float) -> None:
