@@ -51,6 +51,44 @@ def test_a_random_step_has_the_right_gradient_under_compile(call):
     assert_close(model.gain.grad, loss.detach())  # The loss is linear in the gain.
 
 
+class Counting(Diffusion):
+    def rate(self, u, f, *, k):
+        self.seen.append(None)
+        return torch.tanh(self.grid.laplacian(u) / k)
+
+
+@pytest.mark.parametrize("side", [6, 70])
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_the_backward_pass_of_a_compiled_layer_repeats_no_step(side, backend):
+    from torchpde._model.binding import compiling
+
+    model = Counting(3, k=Learn(20.0), backend="slices")
+    net = nn.Sequential(nn.Conv2d(1, 1, 1), nn.ReLU(), model, nn.Tanh())
+    model.seen, x = [], picture(1, 1, side, side)
+    nn.init.ones_(net[0].weight), nn.init.zeros_(net[0].bias)
+    expected = torch.autograd.grad(net(x).square().sum(), net.parameters())
+    fast = torch.compile(net, fullgraph=True, backend=backend)
+    loss = fast(x).square().sum()
+    assert_close(torch.autograd.grad(loss, net.parameters(), retain_graph=True), expected)
+    assert len(model.seen) == 2 * 3
+    assert_close(torch.autograd.grad(loss, net.parameters()), expected)
+    loss = fast(x)
+    assert len(compiling._graphs) == 1
+    del loss
+    assert not compiling._graphs
+
+
+def test_a_compiled_layer_has_the_right_gradient_if_its_input_is_computed_again():
+    model, x = PeronaMalik(2, k=Learn(20.0), backend="slices"), picture(1, 1, 70, 70)
+    expected = torch.autograd.grad(model(x).square().sum(), model.k.raw)
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda t: t.clone() if t.shape == x.shape else t, lambda t: t
+    ):
+        loss = compiled(model)(x).square().sum()
+    x.data.zero_()  # As a compiler may, with a buffer that it has not saved.
+    assert_close(torch.autograd.grad(loss, model.k.raw), expected)
+
+
 def test_a_compiled_model_takes_any_number_for_sigma():
     model, x = PeronaMalik(steps=2), picture(1, 1, 6, 6)
     fast = compiled(model)

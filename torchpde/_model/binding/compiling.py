@@ -1,13 +1,14 @@
 """The whole time loop as one operator, for `torch.compile`.
 
 A compiler that saw the loop would unroll it, and take longer with every step. The operator runs
-the model's own back end instead, and its backward pass runs the model once more, with the random
-numbers of the first time.
+the model's own back end instead, under autograd, and keeps that graph for its backward pass. Where
+the graph is gone, that pass runs the model once more, with the random numbers of the first time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,17 @@ from torchpde._model.definition.settings import Settings, description_of
 
 _RANDOM_STATES = (2, 8192)
 """Room for the generators of the CPU and of one device. The CPU's has 5,056 bytes."""
+_MOST_COPIED = 4096
+"""A compiler may overwrite a small input and compute it again, so the graph takes a copy."""
+
+
+class _Graph(NamedTuple):
+    result: Tensor
+    leaves: list[Tensor]
+
+
+_graphs: WeakKeyDictionary[torch.UntypedStorage, _Graph] = WeakKeyDictionary()
+"""By the memory of a call's random states, which the compiler holds until the backward pass."""
 
 
 def result(described: Description, inputs: Inputs) -> Tensor:
@@ -35,7 +47,8 @@ def result(described: Description, inputs: Inputs) -> Tensor:
     tensors = [tensor for group in groups for tensor in group.values()]
     # torch 2.9 would merge two equal calls, even of a random step, but never two empty tensors.
     unique = torch.empty(0, device="cpu")
-    return _evolve(described.handle, layout, tensors, unique)[0]
+    wanted = [tensor.requires_grad and torch.is_grad_enabled() for tensor in tensors]
+    return _evolve(described.handle, layout, tensors, wanted, unique)[0]
 
 
 def _unpack(layout: str, tensors: list[Tensor]) -> tuple[Inputs, dict[str, Tensor]]:
@@ -58,25 +71,47 @@ def _weights_in_use(described: Description, x: Tensor) -> dict[str, Tensor]:
     return {name: p for name, p in model.named_parameters() if not name.startswith(prefixes)}
 
 
-class _Runner(nn.Module):
+class _Holder(nn.Module):
     def __init__(self, model: Settings):
         super().__init__()
         self.model = model
 
-    def forward(self, inputs: Inputs, cotangent: Tensor | None, leaves: Sequence[Tensor]) -> Any:
-        # Steps that autograd recomputes must still find the weights that were swapped in.
-        u = Solver(problem_of(description_of(self.model), inputs)).result().contiguous()
-        return u if cotangent is None else vector_jacobian([u], leaves, [cotangent], False)
+    def forward(self, work: Callable[[], Any]) -> Any:
+        return work()
 
 
-def _run(handle: Tensor, layout: str, tensors: list[Tensor], cotangent: Tensor | None) -> Any:
-    """The result, or with a `cotangent` the gradients of `tensors`."""
-    model, (inputs, swapped) = handles.find(handle), _unpack(layout, tensors)
-    if cotangent is not None:
-        # The second run must not update a batch norm's statistics again.
-        swapped |= {name: buffer.clone() for name, buffer in model.named_buffers()}
-    swapped = {f"model.{name}": tensor for name, tensor in swapped.items()}
-    return torch.func.functional_call(_Runner(model), swapped, (inputs, cotangent, tensors))
+def _with_weights(model: Settings, weights: dict[str, Tensor], work: Callable[[], Any]) -> Any:
+    """``work()``, while the model has these tensors. Steps that autograd recomputes need them."""
+    if not weights:
+        return work()
+    swapped = {f"model.{name}": tensor for name, tensor in weights.items()}
+    return torch.func.functional_call(_Holder(model), swapped, (work,))
+
+
+def _solve(model: Settings, inputs: Inputs) -> Tensor:
+    return Solver(problem_of(description_of(model), inputs)).result().contiguous()
+
+
+@contextmanager
+def _autograd() -> Iterator[None]:
+    """An operator runs below autograd, which it has to switch on again."""
+    switch, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+    with (
+        switch(keys.AutogradFunctionality, False),
+        switch(keys.ADInplaceOrView, False),
+        torch.enable_grad(),
+    ):
+        yield
+
+
+def _leaves(tensors: list[Tensor], wanted: list[bool]) -> list[Tensor]:
+    detached = (t.detach().clone() if t.numel() <= _MOST_COPIED else t.detach() for t in tensors)
+    return [leaf.requires_grad_(w) for leaf, w in zip(detached, wanted, strict=True)]
+
+
+def _still_holds(leaf: Tensor, tensor: Tensor, wanted: bool) -> bool:
+    """Whether a leaf of the forward pass can stand for `tensor` in the backward pass."""
+    return leaf.requires_grad == wanted and (leaf.numel() <= _MOST_COPIED or leaf.is_set_to(tensor))
 
 
 def _random_states(device: torch.device) -> list[Tensor]:
@@ -105,13 +140,18 @@ def _drawing_as_before(packed: Tensor, device: torch.device) -> Iterator[None]:
     "torchpde::evolve", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,)
 )
 def _evolve(
-    handle: Tensor, layout: str, tensors: list[Tensor], unique: Tensor
+    handle: Tensor, layout: str, tensors: list[Tensor], wanted: list[bool], unique: Tensor
 ) -> tuple[Tensor, Tensor]:
-    packed = handle.new_zeros(_RANDOM_STATES, dtype=torch.uint8)
+    model, packed = handles.find(handle), handle.new_zeros(_RANDOM_STATES, dtype=torch.uint8)
     for row, state in zip(packed, _random_states(tensors[0].device), strict=False):
         row[: len(state)] = state
-    with torch.no_grad():
-        return _run(handle, layout, tensors, None), packed
+    with _autograd() if any(wanted) else torch.no_grad():
+        leaves = _leaves(tensors, wanted) if any(wanted) else tensors
+        inputs, weights = _unpack(layout, leaves)
+        u = _with_weights(model, weights, lambda: _solve(model, inputs))
+    if any(wanted):
+        _graphs[packed.untyped_storage()] = _Graph(u, leaves)
+    return u.detach(), packed
 
 
 @torch.library.custom_op("torchpde::evolve_backward", mutates_args=())
@@ -123,29 +163,41 @@ def _evolve_backward(
     random_states: Tensor,
     cotangent: Tensor,
 ) -> list[Tensor]:
-    # An operator runs below autograd, which it has to switch on again.
-    switch, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
-    with (
-        switch(keys.AutogradFunctionality, False),
-        switch(keys.ADInplaceOrView, False),
-        torch.enable_grad(),
-        _drawing_as_before(random_states, cotangent.device),
-    ):
-        inputs = [t.detach().requires_grad_(w) for t, w in zip(tensors, wanted, strict=True)]
-        found = _run(handle, layout, inputs, cotangent)
+    model, graph = handles.find(handle), _graphs.pop(random_states.untyped_storage(), None)
+    if graph and not all(map(_still_holds, graph.leaves, tensors, wanted)):
+        graph = None
+
+    def gradients() -> list[Tensor | None]:
+        if graph:
+            return vector_jacobian([graph.result], leaves, [cotangent], False)
+        with _drawing_as_before(random_states, cotangent.device):
+            return vector_jacobian([_solve(model, inputs)], leaves, [cotangent], False)
+
+    with _autograd():
+        leaves = graph.leaves if graph else _leaves(tensors, wanted)
+        inputs, weights = _unpack(layout, leaves)
+        # A second run must not update a batch norm's statistics again.
+        weights |= {name: buffer.clone() for name, buffer in model.named_buffers()}
+        found = _with_weights(model, weights, gradients)
+    taken = {tensor.untyped_storage() for tensor in (cotangent, *tensors)}
     return [
-        tensor.new_zeros(tensor.shape) if gradient is None else _fresh(gradient)
-        for tensor, gradient in zip(inputs, found, strict=True)
-        if tensor.requires_grad
+        _own(g, leaf, taken) for g, leaf in zip(found, leaves, strict=True) if leaf.requires_grad
     ]
 
 
-def _fresh(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)
+def _own(gradient: Tensor | None, leaf: Tensor, taken: set[torch.UntypedStorage]) -> Tensor:
+    """An operator's results are contiguous, and share no memory with anything."""
+    if gradient is None:
+        return leaf.new_zeros(leaf.shape)
+    memory = gradient.untyped_storage()
+    if memory in taken or memory.nbytes() != gradient.nbytes or not gradient.is_contiguous():
+        return gradient.clone(memory_format=torch.contiguous_format)
+    taken.add(memory)
+    return gradient
 
 
 def _remember(ctx: Any, inputs: Any, output: Any) -> None:
-    handle, ctx.layout, tensors, _ = inputs
+    handle, ctx.layout, tensors, *_ = inputs
     ctx.wanted = [tensor.requires_grad for tensor in tensors]
     ctx.save_for_backward(handle, output[1], *tensors)
 
@@ -153,11 +205,11 @@ def _remember(ctx: Any, inputs: Any, output: Any) -> None:
 def _backward(ctx: Any, cotangent: Tensor, _: Any) -> Any:
     handle, states, *tensors = ctx.saved_tensors
     found = iter(_evolve_backward(handle, ctx.layout, tensors, ctx.wanted, states, cotangent))
-    return None, None, [next(found) if wanted else None for wanted in ctx.wanted], None
+    return None, None, [next(found) if wanted else None for wanted in ctx.wanted], None, None
 
 
 _evolve.register_fake(
-    lambda handle, layout, tensors, unique: (
+    lambda handle, layout, tensors, wanted, unique: (
         tensors[0].new_empty(tensors[0].shape),
         handle.new_empty(_RANDOM_STATES, dtype=torch.uint8),
     )
