@@ -10,7 +10,6 @@ from torchpde._denoise import description
 from torchpde._denoise.estimate import NoiseEstimate, in_real_units
 from torchpde._denoise.pipeline import Pipeline, Tile
 from torchpde._noise.estimation import estimate_parameters
-from torchpde._noise.level_function import finest_deviation
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.messages import Message, Option
@@ -99,13 +98,12 @@ def warnings_of(accounts: Sequence[Account], *, counted: bool = True) -> list[st
 def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
     noise, scale = tile.statistics.noise, tile.statistics.scale
     if not pipeline.is_blind:
+        if removed < 1.1 * tile.statistics.rough_sigma:  # the usual case, at a fraction of the cost
+            return False
         channels = pipeline.layout.channels
         sample = Sample(channels, tile.source.shape[1:], pipeline.layout.slice_axis)
         values = tile.statistics.normalise(sample.take(tile.source), channels)
         windows = sample.windows(torch.from_numpy(values))
-        # This settles the usual case, at a fraction of the cost.
-        if removed < 1.1 * finest_deviation(windows):
-            return False
         kind = pipeline.given_kind if pipeline.given_kind in ("speckle", "impulse") else None
         spec = NoiseSpec(kind).in_units(scale.black, scale.range)
         noise = estimate_parameters(windows, spec, mixes_colours=True)

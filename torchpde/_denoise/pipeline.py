@@ -120,6 +120,8 @@ class Pipeline:
     @torch.no_grad()
     def run(self, tiles: Sequence[Tile]) -> None:
         """Denoise tiles of one shape as a batch, and write their targets."""
+        # Values are converted three times as fast once their channels lie apart.
+        tiles = [replace(tile, source=np.ascontiguousarray(tile.source)) for tile in tiles]
         originals = [self._normalise(tile) for tile in tiles]
         batches = [self._repair(*pair) for pair in zip(tiles, originals, strict=True)]
         results = remove_noise(self._run_model, batches, self.strength)
@@ -131,15 +133,14 @@ class Pipeline:
 
     def rounding_loses_light(self, tile: Tile) -> bool:
         """Whether rounding has changed the light of a stain, or of all colours, by over 2%."""
-        totals, statistics = tile.totals, tile.statistics
+        totals = tile.totals
         groups = [range(3)] if self.layout.is_rgb else [[c] for c in totals.light]
         for group in groups:
             light = sum(totals.light[c] for c in group)
             if tile.target.size < self.layout.channels * math.prod(self.layout.space):
                 # A dark part of an image is measured against the whole.
-                mean = statistics.scale.black + statistics.scale.range * statistics.mean
                 pixels = len(group) * tile.target[0].size
-                light = max(light, pixels * abs(mean - _dark_level(statistics, group[0])))
+                light = max(light, pixels * _mean_light(tile.statistics, group[0]))
             if abs(sum(totals.rounded_away[c] for c in group)) > _LOST_LIGHT * light:
                 return True
         return False
@@ -188,18 +189,22 @@ class Pipeline:
         region = (slice(None), *tile.region)
         scale, totals, source = tile.statistics.scale, tile.totals, tile.source[region]
         original, repaired, result = (self._unbatch(batch)[region].numpy() for batch in batches)
+        # Half a level is too little to matter in a bright picture, but stains may hide a dim one.
+        is_bright = _LOST_LIGHT * _mean_light(tile.statistics, 0) > 1
+        has_stains = len(tile.target) > 1 and not self.layout.is_rgb
+        counts_light = self.rounds and (has_stains or not is_bright)
         for band in _bands(tile.target.shape):
             change = result[band] - original[band]
             missing = np.isnan(change)
             if holes := np.count_nonzero(missing):
                 change[missing] = 0
             values = scale.add(source[band], change, self.dtype)
-            if self.rounds:
-                rounded, known = np.rint(values), ~missing if holes else ...
-                dark = _dark_level(tile.statistics, band[0])
-                totals.light[band[0]] += float(np.abs(values[known] - dark).sum())
-                totals.rounded_away[band[0]] += float((values[known] - rounded[known]).sum())
-                values = values if self.dtype.kind == "f" else rounded
+            if counts_light:
+                known, dark = values[~missing], _dark_level(tile.statistics, band[0])
+                totals.light[band[0]] += float(np.abs(known - dark).sum())
+                totals.rounded_away[band[0]] += float((known - np.rint(known)).sum())
+            if self.dtype.kind != "f":
+                np.rint(values, out=values)
             if holes:  # The target began as a copy of the source.
                 tile.target[band][~missing] = values[~missing]
             else:
@@ -244,6 +249,11 @@ def _dark_level(statistics: ImageStatistics, channel: int) -> float:
     """The stored value of no light. A camera adds a pedestal to its counts."""
     noise, scale = statistics.noise.best[channel], statistics.scale
     return scale.black + scale.range * noise.zero if isinstance(noise, PhotonNoise) else 0.0
+
+
+def _mean_light(statistics: ImageStatistics, channel: int) -> float:
+    mean = statistics.scale.black + statistics.scale.range * statistics.mean
+    return abs(mean - _dark_level(statistics, channel))
 
 
 def _bands(shape: tuple[int, ...]) -> Iterator[tuple[int, slice]]:

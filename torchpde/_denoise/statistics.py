@@ -1,5 +1,6 @@
 """What is measured once on a sample of an image, and then holds for all its tiles."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,8 +12,11 @@ from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
 from torchpde._files.alpha import is_free_of_noise
 from torchpde._noise.estimation import NoiseParameters, estimate_parameters
+from torchpde._noise.level_function import finest_deviation
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
+
+_ROUGH_WINDOWS = 16
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class ImageStatistics:
     #: Whether its alpha hides the colour of transparent pixels.
     has_opacity: bool
     fill_values: FillValues = field(default_factory=FillValues)
+    #: A quick, rough level of its noise, whatever the user has said.
+    rough_sigma: float = 0.0
 
     @classmethod
     def of(
@@ -50,7 +56,8 @@ class ImageStatistics:
         scale = Scale.of(pixels if is_data.all() else pixels[is_data], data_range)
         scale = noise.scale if isinstance(noise, ImageStatistics) else scale
         values = scale.normalise(pixels)
-        values[~is_data] = np.nan
+        if not is_data.all():
+            values[~is_data] = np.nan
         windows = _windows(sample, values)
 
         has_opacity = False
@@ -64,7 +71,11 @@ class ImageStatistics:
         else:
             spec = noise.in_units(scale.black, scale.range)
             found = estimate_parameters(windows, spec, layout.is_rgb and mixes_colours)
-        return cls(scale, float(windows.nanmean().nan_to_num()), found, has_opacity, fill_values)
+        some = windows[:: len(windows) // _ROUGH_WINDOWS + 1]
+        mean = float(windows.mean())
+        if math.isnan(mean):  # Skipping NaN takes five times as long.
+            mean = float(windows.nanmean().nan_to_num())
+        return cls(scale, mean, found, has_opacity, fill_values, finest_deviation(some))
 
     def normalise(self, source: np.ndarray, channels: int) -> np.ndarray:
         """Return the channels of (C, ...) values from 0 to 1, with NaN for what is no picture."""

@@ -3,6 +3,8 @@
 import numpy as np
 from torch import Tensor
 
+from torchpde._noise.neighbours import distinct_values
+
 _MOST_CLASSES, _PIXELS_PER_CLASS = 64, 16
 # A step between two values counts if this share of all changes between neighbours take it.
 _COMMON = 0.03
@@ -17,8 +19,8 @@ def is_class_map(windows: Tensor) -> bool:
     equal, the others are one level apart. Codes break one of these rules. Two tones are print.
     """
     values = windows[:, 0].numpy()
-    codes = _distinct(values.ravel()[:: values.size // 4096 + 1])
-    if len(codes) > _MOST_CLASSES or len(codes := _distinct(values)) > _MOST_CLASSES:
+    codes = distinct_values(values.ravel()[:: values.size // 4096 + 1])[0]
+    if len(codes) > _MOST_CLASSES or len(codes := distinct_values(values)[0]) > _MOST_CLASSES:
         return False
     if len(codes) <= 2:
         return True
@@ -34,11 +36,6 @@ def is_class_map(windows: Tensor) -> bool:
     is_used = pairs.sum(1) > 0.01 * pairs.sum() / len(codes)
     stays = pairs.diagonal()[is_used] / pairs.sum(1)[is_used]
     return bool(stays.size and np.quantile(stays, 0.25) > 0.5 and steps.sum() < 0.7 * changes)
-
-
-def _distinct(values: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values[np.isfinite(values)])
-    return ordered[np.diff(ordered, prepend=-np.inf) > 0]
 
 
 def _count_neighbours(ranks: np.ndarray, classes: int) -> np.ndarray:

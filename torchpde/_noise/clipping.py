@@ -1,7 +1,9 @@
 """Gaussian noise that was cut off at black and white."""
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
@@ -10,9 +12,12 @@ from torchpde._noise.neighbours import extremes
 
 # A limit this many deviations away cuts nothing off.
 _OUT_OF_REACH = 8
+# From this many deviations on, the bias is below 1e-5 of one.
+_UNBIASED, _KNOTS = 4, 512
+_IN_CACHE = 2**16
 
 
-def limits(patches: Tensor, sigma: float) -> tuple[float, float] | None:
+def find_limits(patches: Tensor, sigma: float) -> tuple[float, float] | None:
     """Return the values at which white noise of `sigma` was cut off, if it was.
 
     Masks and photon counts pile up at an extreme too. But only under clipping does the share of a
@@ -43,15 +48,27 @@ def invert_clipping(means: Tensor, sigma: float, low: float, high: float) -> Ten
 
     A denoiser finds the mean, which clipping has pulled away from black and white.
     """
-    inside = means.clamp(low, high)
-    values = inside
-    # Newton's method; the slope is at least a half, and the curve nearly straight.
-    for _ in range(3):
-        above, below = (values - low) / sigma, (values - high) / sigma
-        expected = low + sigma * (_mean_above_zero(above) - _mean_above_zero(below))
-        values = (values + (inside - expected) / (ndtr(above) - ndtr(below))).clamp(low, high)
-    # The limits come from a sample, and what lies well beyond them was never clipped.
-    return torch.where((means - inside).abs() > 2 * sigma, means, values)
+    values = means.numpy().copy()
+    seen, true = (table.astype(values.dtype) for table in _bias_table((high - low) / sigma))
+    slopes, step = np.diff(true, append=true[-1]), (seen[-1] - seen[0]) / (_KNOTS - 1)
+    for part in np.array_split(values.reshape(-1), values.size // _IN_CACHE + 1):
+        distances = np.minimum(part - low, high - part) / sigma
+        # The limits come from a sample, and what lies well beyond them was never clipped.
+        near = np.flatnonzero((distances < seen[-1]) & (distances > -2))
+        places = (distances.take(near).clip(seen[0]) - seen[0]) / step
+        knots = places.astype(np.intp)
+        inwards = sigma * (true.take(knots) + (places - np.floor(places)) * slopes.take(knots))
+        part[near] = np.where(part.take(near) < (low + high) / 2, low + inwards, high - inwards)
+    return torch.from_numpy(values)
+
+
+@functools.lru_cache(16)
+def _bias_table(span: float) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced means near one limit, and their true values, in deviations from that limit."""
+    true = torch.from_numpy(np.linspace(0, min(span / 2, _UNBIASED), 4 * _KNOTS))
+    means = (_mean_above_zero(true) - _mean_above_zero(true - span)).numpy()
+    seen = np.linspace(means[0], means[-1], _KNOTS)
+    return seen, np.interp(seen, means, true.numpy())
 
 
 def _mean_above_zero(z: Tensor) -> Tensor:

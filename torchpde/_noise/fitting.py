@@ -97,7 +97,7 @@ def _fit_additive(
         return channel_noise.SignalDependentNoise(sigma, correlation, knots, deviations)
     if correlation > 1:
         return channel_noise.CorrelatedNoise(sigma, correlation)
-    if spec.kind is None and len(patches) and (limits := clipping.limits(patches, sigma)):
+    if spec.kind is None and len(patches) and (limits := clipping.find_limits(patches, sigma)):
         return channel_noise.ClippedNoise(sigma, *limits)
     return ChannelNoise(sigma)
 

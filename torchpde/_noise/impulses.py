@@ -8,7 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._noise.level_function import finest_deviation
-from torchpde._noise.neighbours import binomial_blur, box_mean, extremes, fill_holes, local_mean
+from torchpde._noise.neighbours import (
+    binomial_blur,
+    box_mean,
+    extremes,
+    fill_holes,
+    local_mean,
+    lower_median,
+)
 
 _AREA_RADIUS = 3
 _FILL_DEPTH = 3
@@ -100,7 +107,7 @@ def _stuck_values(windows: Tensor, is_given: bool) -> tuple[float, ...]:
         return ()
     mean = total / weight
     spread = (squares / weight - mean**2).clamp(min=0).sqrt()
-    least = max(0.15 * (high - low), 6 * float(spread[surrounded].median()))
+    least = max(0.15 * (high - low), 6 * lower_median(spread.where(surrounded, torch.nan)))
     spikes = surrounded & ((windows - mean).abs() > (6 * spread).clamp(min=least))
 
     enough = max(fewest, 2 * int((spikes & free).sum()))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpde._noise import patches as patch_statistics
 from torchpde._noise.level_network import predict_levels
+from torchpde._noise.neighbours import lower_median
 
 _MOST_PATCHES = 700
 #: The uncertainty of an image that is too small for the network.
@@ -120,4 +121,4 @@ def finest_deviation(windows: Tensor) -> float:
             windows = windows.diff(dim=axis) / math.sqrt(2)
     if math.prod(windows.shape) < 8:
         return 0.0
-    return float(windows.abs().nanmedian().nan_to_num()) / _MEDIAN_SIZE
+    return lower_median(windows.abs()) / _MEDIAN_SIZE

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,23 @@ FLAT_REACH = 2 * _FLAT_CORE + _FLAT_RIM
 
 def extremes(values: Tensor) -> tuple[float, float]:
     """Return the lowest and the highest value that is not NaN."""
-    return float(values.nan_to_num(math.inf).min()), float(values.nan_to_num(-math.inf).max())
+    low, high = (float(end.reduce(values.numpy(), None)) for end in (np.fmin, np.fmax))
+    return (math.inf, -math.inf) if math.isnan(low) else (low, high)
+
+
+def lower_median(values: Tensor) -> float:
+    """Return the median of what is not NaN, or 0. NumPy selects ten times as fast as torch."""
+    array = values.numpy().ravel()
+    count = array.size - np.count_nonzero(np.isnan(array))
+    return float(np.partition(array, (count - 1) // 2)[(count - 1) // 2]) if count else 0.0
+
+
+def distinct_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the finite values in order, with their counts. `np.unique` loads `numpy.ma`."""
+    ordered = np.sort(values, None)
+    ordered = ordered[np.isfinite(ordered)]
+    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]])[: ordered.size])
+    return ordered[starts], np.diff(starts, append=ordered.size)
 
 
 def binomial_blur(x: Tensor, spatial_dims: int, radius: int = 1) -> Tensor:
@@ -58,30 +75,28 @@ def flat_areas(x: Tensor, spatial_dims: int) -> Tensor:
 
     Noise leaves no such area, so there is none in them to remove.
     """
-    axes = range(-spatial_dims, 0)
-    equal = [torch.eq(*_pairs(x, axis)).all(1, keepdim=True) for axis in axes]
-    marked = torch.ones_like(x[:, :1], dtype=torch.bool)
+    axes, values = range(-spatial_dims, 0), x.numpy()
+    equal = [np.equal(*_pairs(values, axis)).all(1, keepdims=True) for axis in axes]
+    marked = np.ones_like(values[:, :1], dtype=bool)
     for axis, same in zip(axes, equal, strict=True):
         for side in _pairs(marked, axis):
             side &= same
     for axis in [*axes] * (_FLAT_CORE - 1):
-        both = torch.logical_and(*_pairs(marked, axis))
+        both = np.logical_and(*_pairs(marked, axis))
         for side in _pairs(marked, axis):
             side &= both
-    if not marked.any():
-        return marked
-    for _ in range(_FLAT_CORE + _FLAT_RIM):
+    for _ in range(_FLAT_CORE + _FLAT_RIM if marked.any() else 0):
         joined = [
-            torch.logical_or(*_pairs(marked, axis)) & same
+            np.logical_or(*_pairs(marked, axis)) & same
             for axis, same in zip(axes, equal, strict=True)
         ]
         for axis, reached in zip(axes, joined, strict=True):
             for side in _pairs(marked, axis):
                 side |= reached
-    return marked
+    return torch.from_numpy(marked)
 
 
-def _pairs(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+def _pairs(x: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Return views of the first and of the second pixel of all neighbours along an axis."""
-    inner = x.shape[axis] - 1
-    return x.narrow(axis, 0, inner), x.narrow(axis, 1, inner)
+    before = (slice(None),) * (x.ndim + axis)
+    return x[(*before, slice(-1))], x[(*before, slice(1, None))]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpde._noise import patches as patch_statistics
 from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.level_function import NoiseLevelFunction
+from torchpde._noise.neighbours import distinct_values
 
 _MOST_VALUES = 4096
 #: Up to this mean count, the noise drowns any picture's fine detail, and speaks for itself.
@@ -138,10 +139,8 @@ def fit_variance(level_function: NoiseLevelFunction, zero: float) -> PhotonNoise
 
 
 def _lattice(windows: Tensor) -> _Lattice | None:
-    values = windows[windows.isfinite()]
-    if len(values[: 2 * _MOST_VALUES].unique()) > _MOST_VALUES:
-        return None
-    levels, counts = values.double().unique(return_counts=True)
+    levels, counts = map(torch.from_numpy, distinct_values(windows.numpy()))
+    levels = levels.double()
     if not 2 <= len(levels) <= _MOST_VALUES:
         return None
     size = len(levels)
