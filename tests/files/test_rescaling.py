@@ -8,6 +8,7 @@ from PIL import Image
 
 from tests.files.file_support import colour, denoised, noisy, only_line, run
 from torchpde import _files as files
+from torchpde._cli import main
 
 HOLE = np.pad(np.ones((4, 4), bool), ((2, 18), (2, 26)))
 
@@ -83,3 +84,11 @@ def test_missing_pixels_are_transparent_in_png_and_refused_elsewhere(
     for name in ("b.jpg", "b.webp", "b.bmp"):
         assert run(tmp_path / "a.tif", tmp_path / name, "--nodata", str(nodata)) == 1
         assert "no mark for its missing pixels" in only_line(capsys)
+
+
+def test_pixels_that_inpaint_fills_are_no_longer_missing(tmp_path):
+    source, mask, target = (tmp_path / name for name in ("a.tif", "mask.tif", "b.bmp"))
+    tifffile.imwrite(source, np.where(HOLE, np.nan, noisy() / 255))
+    tifffile.imwrite(mask, HOLE)
+    assert main(["inpaint", source, mask, target, "--model", "heat"]) == 0
+    assert np.array(Image.open(target))[HOLE].min() >= noisy().min()

@@ -32,6 +32,12 @@ def check_layout(picture: Picture, format: Format) -> None:
             f"{format.name} holds one grey or RGB image, not the axes {picture.axes} of shape "
             f"{picture.data.shape}; write .tif, .npy or .zarr"
         )
+
+
+def check_missing(picture: Picture, format: Format) -> None:
+    """Refuse to turn missing pixels into black ones."""
+    if format.holds_floats or picture.format == format.name:
+        return
     if ("nodata" not in format.keeps or picture.alpha) and _has_holes(picture):
         raise ValueError(
             f"{format.name} has no mark for its missing pixels: write .tif, or fill them first "
@@ -41,6 +47,7 @@ def check_layout(picture: Picture, format: Format) -> None:
 
 def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
     """The picture as the format can hold it. Whatever is lost is added to `notes`."""
+    check_missing(picture, format)
     present = {
         "alpha": picture.alpha,
         "colour profile": picture.icc,

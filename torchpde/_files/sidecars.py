@@ -75,11 +75,12 @@ def _content_for_copy(sidecar: Path) -> bytes:
 
 
 def _pairs(image: Path, target: Path) -> Iterator[tuple[Path, Path]]:
+    folder = f"{image.parent}{os.sep}"  # a Path for each of the many names would take longer
     for (start, ending), (new_start, new_ending) in zip(_names(image), _names(target), strict=True):
         for case in (str.lower, str.upper):
-            path = image.parent / (start + case(ending))
-            if os.path.isfile(path) and not _is_our_report(path):  # noqa: PTH113 (it never raises)
-                yield path, target.parent / (new_start + case(new_ending))
+            path = folder + start + case(ending)
+            if os.path.isfile(path) and not _is_our_report(Path(path)):  # noqa: PTH113
+                yield Path(path), target.parent / (new_start + case(new_ending))
                 break
 
 

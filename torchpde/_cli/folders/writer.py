@@ -11,6 +11,7 @@ from torchpde._cli.folders.plan import FileTask
 from torchpde._cli.folders.residuals import Residuals
 from torchpde._cli.outputs import InputFiles
 from torchpde._files import Picture, sidecars
+from torchpde._files.convert import check_missing
 from torchpde._files.formats import file_of
 from torchpde._files.writing import format_for, write_all, write_draft
 from torchpde._util.permissions import access_to, restrict
@@ -23,7 +24,8 @@ class OutputWriter:
 
     def check(self, task: FileTask, pictures: Sequence[Picture]) -> None:
         """Refuse before the work what could not be written after it."""
-        format_for(task.targets[0], pictures, floats=self.args.dtype is not None)
+        format = format_for(task.targets[0], pictures, floats=self.args.dtype is not None)
+        check_missing(pictures[0], format)
         if self.residuals:
             self.residuals.check(task, pictures)
         if not (self.args.overwrite or self.args.skip_existing):
