@@ -10,6 +10,7 @@ nav:
       - choosing.md
       - inpainting.md
       - files.md
+      - scientific-formats.md
       - volumes.md
       - large-data.md
       - migrating.md
