@@ -2,7 +2,9 @@
 
 import json
 import re
+import sys
 
+import h5py
 import nibabel
 import numpy as np
 import pydicom
@@ -16,7 +18,7 @@ from pydicom.data import get_testdata_file
 from skimage.io import imread
 
 import torchpde
-from tests.files.file_support import colour, denoised, expected, names, noisy, only_line, run
+from tests.files.file_support import MODEL, colour, denoised, expected, names, noisy, only_line, run
 from torchpde import noise
 from torchpde._cli import main
 
@@ -221,3 +223,24 @@ def test_a_streamed_file_warns_once_of_what_any_block_finds(tmp_path, capsys):
     denoised(tmp_path / "a.zarr", "--axes", "TYX")
     (line,) = (line for line in capsys.readouterr().err.splitlines() if "salt and pepper" in line)
     assert re.search("warning: .*a.zarr: .* --noise gaussian", line)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_previews_and_scores_neither_replace_nor_expose_an_input(tmp_path):
+    source, sidecar = save(tmp_path / "a.png"), tmp_path / "a.json"
+    source.chmod(0o600)
+    sidecar.write_text("{}")
+    estimate = ["estimate", source, *MODEL, "--overwrite", "--preview"]
+    evaluate = ["evaluate", "--clean", source, *MODEL, "--overwrite", "--out"]
+    assert main([*estimate, source]) == main([*evaluate, sidecar]) == 1
+    assert (imread(source) == IMAGE).all() and sidecar.read_text() == "{}"
+    for words, name in ((estimate, "p.png"), (evaluate, "s.csv")):
+        assert main([*words, tmp_path / name]) == 0
+        assert (tmp_path / name).stat().st_mode & 0o077 == 0
+
+
+def test_estimate_takes_a_dataset_of_an_hdf5_file(tmp_path, capsys):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["first"], file["second"] = COUNTS, IMAGE
+    assert main(["estimate", tmp_path / "a.h5/second"]) == 0
+    assert str(torchpde.estimate_noise(IMAGE)) in capsys.readouterr().out

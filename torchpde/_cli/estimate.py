@@ -10,12 +10,12 @@ import torch
 from torchpde._cli import inputs, options
 from torchpde._cli.contact_sheet import contact_sheet
 from torchpde._cli.folders.plan import group_series
-from torchpde._cli.outputs import check_output
+from torchpde._cli.outputs import InputFiles, check_output
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.estimate import NoiseEstimate, estimate_image, in_real_units
 from torchpde._denoise.input_image import InputImage
 from torchpde._files import Picture, write
-from torchpde._files.formats import ZARR, by_content
+from torchpde._files.formats import ZARR, by_content, file_of
 from torchpde._files.listing import scan
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.messages import describe_for, printable, say_error
@@ -46,11 +46,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     groups = _groups(Path(args.source))
     if args.preview:
-        check_output(args.preview, (".png",), args.overwrite)
+        check_output(args.preview, (".png",), args.overwrite, _input_files(args))
         if len(groups) > 1:
             raise ValueError(f"--preview is for one image, and {args.source} holds {len(groups)}")
-        if args.preview.exists() and args.preview.samefile(groups[0][0]):
-            raise ValueError(f"{args.preview} is an input, and inputs are never replaced")
     inputs.quieten_libraries()
     failures = 0
     for sources in groups:
@@ -62,8 +60,12 @@ def run(args: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
+def _input_files(args: argparse.Namespace) -> InputFiles:
+    return InputFiles(Path(args.source), models=[args.model])
+
+
 def _groups(source: Path) -> list[list[Path]]:
-    if not source.exists():
+    if not file_of(source).exists():
         raise FileNotFoundError(f"{source}: no such file or folder")
     if not source.is_dir() or by_content(source) is ZARR:
         return [[source]]
@@ -84,7 +86,7 @@ def _estimate(sources: list[Path], args: argparse.Namespace) -> None:
         print(printable(f"{sources[0]}: {in_real_units(found, *picture.scale)}"), flush=True)
         if args.preview and number == 0:
             sheet = _preview(image.middle((_SIDE, _SIDE)), found, args)
-            write(args.preview, Picture(sheet, "YXS"[: sheet.ndim]))
+            write(args.preview, Picture(sheet, "YXS"[: sheet.ndim]), _input_files(args).paths)
 
 
 def _preview(crop: InputImage, found: NoiseEstimate, args: argparse.Namespace) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any
 from torchpde import noise
 from torchpde._cli import options, table
 from torchpde._cli.image_pairs import Images, from_files, with_noise
-from torchpde._cli.outputs import check_output
+from torchpde._cli.outputs import InputFiles, check_output
 from torchpde._cli.scoring import ImagePair
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._fit.training_folders import matched_paths
@@ -79,8 +79,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
+    files = InputFiles(args.clean, args.noisy, models=args.model or ())
     if args.out:
-        check_output(args.out, list(_ENDINGS), args.overwrite)
+        check_output(args.out, list(_ENDINGS), args.overwrite, files)
     if args.data_range == 0:
         raise ValueError("--data-range is the value of white, and cannot be 0")
     noises = _noises(args)
@@ -104,7 +105,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.per_image:
         rows = _means(rows)
     if args.out:
-        with atomic_path(args.out) as draft:
+        with atomic_path(args.out, files.paths) as draft:
             draft.write_text(_FORMATS[_ENDINGS[args.out.suffix.lower()]](rows), encoding="utf-8")
     print(_FORMATS[args.format](rows), end="")
     return 0

@@ -201,7 +201,9 @@ class Pipeline:
             values = scale.add(source[band], change, self.dtype)
             if counts_light:
                 known, dark = values[~missing], _dark_level(tile.statistics, band[0])
-                totals.light[band[0]] += float(np.abs(known - dark).sum())
+                totals.light[band[0]] += float(
+                    np.abs(source[band][~missing] - np.float32(dark)).sum()
+                )
                 totals.rounded_away[band[0]] += float((known - np.rint(known)).sum())
             if self.dtype.kind != "f":
                 np.rint(values, out=values)
