@@ -21,7 +21,7 @@ from tests.files.file_support import colour, denoised, expected, names, noisy, o
 from torchpde import _files as files
 from torchpde._cli import main
 from torchpde._cli.folders import runner
-from torchpde._cli.folders.pictures import Denoiser
+from torchpde._cli.folders.file_denoiser import FileDenoiser
 from torchpde._files import png
 
 FORMATS = [".png", ".jpg", ".webp", ".bmp", ".tif", ".npy", ".nii", ".nii.gz"]
@@ -283,7 +283,7 @@ def test_reading_and_writing_overlap_the_computation(folder, monkeypatch):
 
     monkeypatch.setattr(runner, "_BATCH_FILES", 1)
     monkeypatch.setattr(png, "read", waiting(png.read, 3))
-    monkeypatch.setattr(Denoiser, "__call__", waiting(Denoiser.__call__, 2))
+    monkeypatch.setattr(FileDenoiser, "__call__", waiting(FileDenoiser.__call__, 2))
     monkeypatch.setattr(png, "write", waiting(png.write, 1))
     assert names(denoised(folder)) == ["a.png", "b.png", "c.png"]
 

@@ -13,7 +13,7 @@ import pytest
 
 from tests.files.file_support import names, noisy, run
 from torchpde._cli.folders import journal, runner
-from torchpde._cli.folders.pictures import Denoiser
+from torchpde._cli.folders.file_denoiser import FileDenoiser
 from torchpde._util.atomic import atomic_path
 from torchpde._util.interrupts import orderly_termination
 
@@ -88,7 +88,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def interrupt_second_file(monkeypatch, *options):
-    calls, real = iter(range(9)), Denoiser.__call__
+    calls, real = iter(range(9)), FileDenoiser.__call__
 
     def denoise(*args):
         if next(calls) == 1:
@@ -96,7 +96,7 @@ def interrupt_second_file(monkeypatch, *options):
         return real(*args)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Denoiser, "__call__", denoise)
+        patch.setattr(FileDenoiser, "__call__", denoise)
         assert run("in", "out", *OPTIONS, *options) == 130
 
 

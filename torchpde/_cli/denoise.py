@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchpde._cli import inputs, options
 from torchpde._cli.folders.command import run_command
-from torchpde._cli.folders.pictures import Denoiser as FileDenoiser
+from torchpde._cli.folders.file_denoiser import FileDenoiser
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.values import float_dtype
 from torchpde._files.formats import SUFFIXES

@@ -62,11 +62,12 @@ def run(args: argparse.Namespace) -> int:
     image = InputImage.of(picture, slices=args.slices)
     mask = masks.spread(marked_pixels(read(args.mask, args.size_limit), picture), image)
     model = None if args.model is None else resolve(args.model)
+    digest = hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()
     result = replace(
         inpaint_picture(image, mask, model, device_for(args.device, None, model), args.nan),
         is_retouched=True,
         description=f"Inpainted by torchpde {__version__}: {np.count_nonzero(mask)} values",
-        recipe=f"inpainted {args.model} {hashlib.sha256(np.packbits(mask).tobytes()).hexdigest()}",
+        fingerprint=f"inpainted {args.model} {digest}",
     )
     companions = sidecars.copiers(followers, overwrite=args.overwrite)
     notes = write_all(

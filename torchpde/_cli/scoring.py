@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchpde import metrics
-from torchpde._denoise.account import warnings_of
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
+from torchpde._denoise.report import warnings_of
 from torchpde._files import Picture
 from torchpde._util.checks import warn
 from torchpde._util.messages import as_options
@@ -36,7 +36,7 @@ class ImagePair:
         image = InputImage(Picture(data, "?" * data.ndim), layout)
         (result,) = replace(denoiser, sigma=self.sigma, data_range=1.0)([image])
         seconds = time.perf_counter() - start
-        for warning in (*result.notes, *warnings_of(result.accounts)):
+        for warning in (*result.notes, *warnings_of(result.reports)):
             warn(as_options(warning))
         values = self._clip(torch.from_numpy(result.values))
         return values, result.default, self._scores(values, seconds)

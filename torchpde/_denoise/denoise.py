@@ -8,10 +8,10 @@ import torch
 from numpy.typing import ArrayLike, DTypeLike
 from torch import Tensor
 
-from torchpde._denoise.account import warnings_of
 from torchpde._denoise.containers import open_image, pixels_of
 from torchpde._denoise.denoiser import Denoiser, device_for
 from torchpde._denoise.estimate import NoiseEstimate
+from torchpde._denoise.report import warnings_of
 from torchpde._denoise.values import float_dtype
 from torchpde._files import Picture, missing, results
 from torchpde._model import Diffusion
@@ -140,9 +140,9 @@ def denoise(
         dtype=None if dtype is None else float_dtype(dtype),
     )
     (result,) = denoiser([opened])
-    for warning in (*picture.notes, *result.notes, *warnings_of(result.accounts)):
+    for warning in (*picture.notes, *result.notes, *warnings_of(result.reports)):
         warn(warning)
-    if not result.is_rounded:
+    if not result.keeps_type:
         return rebuild(missing.kept(picture, result.values, missing.where(picture)))
     output = rebuild(results.in_own_type(picture, result.values).data)
     return output.to(image.dtype) if isinstance(image, Tensor) else output  # NumPy has no bfloat16

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchpde._denoise import noise_arguments
-from torchpde._denoise.account import Account
 from torchpde._denoise.defaults import default_for
 from torchpde._denoise.estimate import NoiseEstimate
 from torchpde._denoise.input_image import InputImage
@@ -20,6 +19,7 @@ from torchpde._denoise.layout import Layout
 from torchpde._denoise.lazy import denoise_lazily
 from torchpde._denoise.memory import denoise_in_tiles
 from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.report import ImageReport
 from torchpde._denoise.values import is_lazy
 from torchpde._model import Diffusion, adapted
 from torchpde._noise.specification import NoiseSpec
@@ -32,9 +32,9 @@ class Result(NamedTuple):
     #: With the picture's axes and on its stored scale. Missing pixels may be NaN.
     values: Any
     #: Whether they are meant for the picture's own type, or to stay floats.
-    is_rounded: bool
+    keeps_type: bool
     #: One for each image of the stack, in real units. A Dask array has none.
-    accounts: list[Account]
+    reports: list[ImageReport]
     #: The name of the default model that ran, if the user chose none.
     default: str | None
     notes: tuple[str, ...]
@@ -94,9 +94,9 @@ class Denoiser:
         if any(map(setup.pipeline.rounding_loses_light, tiles)):
             # Floats from the start would cost every other image up to four times the memory.
             return replace(self, dtype=np.dtype(np.float32))([image])[0]
-        accounts = [Account.of(setup.pipeline, tile) for tile in tiles]
-        accounts = [account.in_real_units(*image.picture.scale) for account in accounts]
-        return Result(values, self.dtype is None, accounts, setup.default, setup.notes)
+        reports = [ImageReport.of(setup.pipeline, tile) for tile in tiles]
+        reports = [report.in_real_units(*image.picture.scale) for report in reports]
+        return Result(values, self.dtype is None, reports, setup.default, setup.notes)
 
     def _set_up(
         self,

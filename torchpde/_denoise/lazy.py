@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchpde._denoise.account import Account, warnings_of
 from torchpde._denoise.memory import crop_levels, denoise_in_tiles
 from torchpde._denoise.noise_arguments import rms_over_space, sigma_of_image
 from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.report import ImageReport, warnings_of
 from torchpde._denoise.statistics import ImageStatistics
 from torchpde._denoise.values import refuse_masked, refuse_non_finite
 from torchpde._engine import tiling
@@ -149,7 +149,9 @@ class _Block:
             cause = "the values are so small that integers would lose light: pass "
             raise RoundingLosesLight(Message(cause, Option("dtype", "float32")))
         # Without a count, the warnings of all blocks are alike, and Python shows one.
-        for warning in warnings_of([Account.of(pipeline, tile) for tile in tiles], counted=False):
+        for warning in warnings_of(
+            [ImageReport.of(pipeline, tile) for tile in tiles], counted=False
+        ):
             self.warn(warning)
         return result
 

@@ -30,7 +30,7 @@ class Picture:
     nan_is_missing: bool = False
 
     description: str | None = None  # one line on what was done to the pixels
-    recipe: str | None = None  # a fingerprint of that, the same for all files of a run
+    fingerprint: str | None = None  # of that, the same for all files of a run
     stored_as: np.dtype | None = None  # the file's type, once the values are real float32 ones
     is_residual: bool = False  # a difference, to which display ranges and colours do not apply
     window: tuple[float, float, float | None] | None = None  # its folder's: see rescaling.py

@@ -11,10 +11,10 @@ from typing import Any
 from torchpde._cli import inputs
 from torchpde._cli.folders import json_report
 from torchpde._cli.folders.console import ConsoleLog
+from torchpde._cli.folders.file_denoiser import FileDenoiser
+from torchpde._cli.folders.fingerprint import fingerprint_of
 from torchpde._cli.folders.journal import Journal
-from torchpde._cli.folders.pictures import Denoiser
 from torchpde._cli.folders.plan import FilePlan, FileTask, plan_files
-from torchpde._cli.folders.recipe import recipe
 from torchpde._cli.folders.residuals import Residuals
 from torchpde._cli.folders.runner import BatchRunner
 from torchpde._cli.folders.scheduler import scheduler
@@ -28,7 +28,7 @@ from torchpde._files.rescaling import Window, join_windows
 from torchpde._util.atomic import clear_leftovers
 
 
-def run_command(args: argparse.Namespace, denoiser: Denoiser) -> int:
+def run_command(args: argparse.Namespace, denoiser: FileDenoiser) -> int:
     """Denoise all that the arguments name, and return the exit status."""
     if not (args.source and args.target):
         raise ValueError("IN and OUT must not be empty")
@@ -37,7 +37,7 @@ def run_command(args: argparse.Namespace, denoiser: Denoiser) -> int:
     found = plan_files(source, target, args.format, into_folder=into_folder, model=args.model)
     if args.scheduler and not any(task.has_zarr for task in found.tasks):
         raise ValueError(f"--scheduler is for Zarr stores, and {args.source} holds none")
-    fingerprint = recipe(args, denoiser.models.values())
+    fingerprint = fingerprint_of(args, denoiser.models.values())
     journal = Journal(args, fingerprint)
     finished = {task: entry for task in found.tasks if (entry := journal.entry(task))}
     reported = _check_report(args, found, fingerprint, resumes=bool(finished))
@@ -123,7 +123,7 @@ def _common_window(args: argparse.Namespace, found: FilePlan) -> Window | None:
 
 
 def _read(
-    args: argparse.Namespace, recipe: str, window: Window | None, task: FileTask
+    args: argparse.Namespace, fingerprint: str, window: Window | None, task: FileTask
 ) -> list[Picture]:
     pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
-    return [replace(picture, recipe=recipe, window=window) for picture in pictures]
+    return [replace(picture, fingerprint=fingerprint, window=window) for picture in pictures]

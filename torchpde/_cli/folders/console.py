@@ -9,7 +9,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from torchpde._cli.folders.plan import FilePlan, FileTask
-from torchpde._denoise.account import Account, summary, warnings_of
+from torchpde._denoise.report import ImageReport, summary, warnings_of
 from torchpde._util.messages import as_options, describe_for, say, say_error
 
 
@@ -18,7 +18,7 @@ class ConsoleLog:
 
     def __init__(self, plan: FilePlan, *, quiet: bool) -> None:
         """A `quiet` one says only what went wrong, or may have."""
-        self.accounts: dict[FileTask, Sequence[Account]] = {}
+        self.reports: dict[FileTask, Sequence[ImageReport]] = {}
         self.failures: dict[FileTask, str] = {}
         self._quiet = quiet
         self._warnings = defaultdict[str, list[Path]](list)
@@ -32,10 +32,12 @@ class ConsoleLog:
             total=total, unit="file", disable=None if plan.is_folder and not quiet else True
         )
 
-    def add_result(self, task: FileTask, accounts: Sequence[Account], notes: Sequence[str]) -> None:
+    def add_result(
+        self, task: FileTask, reports: Sequence[ImageReport], notes: Sequence[str]
+    ) -> None:
         with self._lock:
-            self.accounts[task] = accounts
-            for warning in warnings_of(accounts, counted=False):
+            self.reports[task] = reports
+            for warning in warnings_of(reports, counted=False):
                 self._warnings[as_options(warning)].append(task.sources[0])
         self._count("denoised", task, notes)
 
@@ -83,8 +85,8 @@ class ConsoleLog:
             say(f"note: {_some(sources)}: {note}")
         for cause, strays in self._plan.strays.items():
             say(f"note: {_some(strays)}: skipped, {cause}")
-        if accounts := [account for each in self.accounts.values() for account in each]:
-            say(f"{_some([task.sources[0] for task in self.accounts])}: {summary(accounts)}")
+        if reports := [report for each in self.reports.values() for report in each]:
+            say(f"{_some([task.sources[0] for task in self.reports])}: {summary(reports)}")
         if self._plan.is_folder:
             outcomes = ("denoised", "already done", "skipped", "failed")
             say(", ".join(f"{self._counts[key]} {key}" for key in outcomes if self._counts[key]))

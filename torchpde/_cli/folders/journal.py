@@ -19,9 +19,13 @@ from torchpde._util.atomic import atomic_path
 class Journal:
     """One file for each command, kept away from the user's folders."""
 
-    def __init__(self, args: argparse.Namespace, recipe: str) -> None:
+    def __init__(self, args: argparse.Namespace, fingerprint: str) -> None:
         places = (args.source, args.target, args.residual, args.report)
-        command = (recipe, args.format, [place and os.path.realpath(place) for place in places])
+        command = (
+            fingerprint,
+            args.format,
+            [place and os.path.realpath(place) for place in places],
+        )
         name = hashlib.sha256(ascii(command).encode()).hexdigest()
         self._path = user_state_path("torchpde", appauthor=False) / f"{name}.json"
         self._entries: dict[str, Any] = {}

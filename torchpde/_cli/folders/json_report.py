@@ -11,11 +11,11 @@ import torch
 
 from torchpde import __version__
 from torchpde._cli.folders.console import ConsoleLog
-from torchpde._cli.folders.pictures import Denoiser
+from torchpde._cli.folders.file_denoiser import FileDenoiser
+from torchpde._cli.folders.fingerprint import weights_digest
 from torchpde._cli.folders.plan import FilePlan, FileTask
-from torchpde._cli.folders.recipe import weights_digest
 from torchpde._cli.outputs import InputFiles
-from torchpde._denoise.account import Account, summary
+from torchpde._denoise.report import ImageReport, summary
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL
 
@@ -25,15 +25,15 @@ _OTHER_DEFAULTS = {LIGHT_MODEL: "light_model", VOLUME_MODEL: "volume_model"}
 
 def write(
     args: argparse.Namespace,
-    denoiser: Denoiser,
-    recipe: str,
+    denoiser: FileDenoiser,
+    fingerprint: str,
     plan: FilePlan,
     log: ConsoleLog,
     earlier: Mapping[FileTask, Any],
 ) -> None:
     """`earlier` has the entries of the tasks that an earlier run of this command has done."""
     options = {key: value for key, value in vars(args).items() if key != "run"}
-    everything = [account for accounts in log.accounts.values() for account in accounts]
+    everything = [report for reports in log.reports.values() for report in reports]
     done = {**earlier, **entries(log)}
     first, *others = [
         {
@@ -51,7 +51,7 @@ def write(
         **{_OTHER_DEFAULTS[model["name"]]: model for model in others},
         "noise": summary(everything) if everything else None,
         "options": options,
-        "recipe": recipe,
+        "fingerprint": fingerprint,
         "files": [done[task] for task in plan.tasks if task in done and task not in log.failures],
         "failed": [_paths(task) | {"error": cause} for task, cause in log.failures.items()],
     }
@@ -66,18 +66,18 @@ def write(
 def entries(log: ConsoleLog) -> dict[FileTask, Any]:
     """The entry of each task that this run has done."""
     return {
-        task: _paths(task) | {"images": [_image(account) for account in accounts]}
-        for task, accounts in log.accounts.items()
+        task: _paths(task) | {"images": [_image(report) for report in reports]}
+        for task, reports in log.reports.items()
     }
 
 
-def read(path: Path, recipe: str, tasks: Sequence[FileTask]) -> dict[FileTask, Any] | None:
+def read(path: Path, fingerprint: str, tasks: Sequence[FileTask]) -> dict[FileTask, Any] | None:
     """The entries in a file, or None unless it is the report of the same work on these tasks."""
     task_of = {str(_paths(task)["outputs"]): task for task in tasks}
     with suppress(OSError, ValueError, LookupError, TypeError):
         report = json.loads(path.read_bytes())
         listed = {str(entry["outputs"]): entry for entry in report["files"]}
-        if report["recipe"] == recipe and (not listed or listed.keys() & task_of.keys()):
+        if report["fingerprint"] == fingerprint and (not listed or listed.keys() & task_of.keys()):
             return {task: listed[outputs] for outputs, task in task_of.items() if outputs in listed}
     return None
 
@@ -86,13 +86,13 @@ def _paths(task: FileTask) -> dict[str, Any]:
     return {"inputs": list(map(str, task.sources)), "outputs": list(map(str, task.targets))}
 
 
-def _image(account: Account) -> dict[str, Any]:
-    noise = account.noise
+def _image(report: ImageReport) -> dict[str, Any]:
+    noise = report.noise
     return {
         "kind": noise.kind,
         "sigma": noise.sigma,
         "noise": str(noise),
-        "removed_rms": account.removed,
-        "replaced_values": account.replaced,
-        "warnings": account.concerns,
+        "removed_rms": report.removed,
+        "replaced_values": report.replaced,
+        "warnings": report.warnings,
     }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchpde._cli.folders.console import ConsoleLog
-from torchpde._cli.folders.pictures import IN_FLOATS, Denoiser, Outcome
+from torchpde._cli.folders.file_denoiser import IN_FLOATS, DenoisedPicture, FileDenoiser
 from torchpde._cli.folders.plan import FileTask
 from torchpde._cli.folders.writer import OutputWriter
 from torchpde._denoise.lazy import RoundingLosesLight
@@ -23,7 +23,7 @@ Reader = Callable[[FileTask], list[Picture]]
 class _Work(NamedTuple):
     task: FileTask
     pictures: list[Picture]
-    outcomes: Sequence[Outcome] = ()
+    outcomes: Sequence[DenoisedPicture] = ()
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class BatchRunner:
     """The parts that every task passes through."""
 
     read: Reader
-    denoiser: Denoiser
+    denoiser: FileDenoiser
     writer: OutputWriter
     log: ConsoleLog
 
@@ -94,9 +94,11 @@ class BatchRunner:
             except RoundingLosesLight:  # which a streamed picture shows only as it is written
                 self._write_outcomes(work, self.denoiser.in_floats()(work.pictures), IN_FLOATS)
 
-    def _write_outcomes(self, work: _Work, outcomes: Sequence[Outcome], *notes: str) -> None:
+    def _write_outcomes(
+        self, work: _Work, outcomes: Sequence[DenoisedPicture], *notes: str
+    ) -> None:
         results = [outcome.picture for outcome in outcomes]
         lost = self.writer.write(work.task, work.pictures, results)
-        accounts = [account for outcome in outcomes for account in outcome.accounts]
+        reports = [report for outcome in outcomes for report in outcome.reports]
         own = (note for result in results for note in result.notes)
-        self.log.add_result(work.task, accounts, [*notes, *own, *lost])
+        self.log.add_result(work.task, reports, [*notes, *own, *lost])

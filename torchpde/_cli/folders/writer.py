@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from torchpde._cli.folders.pictures import IN_FLOATS
+from torchpde._cli.folders.file_denoiser import IN_FLOATS
 from torchpde._cli.folders.plan import FileTask
 from torchpde._cli.folders.residuals import Residuals
 from torchpde._cli.outputs import InputFiles

@@ -63,7 +63,7 @@ def write_series(paths: Sequence[Path | None], picture: Picture) -> list[str]:
         if _drop_previews(dataset):
             notes.append(previews.NOTE)
         _mark_as_derived(dataset, picture.description)
-        _renew_uids(dataset, picture.recipe or digest, digest)
+        _renew_uids(dataset, picture.fingerprint or digest, digest)
         _set_pixels(dataset, data)
         pydicom.dcmwrite(path, dataset, enforce_file_format=True)
     if dropped := [key for key in _OUT_OF_DATE if any(key in each for each in header.datasets)]:
@@ -125,15 +125,17 @@ def _derived_type(image_type: Any) -> list[str]:
     return ["DERIVED", *(np.atleast_1d(image_type or []).tolist()[1:] or ["SECONDARY"])]
 
 
-def _renew_uids(dataset: Any, recipe: str, digest: str) -> None:
-    """New UIDs follow from the old ones and the recipe, and an image's from its pixels too.
+def _renew_uids(dataset: Any, fingerprint: str, digest: str) -> None:
+    """New UIDs follow from the old ones and the fingerprint, and an image's from its pixels too.
 
     So the parts of a series that are denoised apart, or by a rerun, stay one series.
     """
-    sources = {key: [recipe] for key in _SHARED_UIDS if key in dataset or key == _SHARED_UIDS[0]}
+    sources = {
+        key: [fingerprint] for key in _SHARED_UIDS if key in dataset or key == _SHARED_UIDS[0]
+    }
     if not dataset.get("SeriesInstanceUID"):  # then nothing ties it to other files
         sources["SeriesInstanceUID"].append(digest)
-    for keyword, more in (sources | {"SOPInstanceUID": [recipe, digest]}).items():
+    for keyword, more in (sources | {"SOPInstanceUID": [fingerprint, digest]}).items():
         entropy = [keyword, str(dataset.get(keyword)), *more]
         setattr(dataset, keyword, pydicom.uid.generate_uid(entropy_srcs=entropy))
 

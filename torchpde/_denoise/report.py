@@ -40,59 +40,59 @@ _INVISIBLE = 0.004
 
 
 @dataclass(frozen=True)
-class Account:
+class ImageReport:
     """The outcome for one image, in its own units."""
 
     noise: NoiseEstimate
     #: The root mean square of the change, apart from the pixels that were replaced.
     removed: float
     replaced: int
-    concerns: Sequence[str]
+    warnings: Sequence[str]
 
     @classmethod
-    def of(cls, pipeline: Pipeline, tile: Tile) -> "Account":
-        """Give the account of a tile that has been denoised."""
+    def of(cls, pipeline: Pipeline, tile: Tile) -> "ImageReport":
+        """Report on a tile that has been denoised."""
         totals, found = tile.totals, NoiseEstimate(tile.statistics)
         removed = math.sqrt(totals.squares / max(totals.values, 1))
-        concerns = {
+        warnings = {
             PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, pipeline, tile),
             UNSURE: pipeline.is_blind and found.unsure and not found._leftover,
             GRAIN: pipeline.is_blind and found._leftover,
             REPLACED: totals.replaced and pipeline.given_kind is None,
         }
-        raised = tuple(concern for concern, holds in concerns.items() if holds)
+        raised = tuple(warning for warning, holds in warnings.items() if holds)
         return cls(found, removed * tile.statistics.scale.range, totals.replaced, raised)
 
-    def in_real_units(self, slope: float, intercept: float) -> "Account":
+    def in_real_units(self, slope: float, intercept: float) -> "ImageReport":
         noise = in_real_units(self.noise, slope, intercept)
         return replace(self, noise=noise, removed=self.removed * abs(slope))
 
 
-def summary(accounts: Sequence[Account]) -> str:
+def summary(reports: Sequence[ImageReport]) -> str:
     """Say in one line what was found in one or many images, and what was removed."""
-    found = [account.noise for account in accounts]
+    found = [report.noise for report in reports]
     line = str(found[0])
     if len(set(map(str, found))) > 1:
         kinds = " and ".join(dict.fromkeys(noise.kind for noise in found))
         line = f"{kinds} noise, sigma {description.span([noise.sigma for noise in found])}"
         if unsure := sum(noise.unsure for noise in found):
             line += f"; unsure of {unsure} in {len(found)}"
-    line += f"; removed {description.span([account.removed for account in accounts])} rms"
-    if replaced := sum(account.replaced for account in accounts):
+    line += f"; removed {description.span([report.removed for report in reports])} rms"
+    if replaced := sum(report.replaced for report in reports):
         line += f"; replaced {replaced} value{'s' * (replaced > 1)}"
     return line
 
 
-def warnings_of(accounts: Sequence[Account], *, counted: bool = True) -> list[str]:
-    """Return each concern once, with its figure if `counted`."""
-    concerns = dict.fromkeys(concern for account in accounts for concern in account.concerns)
-    replaced = sum(account.replaced for account in accounts)
-    level = max((account.noise._leftover for account in accounts), default=0)
+def warnings_of(reports: Sequence[ImageReport], *, counted: bool = True) -> list[str]:
+    """Return each warning once, with its figure if `counted`."""
+    warnings = dict.fromkeys(warning for report in reports for warning in report.warnings)
+    replaced = sum(report.replaced for report in reports)
+    level = max((report.noise._leftover for report in reports), default=0)
     figured: dict[str, str] = {
         REPLACED: Message(f"{replaced} ", REPLACED),
         GRAIN: Message(_GRAIN, Option("sigma", float(f"{level:.3g}"))),
     }
-    return [figured.get(text, text) if counted else text for text in concerns]
+    return [figured.get(text, text) if counted else text for text in warnings]
 
 
 def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:

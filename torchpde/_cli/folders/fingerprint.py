@@ -13,7 +13,7 @@ _WITHOUT_EFFECT = {"run", "source", "target", "format", "overwrite", "skip_exist
 _WITHOUT_EFFECT |= {"report", "residual", "size_limit", "memory_limit", "scheduler", "device"}
 
 
-def recipe(args: argparse.Namespace, models: Iterable[torch.nn.Module]) -> str:
+def fingerprint_of(args: argparse.Namespace, models: Iterable[torch.nn.Module]) -> str:
     """The same for two runs with the same options and weights."""
     options = sorted(item for item in vars(args).items() if item[0] not in _WITHOUT_EFFECT)
     weights = [part for model in models for part in (model, weights_digest(model))]
