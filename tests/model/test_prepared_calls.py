@@ -128,6 +128,12 @@ def test_the_range_is_checked_on_a_sample_of_many_small_planes():
         PeronaMalik(1, backend="slices")(255 * x)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_scripted_weight_function_runs_unfused():
+    x, scripted = picture(5, 6), torch.jit.script(Tukey())
+    assert_close(*(PeronaMalik(2, diffusivity=g)(x, k=60) for g in (scripted, Tukey())))
+
+
 def set_global(model, patch):
     patch.setitem(globals(), "GAIN", 0.9)
 

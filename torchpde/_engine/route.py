@@ -1,7 +1,5 @@
 """Picking the back end for a call."""
 
-from typing import NamedTuple
-
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends import BACKENDS, SLICES
 from torchpde._engine.problem import Problem
@@ -17,25 +15,20 @@ CONVOLVING = frozenset(name for b in BACKENDS if b.convolves for name in b.choic
 _said: set[str] = set()
 
 
-class Route(NamedTuple):
-    stepper: Stepper
-    explanation: str
-
-
-def pick_route(problem: Problem) -> Route:
-    """The first back end that the model allows and that takes the problem; or else slices."""
+def pick_route(problem: Problem) -> tuple[Stepper, str]:
+    """The first back end that is allowed and takes the problem, or else slices; and why."""
     choice, device = problem.backend, problem.data.device
     if is_transformed() and choice not in CONVOLVING:
         # No kernel can run, and a compiler that traces this need not follow the search for one.
-        return Route(SLICES.prepare(problem), f"{SLICES.name}, because {WATCHED}")
+        return SLICES.prepare(problem), f"{SLICES.name}, because {WATCHED}"
     reason = f"backend={choice!r} has no kernels for {device.type}"
     for backend in BACKENDS:
         if choice in backend.choices and backend.serves(device, choice):
             try:
-                return Route(backend.prepare(problem), backend.name)
+                return backend.prepare(problem), backend.name
             except Declined as declined:
                 reason = str(declined)
                 if declined.warning and declined.warning not in _said:
                     _said.add(declined.warning)
                     warn(declined.warning)
-    return Route(SLICES.prepare(problem), f"{SLICES.name}, because {reason}")
+    return SLICES.prepare(problem), f"{SLICES.name}, because {reason}"

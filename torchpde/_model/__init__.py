@@ -1,5 +1,6 @@
 """`Diffusion`, with its coefficients, its units and its files. Other layers import from here."""
 
+# ruff: noqa: F401
 from torchpde._model.binding.equation import bind_call
 from torchpde._model.binding.tiles import halo, maps_of, on_tile
 from torchpde._model.copies import adapted, learnable
@@ -16,37 +17,3 @@ from torchpde._model.diffusion import Diffusion, Options, WeightFunction
 from torchpde._model.storage.loading import load
 from torchpde._model.storage.saving import describe
 from torchpde._model.storage.volume_values import VOLUME_WEIGHTS, WEIGHTS
-
-__all__ = [
-    "AXES",
-    "BLUR",
-    "VOLUME_WEIGHTS",
-    "WEIGHTS",
-    "WHITE",
-    "Classic",
-    "Coefficient",
-    "Curve",
-    "Diffusion",
-    "Learn",
-    "Learned",
-    "Options",
-    "PerStep",
-    "Predict",
-    "Rule",
-    "Sigma",
-    "Value",
-    "WeightFunction",
-    "adapted",
-    "as_batch",
-    "bind_call",
-    "classic",
-    "default_of",
-    "describe",
-    "halo",
-    "learn_reference_sigma",
-    "learnable",
-    "load",
-    "maps_of",
-    "on_tile",
-    "part_names",
-]

@@ -45,7 +45,7 @@ def _modules_in_steps(module: nn.Module) -> Iterator[nn.Module]:
 
 def _holders(module: nn.Module) -> list[Any]:
     _, own = own_attributes(module)
-    return [vars(module), module._buffers, *(v for v in own if isinstance(v, list | dict))]
+    return [v for v in (vars(module), module._buffers, *own) if isinstance(v, list | dict)]
 
 
 def _same(a: Any, b: Any) -> bool:
