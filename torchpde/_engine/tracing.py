@@ -163,7 +163,10 @@ def _readable_values(problem: Problem) -> Hashable | None:
     ignored = {*problem.keyed_tables, *problem.maps}
     tables = [table for name, table in problem.tables.items() if name not in ignored]
     if all(table.is_cpu and not table.requires_grad for table in tables):
-        return str([table.tolist() for table in tables])  # As text, since 0.0 equals −0.0.
+        # Not as numbers, since 0.0 equals −0.0.
+        return tuple(
+            t.double().numpy().tobytes() if t.numel() > 1 else str(t.item()) for t in tables
+        )
     return None
 
 

@@ -66,4 +66,6 @@ def _smallest_batch(model: Settings) -> list[int]:
             raise Untileable(f"a network predicts {name}, and may look at any pixel")
         if isinstance(part, Learned) and part.source.per_channel:
             shapes.append([1, part.raw.shape[-1], *pixel])
+    for curve in description_of(model).curves.values():
+        shapes += [[1, channels, *pixel] for channels in curve.raw.shape[1:-1]]
     return list(map(max, zip(*shapes, strict=True)))
