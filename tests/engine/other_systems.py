@@ -7,6 +7,7 @@ from unittest import mock
 import torch
 
 from torchpde._engine.backends.cpu import codegen, compiler, launch, threads
+from torchpde._engine.backends.cpu.codegen import Variant
 from torchpde._engine.backends.cpu.kernel import CpuKernel
 from torchpde._engine.backends.cpu.toolchain import Toolchain, zig
 from torchpde._graph.adjoint import cotangent_count
@@ -68,7 +69,7 @@ class Recording:
     def __init__(self, kernel: CpuKernel, images, table):
         kernel.compile(backward=True)
         self.kernel, self.lines, self.calls = kernel, [], []
-        for code in (kernel.forward, kernel.adjoint):
+        for code in kernel.codes(Variant(backward=True)):
             kind = "LOOP" if code.loop else "FORMULA"
             self.lines += [f"EXPORT {kind}({name});" for name in code.names]
         slots = range(cotangent_count(kernel.program))
@@ -109,8 +110,8 @@ class Recording:
         fields["sums"] = self._array(
             "double", [0] * record.tasks * record.group * record.uniform_count
         )
-        steps = {"forward": kernel.forward} | ({"adjoint": kernel.adjoint} if record.sums else {})
-        for field, code in steps.items():
+        codes = kernel.codes(Variant(backward=bool(record.sums)))
+        for field, code in zip(("forward", "adjoint"), codes, strict=False):
             step = getattr(record, field)
             fields |= {f"{field}.{key}": value for key, value in self._step(step, code).items()}
         counts = {"sources": kernel.program.inputs, "out": step.results}

@@ -13,7 +13,7 @@ from tests.models.catalogue import picture
 from torchpde import DLHPDE, Heat, Learn
 from torchpde._engine import route
 from torchpde._engine.backends import CONV
-from torchpde._engine.backends.cpu import compiler, toolchain
+from torchpde._engine.backends.cpu import codegen, compiler, toolchain
 from torchpde._engine.backends.cpu.kernel import Cpu, CpuKernel
 from torchpde._engine.backends.operators.backend import KERNELS
 from torchpde._engine.backends.operators.library import FOLD
@@ -71,6 +71,15 @@ def test_ziglang_builds_kernels_that_agree(dtype, tolerance, no_kernels_yet, mon
     monkeypatch.setenv("CXX", "ziglang")
     assert_agrees(Pointwise(many_operations), picture(1, 1, 9, 11, dtype=dtype), tolerance)
     assert_agrees(DLHPDE(2, k=Learn(2.0)), picture(1, 1, 9, 230, dtype=dtype), tolerance)
+
+
+@needs_zig
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["aarch64-macos", "x86_64-macos", "x86_64-windows-gnu"])
+def test_the_runtime_for_feature_maps_builds_for(target, tmp_path):
+    variant = codegen.Variant(backward=True, interleaved=True, bfloat16=True, channels_last=True)
+    source = codegen.runtime_source(torch.float32, variant, stages=False)
+    assert b"pull_back" in cross_build([source], target, tmp_path)[0].read_bytes()
 
 
 def recorded(model, dtype, monkeypatch):

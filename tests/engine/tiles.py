@@ -5,6 +5,6 @@ from torchpde._engine.backends.cpu import cache_tiles, kernel
 
 def force(monkeypatch, **choices):
     """Replace functions of `cache_tiles`, and neither use nor leave a kept plan."""
-    monkeypatch.setattr(kernel, "_cached_plan", kernel.CpuKernel.plan)
+    monkeypatch.setattr(kernel, "_cached_plan", kernel.Runtime.plan)
     for name, choice in choices.items():
         monkeypatch.setattr(cache_tiles, name, choice)

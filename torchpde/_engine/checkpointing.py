@@ -30,18 +30,18 @@ def run_kernel(
     given = (table, *images, *(() if units is None else (units.factors,)))
     needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
     if units and not _converts(kernel, images, units, needs_gradients):
-        return _in_units(
-            lambda grey: run_kernel(kernel, grey, table, steps, None, recompute),
-            program, images, units,
-        )  # fmt: skip
+        original, data = units.data, units.data.to(table.dtype).contiguous()
+        images = [data if image is original else image for image in images]
+        units = units._replace(data=data)
+        if not _converts(kernel, images, units, needs_gradients):
+            run = partial(run_kernel, kernel, table=table, steps=steps, recompute=recompute)
+            return _in_units(run, program, images, units)
     if not program.evolving:
         return []
     if units is None:
         images = [image.contiguous() for image in torch.broadcast_tensors(*images)]
     else:
-        original, data = units.data, units.data.to(table.dtype).contiguous()
-        images = [data if image is original else _beside(data, image) for image in images]
-        units = units._replace(data=data)
+        images = [image if image is units.data else _beside(units.data, image) for image in images]
     if needs_gradients:
         factors = units and units.factors
         return list(CheckpointedSteps.apply(kernel, steps, recompute, factors, table, *images))
@@ -56,13 +56,12 @@ def _beside(data: Tensor, image: Tensor) -> Tensor:
 
 def _converts(kernel: Kernel, images: Sequence[Tensor], units: Units, backward: bool) -> bool:
     """Whether the kernel itself can change the units."""
-    if not kernel.converts_units or (units.finish and 0 not in kernel.program.evolving):
-        return False
-    if not backward:
-        return True
-    places = [i for i, image in enumerate(images) if image is units.data]
-    is_plain = places == [0, 1] and kernel.program.evolving == [0]
-    return is_plain and units.finish and not units.factors.requires_grad
+    evolving = kernel.program.evolving
+    if backward:
+        places = [i for i, image in enumerate(images) if image is units.data]
+        if places != [0, 1] or evolving != [0] or not units.finish or units.factors.requires_grad:
+            return False
+    return (0 in evolving or not units.finish) and kernel.converts_units(units.data, backward)
 
 
 def _in_units(
@@ -135,6 +134,14 @@ def _is_known_to_hold_nan(gradient: Tensor | None) -> bool:
     return gradient is not None and is_readable(gradient) and bool(gradient.sum().isnan())
 
 
+def _laid_out_as(like: Tensor, image: Tensor) -> Tensor:
+    return (
+        image.contiguous()
+        if like.is_contiguous()
+        else image.movedim(1, -1).contiguous().movedim(-1, 1)
+    )
+
+
 def _by_kernel(
     ctx: Any, factors: Tensor | None, table: Tensor, images: Any, evolved: Any, cotangents: Any
 ) -> list[Tensor | None]:
@@ -142,7 +149,9 @@ def _by_kernel(
     count, needs = program.inputs, ctx.needs_input_grad[_OTHER_ARGUMENTS + 1 :]
     wanted = {i for i in range(count) if needs[i] and i in program.live}
     given = zip(program.evolving, cotangents, strict=True)
-    carried = {i: cotangent.contiguous() for i, cotangent in given if cotangent is not None}
+    carried = {
+        i: _laid_out_as(images[0], cotangent) for i, cotangent in given if cotangent is not None
+    }
     units = None if factors is None else Units(images[0], factors, False, seed=carried[0])
     by_table = torch.zeros_like(table)
     for start in reversed(steps[:: ctx.stride]):
@@ -181,5 +190,7 @@ def _by_replay(
             results = run(images)
         else:
             x, _, *maps = images
-            results = _in_units(run, program, [x, x, *maps], Units(x, factors, True))
+            results = [
+                _in_units(run, program, [x, x, *maps], Units(x, factors, True))[0].to(x.dtype)
+            ]
     return vector_jacobian(results, inputs, cotangents, create_graph)

@@ -13,7 +13,7 @@ class Units(NamedTuple):
     """Data that a kernel turns into grey levels as it reads them, so that f is never stored."""
 
     data: Tensor
-    """It stands for f among the images."""
+    """It stands for f among the images. The finished result has its dtype and layout."""
     factors: Tensor
     """(scale, unit) for each image and channel."""
     finish: bool
@@ -25,9 +25,6 @@ class Units(NamedTuple):
 
 class Kernel(ABC):
     """Images are contiguous batches of one shape, and a table is that of `Trace.table`."""
-
-    converts_units: bool = False
-    """Whether `advance` and `pull_back` take `units`."""
 
     def __init__(self, program: Program):
         self.program = program
@@ -42,6 +39,10 @@ class Kernel(ABC):
 
     def compile(self, backward: bool) -> None:  # noqa: B027
         """Get ready for `advance`, and with `backward` for `pull_back`; or raise `Declined`."""
+
+    def converts_units(self, data: Tensor, backward: bool) -> bool:
+        """Whether it takes `Units` with these data, in the dtype and layout that they have."""
+        return False
 
     @abstractmethod
     def advance(

@@ -17,7 +17,7 @@ _ROW = 24
 """What the ends of a row cost, in cells."""
 _CALL = 300
 """What it costs to start an instruction on a layer of a sweep."""
-_SHORTEST_LAYER = 200
+_SHORTEST_LAYER, _WIDEST_INTERLEAVED = 200, 64
 _SHORTEST_SIDES = 8, 8, 2 * _ROW
 _DEEPEST_WAVE = 30
 _FEWEST_ROWS, _MOST_ROWS = 16, 48
@@ -70,6 +70,14 @@ class Memory(NamedTuple):
 def is_worth_sweeping(shape: Sequence[int]) -> bool:
     """A sweep starts each stage anew for each layer, which only a long layer repays."""
     return len(shape) > 1 and math.prod(shape[1:]) >= _SHORTEST_LAYER
+
+
+def is_worth_interleaving(shape: Sequence[int], channels_last: bool, lanes: int) -> bool:
+    """Short rows are mostly border, so each lane then takes a plane, if there are enough."""
+    batch, channels, _, width = shape
+    planes = channels if channels_last else batch * channels
+    is_full = planes >= 0.75 * -(-planes // lanes) * lanes
+    return is_full and (channels_last or width <= _WIDEST_INTERLEAVED)
 
 
 @lru_cache(maxsize=1024)

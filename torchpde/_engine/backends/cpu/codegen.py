@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import torch
 
@@ -24,26 +25,38 @@ def prelude(dtype: torch.dtype) -> str:
     return defines + read_source("vectors.hpp")
 
 
+class Variant(NamedTuple):
+    """What a runtime is built for. The usual one takes planes of the kernel's own dtype."""
+
+    backward: bool = False
+    interleaved: bool = False
+    """Whether each lane of a vector has a plane of its own."""
+    bfloat16: bool = False
+    channels_last: bool = False
+
+
 @cache
-def runtime_source(dtype: torch.dtype, *, stages: bool, backward: bool) -> Source:
+def runtime_source(dtype: torch.dtype, variant: Variant, stages: bool) -> Source:
     """The runtime with only the parts that are needed: compiling it is most of a first call."""
-    waves = not (stages or backward)
-    parts = {
-        "wave.hpp": waves,
-        "sweep.hpp": stages,
-        "stages.hpp": stages,
-        "pull_back.hpp": backward,
-    }
-    head = _defines(WAVES=waves, STAGES=stages, PULLS_BACK=backward) + prelude(dtype)
-    text = read_source("tile.hpp", *(name for name in parts if parts[name]), "runtime.cpp")
+    parts = ["tile.hpp", "images.hpp", *(["sweep.hpp", "stages.hpp"] if stages else [])]
+    if variant.backward or not stages:
+        parts.append("pull_back.hpp" if variant.backward else "wave.hpp")
+    head = _defines(
+        STAGES=stages,
+        PULLS_BACK=variant.backward,
+        INTERLEAVED=variant.interleaved,
+        BFLOAT16=variant.bfloat16,
+        CHANNELS_LAST=variant.channels_last,
+    )
+    text = head + prelude(dtype) + launch.DECLARATIONS + read_source(*parts, "runtime.cpp")
     # The code for stages is long. This halves the wait for it, and slows a step by a few percent.
-    return Source(head + launch.DECLARATIONS + text, flags=("-O1",) if stages else ())
+    return Source(text, flags=("-O1",) if stages else ())
 
 
 def library_source(functions: Sequence[str], dtype: torch.dtype, quick: bool) -> Source:
     text = "".join(functions)
     maths = read_source("maths.hpp") if _CALLS_MATHS.search(text) else ""
-    return Source(prelude(dtype) + maths + text, contracts=quick)
+    return Source(prelude(dtype) + read_source("rows.hpp") + maths + text, contracts=quick)
 
 
 def _statements(formula: Formula, quick: bool) -> tuple[str, str]:

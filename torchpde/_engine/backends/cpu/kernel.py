@@ -1,20 +1,21 @@
 """Running a program on the CPU, through the runtime in `cpp/`."""
 
 import ctypes
-import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, threads
+from torchpde._engine.backends.cpu.codegen import Variant
 from torchpde._engine.backends.cpu.compiler import Source
-from torchpde._engine.backends.cpu.launch import Launch, integers, triple
+from torchpde._engine.backends.cpu.launch import Launch, integers
 from torchpde._engine.backends.cpu.rounding import has_jumps
+from torchpde._engine.backends.cpu.runtime import Layout, Runtime, tiles_of
 from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._engine.backends.cpu.toolchain import CannotCompile
 from torchpde._engine.fused import FusedBackend
@@ -23,50 +24,53 @@ from torchpde._engine.memory import empty_image
 from torchpde._engine.problem import Problem
 from torchpde._graph.adjoint import adjoint
 from torchpde._graph.program import Program
+from torchpde._util.tensors import stand_in
 
 _FEWEST_QUICK_VALUES = 2**18
-
-
-class _Layout(NamedTuple):
-    """All that a plan depends on, apart from the steps."""
-
-    shape: tuple[int, ...]
-    table_shape: tuple[int, ...]
-    table_strides: tuple[int, ...]
-    threads: int
-
-    @staticmethod
-    def of(images: Sequence[Tensor], table: Tensor) -> "_Layout":
-        return _Layout(images[0].shape, table.shape, table.stride(), torch.get_num_threads())
+_WIDENED = torch.bfloat16, torch.float32
 
 
 def _addresses(tensors: Sequence[Tensor | None]) -> Any:
     return integers([None if tensor is None else tensor.data_ptr() for tensor in tensors])
 
 
-class CpuKernel(Kernel):
-    converts_units = True
+def _empty_like(data: Tensor) -> Tensor:
+    """In their dtype, and with the channels last if they have them so."""
+    if data.is_contiguous():
+        return empty_image(data)
+    return empty_image(data.movedim(1, -1)).movedim(-1, 1).detach()
 
+
+class CpuKernel(Kernel):
     def __init__(self, program: Program, dtype: torch.dtype, exact: bool = False):
         super().__init__(program)
         self.dtype = dtype
         self._read = {i for i in program.live if i < program.inputs}
         self._quick = dtype == torch.float32 and not (exact or has_jumps(program))
-        self.forward = StepCode("step", program, dtype, self._quick)
-        self._runtimes: dict[bool, ctypes.CDLL] = {}
+        self._codes: dict[tuple[bool, bool], StepCode] = {}
+        self._runtimes: dict[Variant, Runtime | None] = {}
 
-    @cached_property
-    def adjoint(self) -> StepCode:
-        return StepCode("adjoint", adjoint(self.program), self.dtype, self._quick)
+    def codes(self, variant: Variant) -> list[StepCode]:
+        """The forward step, and then the adjoint if that is needed."""
+        keys = [(backward, variant.interleaved) for backward in sorted({False, variant.backward})]
+        for backward, interleaved in keys:
+            if (backward, interleaved) not in self._codes:
+                name, program = (
+                    ("adjoint", adjoint(self.program)) if backward else ("step", self.program)
+                )
+                code = StepCode(name, program, self.dtype, self._quick, interleaved)
+                self._codes[backward, interleaved] = code
+        return [self._codes[key] for key in keys]
 
-    def _runtime_source(self, backward: bool) -> Source:
-        codes = [self.forward, self.adjoint] if backward else [self.forward]
-        stages = not all(code.loop for code in codes)
-        return codegen.runtime_source(self.dtype, stages=stages, backward=backward)
+    def _sources_of(self, variant: Variant) -> list[Source]:
+        codes = self.codes(variant)
+        runtime = codegen.runtime_source(self.dtype, variant, not all(code.loop for code in codes))
+        return [runtime, *(code.source for code in codes)]
 
     def sources(self, backward: bool) -> list[Source]:
-        sources = [self._runtime_source(False), self.forward.source]
-        return [*sources, self._runtime_source(True), self.adjoint.source] if backward else sources
+        """Those of the usual variant. Any other is compiled when a batch first calls for it."""
+        both = self._sources_of(Variant()) + self._sources_of(Variant(backward))
+        return list(dict.fromkeys(both))
 
     def seconds_to_compile(self, backward: bool) -> float:
         missing = [source for source in self.sources(backward) if not compiler.is_cached(source)]
@@ -77,72 +81,66 @@ class CpuKernel(Kernel):
             compiler.libraries(self.sources(backward))
         except CannotCompile as error:
             raise Declined(str(error), error.warning) from None
-        for direction in {False, backward}:
-            runtime = self._runtimes[direction] = compiler.library(self._runtime_source(direction))
-            runtime.scratch_bytes.restype = ctypes.c_longlong
 
-    def plan(self, layout: _Layout, steps: int, backward: bool, at_once: bool) -> Launch:
-        """A launch that lacks only the addresses of its data. It may take fewer of the steps."""
-        batch, channels, *shape = layout.shape
-        size, reach = triple(shape, 1), triple(self.program.reach, 0)
-        group = channels if self.program.mixes_channels else 1
-        launch = Launch(batch=batch, channels=channels, group=group, size=size, reach=reach)
-        launch.outer, launch.forward = int(len(shape) < 3), self.forward.step_for(shape)
-        planes, cell = batch * channels // group, group * self.dtype.itemsize
-        task = cache_tiles.Task(size, reach, planes, steps, at_once, layout.threads)
-        if backward:
-            launch.adjoint = self.adjoint.step_for(shape)
-            self._plan_backward(launch, task, cell)
-        else:
-            self._plan_forward(launch, task, cell)
-        both = launch.forward, launch.adjoint
-        launch.ghost = tuple(map(max, *(step.ghost for step in both)))
-        launch.ring, launch.drift = max(s.ring for s in both), max(s.drift for s in both)
-        launch.buffers += sum(step.buffers for step in both)
-        launch.rings = launch.rings or 1
-        launch.tasks = planes * _tiles(launch)
-        strides = zip(layout.table_strides[:3], layout.table_shape, strict=False)
-        launch.uniform_count = layout.table_shape[-1]
-        launch.uniform_stride = tuple(stride * (count > 1) for stride, count in strides)
-        launch.scratch_stride = self._runtimes[backward].scratch_bytes(ctypes.byref(launch))
-        return launch
+    def _runtime(self, variant: Variant) -> Runtime | None:
+        """None if it does not build, as when a cache has outlived its compiler."""
+        if variant not in self._runtimes:
+            try:
+                compiler.libraries(sources := self._sources_of(variant))
+                self._runtimes[variant] = Runtime(
+                    compiler.library(sources[0]), variant, self.codes(variant)
+                )
+            except CannotCompile:
+                self._runtimes[variant] = None
+        return self._runtimes[variant]
 
-    def _plan_forward(self, launch: Launch, task: cache_tiles.Task, cell: int) -> None:
-        step, loop = launch.forward, self.forward.loop
-        can_stream = step.ring and not loop and launch.outer == 1
-        streamed = self.forward.as_stream.ring * cell if can_stream else 0
-        memory = cache_tiles.Memory(step.buffers * cell, step.ring * cell, streamed, bool(loop))
-        launch.tile, launch.steps = tile, depth = cache_tiles.choose(
-            task, self.forward.work, memory
-        )
-        if streamed and depth == 1:
-            launch.forward = self.forward.as_stream
-        if loop:
-            height = min(tile[1] + 2 * depth * task.reach[1], task.size[1])
-            launch.pace, launch.window, launch.rings = cache_tiles.wave(loop, height, depth)
+    def _variant(self, data: Tensor, backward: bool) -> Variant:
+        variant = Variant(backward, False, data.dtype != self.dtype, not data.is_contiguous())
+        if data.ndim == 4 and not self.program.mixes_channels:
+            usual, interleaved = self._runtime(Variant()), variant._replace(interleaved=True)
+            assert usual
+            if (
+                cache_tiles.is_worth_interleaving(data.shape, variant.channels_last, usual.width)
+                and all(code.loop for code in self.codes(interleaved))
+                and self._runtime(interleaved)
+            ):
+                return interleaved
+        return variant
 
-    def _plan_backward(self, launch: Launch, task: cache_tiles.Task, cell: int) -> None:
-        step, states = launch.adjoint, launch.forward.results
-        memory = cache_tiles.Memory(step.buffers * cell, step.ring * cell, 0, False)
-        replay = cache_tiles.Replay(self.forward.work, states * cell)
-        launch.tile, launch.steps = cache_tiles.choose(task, self.adjoint.work, memory, replay)
-        launch.buffers = states * (launch.steps - 1)
+    def converts_units(self, data: Tensor, backward: bool) -> bool:
+        is_dense = data.is_contiguous() or data.movedim(1, -1).is_contiguous()
+        is_known = data.dtype == self.dtype or (data.dtype, self.dtype) == _WIDENED
+        if not (is_dense and is_known):
+            return False
+        return all(self._runtime(self._variant(data, way)) for way in {False, backward})
 
-    def _launch(self, launch: Launch, images: Sequence[Tensor], table: Tensor, step: int) -> None:
+    def _plan(
+        self, data: Tensor, table: Tensor, steps: int, backward: bool, at_once: bool = False
+    ) -> tuple[Runtime, Launch]:
+        runtime = self._runtime(self._variant(data, backward))
+        assert runtime
+        layout = Layout(data.shape, table.shape, table.stride(), torch.get_num_threads())
+        plan = _cached_plan(runtime, layout, steps, at_once)
+        return runtime, Launch.from_buffer_copy(plan)
+
+    def _launch(
+        self, launch: Launch, runtime: Runtime, images: Sequence[Tensor], table: Tensor, step: int
+    ) -> None:
         launch.sources = _addresses([t if i in self._read else None for i, t in enumerate(images)])
         launch.uniforms = table.data_ptr() + step * launch.uniform_stride[0] * table.itemsize
         count = min(threads.available(), launch.tasks)
         launch.scratch, launch.next_task = threads.scratch(count * launch.scratch_stride), 0
-        work = self._runtimes[True].pull_back if launch.sums else self._runtimes[False].advance
-        threads.run(work, ctypes.byref(launch), count)
+        threads.run(runtime.entry, ctypes.byref(launch), count)
 
     def advance(
         self, images: Sequence[Tensor], table: Tensor, steps: range, units: Units | None = None
     ) -> list[Tensor]:
-        plan = _cached_plan(self, _Layout.of(images, table), len(steps), False, False)
-        launch, depth = Launch.from_buffer_copy(plan), plan.steps
+        like = units.data if units else images[0]
+        runtime, launch = self._plan(like, table, len(steps), backward=False)
         if units:
             launch.data, launch.units = units.data.data_ptr(), units.factors.data_ptr()
+        depth, is_plain = launch.steps, like.dtype == self.dtype and like.is_contiguous()
+        plain = like if is_plain else stand_in(like, self.dtype)
         results: list[Tensor] = []
         spare: list[Tensor] = []
         for first in steps[::depth]:
@@ -150,17 +148,16 @@ class CpuKernel(Kernel):
                 images = self.program.next_inputs(images, results)
             launch.steps = min(depth, steps.stop - first)
             launch.finish = bool(units and units.finish) and first + depth >= steps.stop
-            count = 1 if launch.finish else launch.forward.results
-            results, spare = (
-                spare[:count] or [empty_image(images[0]) for _ in range(count)],
-                results,
-            )
+            if launch.finish:
+                spare = spare[:1] if spare and is_plain else [_empty_like(like)]
+            count = launch.forward.results
+            results, spare = spare or [empty_image(plain) for _ in range(count)], results
             launch.out = _addresses(results)
-            self._launch(launch, images, table, first)
+            self._launch(launch, runtime, images, table, first)
         return results
 
     def backward_depth(self, images: Sequence[Tensor], table: Tensor, steps: int) -> int:
-        return _cached_plan(self, _Layout.of(images, table), steps, True, False).steps
+        return self._plan(images[0], table, steps, backward=True)[1].steps
 
     def pull_back(
         self,
@@ -171,29 +168,32 @@ class CpuKernel(Kernel):
         wanted: Collection[int],
         units: Units | None = None,
     ) -> tuple[dict[int, Tensor], Tensor]:
-        plan = _cached_plan(self, _Layout.of(images, table), len(steps), True, True)
-        launch, evolving = Launch.from_buffer_copy(plan), self.adjoint.program.evolving
+        like, evolving = units.data if units else images[0], adjoint(self.program).evolving
+        runtime, launch = self._plan(like, table, len(steps), backward=True, at_once=True)
         if units:
             assert units.seed is not None
             launch.data, launch.seed = units.data.data_ptr(), units.seed.data_ptr()
             launch.units, launch.finish = units.factors.data_ptr(), units.finish
-        gradients = {i: empty_image(images[0]) for i in evolving if i in wanted}
+        plain = stand_in(like, self.dtype)
+        gradients = {
+            i: _empty_like(like) if i == 0 and launch.finish else empty_image(plain)
+            for i in evolving
+            if i in wanted
+        }
+        # No two tasks add to one sum, so it comes out the same on every run.
+        by_plane = any(launch.uniform_stride[1:])
+        shares = (tiles_of(launch), *like.shape[:2]) if by_plane else (launch.tasks, 1, 1)
         rows = len(steps) if launch.uniform_stride[0] else 1
-        shape = (_tiles(launch), rows, launch.batch, launch.channels, launch.uniform_count)
-        sums = table.new_zeros(shape, dtype=torch.float64)
+        sums = table.new_zeros(*shares, rows, table.shape[-1], dtype=torch.float64)
         launch.cotangents, launch.sums = _addresses(cotangents), sums.data_ptr()
         launch.out = _addresses([gradients.get(i) for i in evolving])
-        self._launch(launch, images, table, steps.start)
-        return gradients, sums.sum_to_size(rows, *table.shape[1:]).to(table.dtype)
-
-
-def _tiles(launch: Launch) -> int:
-    """How many a plane has."""
-    return math.prod(-(-size // tile) for size, tile in zip(launch.size, launch.tile, strict=True))
+        self._launch(launch, runtime, images, table, steps.start)
+        by_rows = sums.sum_to_size(*table.shape[1:3], rows, table.shape[-1]).movedim(2, 0)
+        return gradients, by_rows.to(table.dtype)
 
 
 # Planning would take as long as a small launch.
-_cached_plan = lru_cache(maxsize=256)(CpuKernel.plan)
+_cached_plan = lru_cache(maxsize=256)(Runtime.plan)
 
 
 class Cpu(FusedBackend):

@@ -25,7 +25,7 @@ _STEP_FIELDS = {
 _LAUNCH_FIELDS = {
     **dict.fromkeys(("forward", "adjoint"), "Step"),  # without an adjoint, that one is all zeros
     # Images are (batch, channels, depth, height, width). `group` channels share a tile.
-    **dict.fromkeys(("batch", "channels", "group", "steps"), "Index"),
+    **dict.fromkeys(("batch", "channels", "pixels", "group", "steps"), "Index"),
     **dict.fromkeys(("size", "tile", "reach", "ghost"), "Triple"),
     "outer": "Index",  # the axis that layers are stacked along
     **dict.fromkeys(("buffers", "ring", "drift"), "Index"),  # the room that the steps need
@@ -38,7 +38,7 @@ _LAUNCH_FIELDS = {
     "uniforms": "const T*",
     "uniform_count": "Index",
     "uniform_stride": "Triple",  # by step, image and channel
-    "sums": "double*",  # (tiles, steps or 1, batch, channels, uniform_count)
+    "sums": "double*",  # (tasks, or tiles × planes, steps or 1, uniform_count)
     **dict.fromkeys(("tasks", "next_task", "scratch_stride"), "Index"),
     "scratch": "char*",
 }

@@ -7,6 +7,7 @@ earlier rows are in a small ring. So a flux is computed once, for both of its pi
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from torchpde._graph.border import Border, Outside
@@ -34,14 +35,14 @@ def furthest(places: Iterable[Place]) -> Place:
     return Place(*map(max, zip(HERE, *places, strict=True)))
 
 
-def plan_loop(program: Program) -> "LoopPlan | None":
+def plan_loop(program: Program, interleaved: bool) -> "LoopPlan | None":
     """None if the step does not suit: its chain of stencils is long, or it is no plain 2D one."""
     if program.dims != 2 or program.mixes_channels:
         return None
-    lazy = LoopPlan(program, {})
+    pin = partial(LoopPlan, program, interleaved)
+    lazy = pin({})
     plans = [
-        LoopPlan(program, plan.pinned | plan.places_for_sums())
-        for plan in (lazy, LoopPlan(program, lazy.common_fronts()))
+        pin(plan.pinned | plan.places_for_sums()) for plan in (lazy, pin(lazy.common_fronts()))
     ]
     return min(filter(LoopPlan.is_worthwhile, plans), key=LoopPlan.cost, default=None)
 
@@ -50,10 +51,12 @@ class LoopPlan:
     """Where each node is needed, worked out from the results backwards.
 
     `pinned` has the place of each sum, and may move the front of a field further ahead.
+    If planes are `interleaved`, the next pixel is the next vector, and not the next lane.
     """
 
-    def __init__(self, program: Program, pinned: Mapping[int, Place]):
+    def __init__(self, program: Program, interleaved: bool, pinned: Mapping[int, Place]):
         self.program, self.pinned, nodes = program, dict(pinned), program.nodes
+        self.interleaved = interleaved
         self.places: dict[int, set[Place]] = defaultdict(set)
         # For each field and input: from where it is read, and at what offset.
         self.reads: dict[int, list[tuple[Place, int, int]]] = defaultdict(list)
@@ -91,9 +94,11 @@ class LoopPlan:
         return costs
 
     def _front(self, field: int) -> Place:
-        reads = self.reads[field]
-        needs = (Place(at.rows + max(dy, 0), at.vectors + (dx > 0)) for at, dy, dx in reads)
-        return furthest([*needs, self.pinned.get(field, HERE)])
+        needs = [self.pinned.get(field, HERE)]
+        for at, dy, dx in self.reads[field]:
+            vectors = dx if self.interleaved else min(dx, 1)
+            needs.append(Place(at.rows + max(dy, 0), at.vectors + max(vectors, 0)))
+        return furthest(needs)
 
     def common_fronts(self) -> dict[int, Place]:
         """One front for all fields that are equally many stencils deep, so that they share work."""

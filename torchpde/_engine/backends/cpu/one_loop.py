@@ -10,6 +10,7 @@ from torchpde._graph.operations import WHERE
 from torchpde._graph.program import Program
 
 _WIDEST_VECTOR = 16
+_ADD_TO_ROW = "((double*)sums)[{0}] += sum(total{0});"
 _SPARE_ROWS = 2
 """The ring starts with a row of zeros, and one for results above the tile."""
 
@@ -28,9 +29,21 @@ class OneLoop(NamedTuple):
     """How many cells it may touch beyond either end of a row."""
 
 
-def one_loop(name: str, program: Program, quick: bool) -> OneLoop | None:
+class _Circle(NamedTuple):
+    """Rows that are used in turn, as C++."""
+
+    start: str
+    rows: str
+    place: str
+    """That of row {y} among them."""
+
+    def cell(self, y: str) -> str:
+        return f"{self.start} + ({self.place.format(y=y)}) * pitch"
+
+
+def one_loop(name: str, program: Program, quick: bool, interleaved: bool) -> OneLoop | None:
     """None if the step does not suit."""
-    plan = plan_loop(program)
+    plan = plan_loop(program, interleaved)
     return _Printer(name, plan, quick).print() if plan else None
 
 
@@ -41,6 +54,8 @@ class _Printer:
         self.once: dict[str, str] = {}
         self.by_row: dict[str, str] = {}
         self.by_vector: dict[str, str] = {}
+        self.rows: dict[str, int] = {}
+        self.pixel = "WIDTH" if plan.interleaved else "1"
         self.shifts = {
             i: plan.behind(i) if i < plan.program.inputs else 0 for i in plan.program.evolving
         }
@@ -72,15 +87,15 @@ class _Printer:
         results = [self._value(program.outputs[i], HERE) for i in program.evolving]
         ends = []
         for r, ((i, shift), result) in enumerate(zip(self.shifts.items(), results, strict=True)):
-            row = self._in_buffer(f"results[{r}]", i, f"y - {shift}")
-            self.by_row[f"out{i}"] = f"T* const out{i} = y < 0 ? ring + pitch : {row};"
-            ends.append(f"store(out{i} + x, {result});")
+            circle = self._buffer(f"results[{r}]", i, shift)
+            ends.append(f"store({self._row(circle, 0, above='pitch')}, {result});")
         for field, length in self.queues.items():
             for age in range(length, 0, -1):
                 self.by_row[f"f{field}_{age}"] = f"V f{field}_{age} = {{}};"
                 ends.append(f"f{field}_{age} = f{field}_{age - 1};")
         lag, behind = (max(map(of, range(program.inputs))) for of in (plan.lead, plan.behind))
-        ghost = self.ahead.vectors * _WIDEST_VECTOR + self.beside
+        ghost = self.ahead.vectors * _WIDEST_VECTOR
+        ghost += self.beside * (_WIDEST_VECTOR if plan.interleaved else 1)
         return OneLoop(self._source(ends), [*self.shifts.values()], self.ring, lag, behind, ghost)
 
     def _source(self, ends: list[str]) -> str:
@@ -89,20 +104,26 @@ class _Printer:
             "\n    ".join(self.by_row.values()),
             "\n      ".join([*self.by_vector.values(), *ends]),
         )
-        rows, vectors = self.ahead
+        (rows, vectors), beside = self.ahead, f"{self.beside} * {self.pixel}"
+        add = "((V*)sums)[{0}] = total{0};" if self.plan.interleaved else _ADD_TO_ROW
         return f"""
 EXPORT LOOP({self.name}) {{
   const Index pitch = band.pitch, height = band.height, width = band.width;
   const Box own = {"band.own" if self.columns else "{0, height, 0, width}"};
   if (!band.first) EACH(x, 0, width) store(ring + x, V{{}});
   {once}
+  const Index first = band.first ? band.first : -{rows};
+  Rows<{len(self.rows) or 1}> rows;
+  {" ".join(f"rows.set({k}, {arguments});" for arguments, k in self.rows.items())}
   // Within these bounds no statement meets a border, or a pixel that does not count in a sum.
-  const Index left = (most(own.left, {self.beside}) + WIDTH - 1) / WIDTH * WIDTH;
-  const Index right = own.right - {vectors + 1} * WIDTH - {self.beside};
+  const Index left = (most(own.left, {beside}) + WIDTH - 1) / WIDTH * WIDTH;
+  const Index right = own.right - {vectors + 1} * WIDTH - {beside} + 1;
   const Index top = most(own.top, {self.above}), bottom = own.bottom - {self.below};
-  for (Index y = band.first ? band.first : -{rows}, end = band.end; y < end; ++y) {{
+  for (Index y = first; y < band.end; ++y) {{
+    rows.move_to(y, pitch);
     {by_row}
     const auto take = [&](Index x, const bool at_border) __attribute__((always_inline)) {{
+      T* const here = opaque(ring + x);
       {by_vector}
     }};
     const Index far = y >= top && y < bottom ? right : 0;
@@ -112,7 +133,7 @@ EXPORT LOOP({self.name}) {{
       take(x, true);
     }}
   }}
-  {" ".join(f"sums[{column}] += sum(total{column});" for column in sorted(self.columns))}
+  {" ".join(map(add.format, sorted(self.columns)))}
 }}
 """
 
@@ -130,9 +151,8 @@ EXPORT LOOP({self.name}) {{
             value = f"at_border && y + {front.rows + is_closed} >= height ? {below} : {value}"
         self.by_vector[f"f{field}_0"] = f"const V f{field}_0 = opaque_value({value});"
         if field in self.rings:
-            self.by_row[f"to{field}"] = f"T* const to{field} = {self._in_ring(field, front.rows)};"
-            store = f"store(opaque(to{field} + x) + {front.vectors} * WIDTH, f{field}_0);"
-            self.by_vector[f"to{field}"] = store
+            row = self._row(self._ring(field), front.rows)
+            self.by_vector[f"to{field}"] = f"store({row} + {front.vectors} * WIDTH, f{field}_0);"
 
     def _add_up(self, node: Sum, place: Place) -> None:
         total, value = f"total{node.column}", self._value(node.source, place)
@@ -144,29 +164,36 @@ EXPORT LOOP({self.name}) {{
         added = f"at_border ? ({own} ? {total} + {value} : {total}) : {total} + {value}"
         self.by_vector[f"{total} += {value}"] = f"{total} = {added};"
 
-    def _in_buffer(self, buffer: str, i: int, row: str) -> str:
-        shift = self.shifts.get(i, 0)
-        self.once[f"top{i}"] = f"const Index top{i} = band.top - band.step * {shift};"
-        return f"{buffer} + ((top{i} + {row}) & band.mask) * pitch"
+    def _buffer(self, pointer: str, i: int, shift: int = 0) -> _Circle:
+        """Where input i lies, or a result that lands `shift` rows above it."""
+        top = f"band.top - band.step * {self.shifts.get(i, 0)} - {shift}"
+        return _Circle(f"({pointer} - ring)", "(band.mask + 1)", f"({top} + {{y}}) & band.mask")
 
-    def _in_ring(self, field: int, row: int) -> str:
+    def _ring(self, field: int) -> _Circle:
         first, depth = self.rings[field]
-        return f"ring + ({first} + unsigned(most(y + {row}, 0)) % {depth}) * pitch"
+        place = f"unsigned({{y}} + {depth * self.ahead.rows + depth * depth}) % {depth}"
+        return _Circle(f"{first} * pitch", str(depth), place)
+
+    def _row(self, circle: _Circle, ahead: int, above: str = "", below: str = "") -> str:
+        """The address of the vector at x. Beyond the tile, the edge repeats by default."""
+        # A field has its own rows below the tile.
+        is_field = circle.rows.isdigit()
+        bounds = "1 << 30" if is_field else "height", circle.start, f"{circle.rows} * pitch"
+        below = "0" if is_field else below or circle.cell("height - 1")
+        cells = circle.cell(f"first + {ahead}"), above or circle.cell("0"), below
+        k = self.rows.setdefault(", ".join([str(ahead), *bounds, *cells]), len(self.rows))
+        return f"here + rows.now.each[{k}]"
 
     def _load(self, field: int, row: int, vectors: int, dx: int) -> str:
         """From a row of an input, of an `Extend` of one, or of a field in the ring."""
-        name, y = f"row{field}_{row}".replace("-", "m"), f"y + {row}"
-        is_edge = self.plan.border(field).outside is Outside.EDGE
         if field in self.rings:
-            address = self._in_ring(field, row)
-            address = address if is_edge else f"{y} < 0 ? ring : {address}"
+            circle = self._ring(field)
         else:
             i = field if field < self.program.inputs else self.plan.holder(field)
-            inside = f"least(most({y}, 0), height - 1)" if is_edge else y
-            address = self._in_buffer(f"slots[{i}]", i, inside)
-            address = address if is_edge else f"{y} < 0 || {y} >= height ? ring : {address}"
-        self.by_row[name] = f"const T* const {name} = {address};"
-        return f"load(opaque({name} + x) + {vectors} * WIDTH + {dx})"
+            circle = self._buffer(f"slots[{i}]", i)
+        beyond = "" if self.plan.border(field).outside is Outside.EDGE else "0"
+        here = self._row(circle, row, beyond, beyond)
+        return f"load({here} + {vectors} * WIDTH + {dx} * {self.pixel})"
 
     def _value(self, position: int, place: Place) -> str:
         node = self.program.nodes[position]
@@ -176,6 +203,8 @@ EXPORT LOOP({self.name}) {{
             name, statements = f"v{position}_{place.rows}_{place.vectors}", self.by_vector
         if name not in statements:
             match node:
+                case Uniform(column) if self.plan.interleaved:
+                    value = f"load(uniforms + {column} * WIDTH)"
                 case Uniform(column):
                     value = f"all(uniforms[{column}])"
                 case Constant(number):
@@ -226,12 +255,14 @@ EXPORT LOOP({self.name}) {{
 
     def _if_in_row(self, place: Place, dx: int, inside: str, outside: str) -> str:
         self.beside = max(self.beside, abs(dx))
-        offset = f"{place.vectors} * WIDTH - {dx}"
+        offset = f"({place.vectors} * WIDTH + {dx} * {self.pixel})"
         test = f">= Integer(-{offset})" if dx < 0 else f"< Integer(width - {offset})"
         return f"(at_border ? (lane_numbers(x) {test} ? {inside} : {outside}) : {inside})"
 
     def _from_registers(self, field: int, age: int, dx: int) -> str:
         """A field's last few vectors wait in a queue, where `age` 0 is the newest."""
+        if self.plan.interleaved:
+            age, dx = age - dx, 0
         earlier = age + (dx < 0)
         self.queues[field] = max(self.queues[field], earlier)
         if dx == 0:

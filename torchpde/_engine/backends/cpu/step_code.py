@@ -20,11 +20,13 @@ def _cost(node: Node) -> int:
 
 
 class StepCode:
-    def __init__(self, name: str, program: Program, dtype: torch.dtype, quick: bool):
-        self.program, self.schedule = program, schedule(program)
+    def __init__(
+        self, name: str, program: Program, dtype: torch.dtype, quick: bool, interleaved: bool
+    ):
+        self.program, self.dtype, self.schedule = program, dtype, schedule(program)
         self.stages = [step for step in self.schedule.steps if isinstance(step, Stage)]
         self.formulas = list(dict.fromkeys(stage.formula for stage in self.stages))
-        self.loop = one_loop(name, program, quick)
+        self.loop = one_loop(name, program, quick, interleaved)
         self.names = [name] if self.loop else [f"{name}{i}" for i in range(len(self.formulas))]
         if self.loop:
             functions = [self.loop.source]

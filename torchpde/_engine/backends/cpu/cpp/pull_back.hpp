@@ -11,7 +11,7 @@ static void take_loop(const Tile& tile, const Step& step, T** slots, Index n, T*
   for (Index r = 0; r < step.results; ++r)
     results[r] = to ? to[r] + step.homes[2 * r + 1] * tile.layer : slots[step.result_inputs[r]];
   const Band band = {tile.layer, -1, 0, 0, height, tile.size[2], 0, height, box};
-  ((LOOP((*)))step.functions[0])(slots, results, tile.rings(), tile.uniforms_at(n, 0), tile.sums_at(n, 0), band);
+  tile.call_loop(step, slots, results, tile.rings(), n, band);
   for (Index r = 0; r < step.results; ++r) slots[step.result_inputs[r]] = results[r];
   tile.follow_results(step, slots);
 }
@@ -44,9 +44,7 @@ static void read_cotangents(const Tile& tile, T* const* slots, Index count) {
     if (const Index i = launch.adjoint.result_inputs[r]; !launch.cotangents[i]) clear_tile(tile, slots[i]);
   for (Index i = 0; i < count; ++i)
     if (const T* const image = launch.cotangents[i])
-      tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) {
-        scale_row(slots[i] + cell, image + pixel, n, image == launch.seed ? tile.units(c)[1] : 1);
-      });
+      tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { read_row(tile, slots[i] + cell, image, c, pixel, n); });
 }
 
 static void write_gradients(const Tile& tile, T* const* slots) {
@@ -57,10 +55,8 @@ static void write_gradients(const Tile& tile, T* const* slots) {
   for (Index r = 0; r < adjoint.results; ++r)
     if (const Index i = adjoint.result_inputs[r]; launch.out[r])
       tile.rows(false, [&](Index c, Index cell, Index pixel, Index n) {
-        T *const from = slots[i] + cell, *const to = launch.out[r] + pixel;
-        if (i || !launch.finish) return scale_row(to, from, n, 1);
-        if (joins) add(from, slots[1] + cell, n);
-        add_change(to, from, launch.seed + pixel, n, tile.units(c)[1], tile.units(c)[0]);
+        if (i == 0 && joins) add(slots[0] + cell, slots[1] + cell, n);
+        write_row(tile, launch.out[r], slots[i] + cell, c, pixel, n, i == 0 && launch.finish);
       });
 }
 
@@ -71,7 +67,7 @@ static void run_backward(Tile& tile, T** slots) {
   const Index count = adjoint.inputs - 1 - forward.inputs;
   T **const backward = slots + forward.buffers, **const states = backward + adjoint.buffers;
 
-  tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { tile.read_rows(slots, c, cell, pixel, n); });
+  tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { read_rows(tile, slots, c, cell, pixel, n); });
   for (Index n = 0; n < last; ++n) {
     step_and_keep(tile, forward, slots, n, states + n * forward.results);
     tile.shrink((2 * launch.steps - n - 1) * reach, slots);
@@ -82,7 +78,7 @@ static void run_backward(Tile& tile, T** slots) {
   if (T* const counted = backward[adjoint.inputs - 1]; adjoint.code_size) {
     clear_tile(tile, counted);
     tile.rows(false, [&](Index, Index cell, Index, Index n) {
-      map_row(counted + cell, counted + cell, counted + cell, n, [](V, V) { return all(1); });
+      EACH(x, 0, n) store_some(counted + cell + x, all(1), n - x);
     });
   }
 #endif

@@ -1,6 +1,6 @@
 // The entry points. The caller brings the threads and their memory.
 
-// WAVES, STAGES and PULLS_BACK say which kinds of launch it has to take.
+// STAGES and PULLS_BACK say which kinds of launch it has to take.
 #if STAGES
 INLINE Index table_bytes(const Launch& launch) {
   return most(Sweep::table_bytes(launch, launch.forward), Sweep::table_bytes(launch, launch.adjoint));
@@ -10,19 +10,21 @@ static void run_stages(Tile& tile, T** slots) {
   const Launch& launch = tile.launch;
   const Step& step = launch.forward;
   if (!step.buffers) return Sweep(tile, step, slots, 0).run();
-  tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { tile.read_rows(slots, c, cell, pixel, n); });
+  tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { read_rows(tile, slots, c, cell, pixel, n); });
   for (Index n = 0; n < launch.steps; ++n) {
     tile.shrink((launch.steps - n) * launch.reach[launch.outer], slots);
     take_step(tile, step, slots, n);
   }
   for (Index r = 0; r < tile.results(); ++r)
     tile.rows(false, [&](Index c, Index cell, Index pixel, Index n) {
-      tile.write_row(r, c, slots[step.result_inputs[r]] + cell, pixel, n);
+      write_row(tile, launch.out[r], slots[step.result_inputs[r]] + cell, c, pixel, n, launch.finish);
     });
 }
 #else
 INLINE Index table_bytes(const Launch&) { return 0; }
 #endif
+
+EXPORT int vector_width() { return WIDTH; }
 
 // How much memory each thread needs.
 EXPORT Index scratch_bytes(const Launch* launch) {
@@ -48,10 +50,10 @@ EXPORT void advance(Index thread, Index, Launch* shared) {
     for (Index s = 0; s < launch.buffers; ++s) slots[s] = memory + s * tile.buffer + tile.origin();
 #if PULLS_BACK
     run_backward(tile, slots);
-#elif WAVES
-    run_wave(tile, slots);
-#else
+#elif STAGES
     run_stages(tile, slots);
+#else
+    run_wave(tile, slots);
 #endif
   }
 }

@@ -104,17 +104,16 @@ class Sweep {
   __attribute__((always_inline)) void prefetch(const Row& row) const {
     const auto [i, r, c, y, exists] = row;
     if (!exists) return;
-    const Index pixel = tile.pixel_at(c, 0, y, 0), width = tile.size[2];
-    const T* const from = step.buffers ? layer_of(i, y, c) : (r < 0 ? launch.sources[i] : launch.out[r]) + pixel;
-    for (Index x = 0; x < width; x += 64 / sizeof(T)) __builtin_prefetch(from + x, 0, 2);
+    const T* const from = step.buffers ? layer_of(i, y, c) : Plain(tile, r < 0 ? launch.sources[i] : launch.out[r], c, tile.pixel_at(0, y, 0)).at;
+    for (Index x = 0; x < tile.size[2]; x += 64 / sizeof(T)) __builtin_prefetch(from + x, 0, 2);
   }
 
   void read_or_write(const Row& row) const {
     const auto [i, r, c, y, exists] = row;
-    const Index pixel = tile.pixel_at(c, 0, y, 0), x = tile.own[2];
+    const Index pixel = tile.pixel_at(0, y, 0), x = tile.own[2];
     if (!exists) return;
-    if (r < 0) tile.read_row(i, c, layer_of(i, y, c), pixel, tile.size[2]);
-    else tile.write_row(r, c, layer_of(step.result_slots[r], y, c) + x, pixel + x, tile.own_size[2]);
+    if (r < 0) read_row(tile, layer_of(i, y, c), launch.sources[i], c, pixel, tile.size[2]);
+    else write_row(tile, launch.out[r], layer_of(step.result_slots[r], y, c) + x, c, pixel + x, tile.own_size[2], launch.finish);
   }
 
   void turn_in_2d(Index front) const {

@@ -4,6 +4,9 @@
 // values, but they stay within the halo, which is not copied out. All buffers of a tile have one
 // layout, with ghost cells around the pixels, so a neighbour is a fixed distance away and a stage
 // is one flat loop. What a stage writes into ghost cells is junk, and a fill overwrites it.
+//
+// If planes are INTERLEAVED, a pixel is a whole vector of cells, with a lane for each of WIDTH planes.
+// Even small planes then make long rows.
 
 // launch.py defines `Launch` ahead of this, and the kinds of fill: EDGE, ZERO, MIRROR, CHANNELS, and
 // FACES + axis. It also writes the code, which is a list of these two instructions.
@@ -31,23 +34,6 @@ INLINE Index round_up(Index a) { return (a + LANES - 1) / LANES * LANES; }
 INLINE void copy(T* to, const T* from, Index n) { EACH(x, 0, n) store(to + x, load(from + x)); }
 INLINE void clear(T* to, Index n) { EACH(x, 0, n) store(to + x, V{}); }
 
-// to[x] = f(a[x], b[x]) for exactly n cells, as a row of an image needs.
-template <class Function> INLINE void map_row(T* to, const T* a, const T* b, Index n, Function f) {
-  if (n < WIDTH) return store_some(to, f(load_some(a, n), load_some(b, n)), n);
-  const V last = f(load(a + n - WIDTH), load(b + n - WIDTH));
-  EACH(x, 0, n - WIDTH) store(to + x, f(load(a + x), load(b + x)));
-  store(to + n - WIDTH, last);
-}
-
-INLINE void scale_row(T* to, const T* from, Index n, T factor) {
-  map_row(to, from, from, n, [=](V a, V) { return a * factor; });
-}
-
-// The data, plus the change from `data * scale` to `from` in the data's units.
-INLINE void add_change(T* to, const T* from, const T* data, Index n, T scale, T unit) {
-  map_row(to, from, data, n, [=](V u, V x) { return x + (u - x * scale) * unit; });
-}
-
 INLINE Index tiles_along(const Launch& launch, int axis) {
   return (launch.size[axis] + launch.tile[axis] - 1) / launch.tile[axis];
 }
@@ -64,16 +50,24 @@ struct Tile {
   const Launch& launch;
   T* const memory;
   char* const tables;  // of a sweep
-  Index image, channel, number;
+  Index task, number;                  // among all tiles, and among those of its planes
+  Index image, channel, planes;        // its first plane, and how many it has
+  V units[2] = {};                     // of each lane, if planes are interleaved
   Index first[3], size[3], stride[3];  // where the tile lies in the image, with its halo
   Index own[3], own_size[3];           // the part that it answers for, within the tile
   Index layer, corner;                 // the cells of a layer, and the first pixel among them
   Index buffer, plane;                 // the cells of a buffer, and of all buffers of a channel
 
-  Tile(const Launch& launch, Index task, T* memory, char* tables) : launch(launch), memory(memory), tables(tables) {
+  Tile(const Launch& launch, Index task, T* memory, char* tables) : launch(launch), memory(memory), tables(tables), task(task) {
     const Index tiles = tiles_along(launch, 0) * tiles_along(launch, 1) * tiles_along(launch, 2);
-    const Index groups = launch.channels / launch.group;
-    number = task % tiles, channel = task / tiles % groups * launch.group, image = task / tiles / groups;
+    // Interleaved planes may be of several images, unless the channels come last.
+    const Index together = INTERLEAVED ? WIDTH : launch.group;
+    const Index run = launch.channels * (CHANNELS_LAST ? 1 : launch.batch), groups = (run + together - 1) / together;
+    const Index skipped = task / tiles % groups * together, first_plane = task / tiles / groups * run + skipped;
+    number = task % tiles, planes = least(together, run - skipped);
+    image = first_plane / launch.channels, channel = first_plane % launch.channels;
+    for (Index c = 0; INTERLEAVED && launch.units && c < planes; ++c)
+      for (int i = 0; i < 2; ++i) units[i][c] = launch.units[2 * (first_plane + c) + i];
     for (Index axis = 2, rest = number; axis >= 0; rest /= tiles_along(launch, axis--)) {
       const Index place = rest % tiles_along(launch, axis), start = place * launch.tile[axis];
       own_size[axis] = least(launch.tile[axis], launch.size[axis] - start);
@@ -127,33 +121,59 @@ struct Tile {
       slots[step.result_inputs[r]] -= step.homes[2 * step.result_slots[r] + 1] * layer;
   }
 
-  double* sums_at(Index step, Index c) const {
-    if (!PULLS_BACK) return nullptr;
-    const Index row = launch.uniform_stride[0] ? number * launch.steps + step : number;
-    return launch.sums + ((row * launch.batch + image) * launch.channels + channel + c) * launch.uniform_count;
+  // Where the table has the uniforms of step n, for channel or lane c.
+  const T* uniforms_at(Index n, Index c) const {
+    const Index* stride = launch.uniform_stride;
+    Index b = image, ch = channel + c;
+    while (INTERLEAVED && ch >= launch.channels) ++b, ch -= launch.channels;
+    return launch.uniforms + n * stride[0] + b * stride[1] + ch * stride[2];
   }
 
-  const T* uniforms_at(Index step, Index c) const {
-    return launch.uniforms + step * launch.uniform_stride[0] + image * launch.uniform_stride[1] +
-           (channel + c) * launch.uniform_stride[2];
+  // Planes that share their uniforms also share their sums.
+  bool shares_uniforms() const { return !launch.uniform_stride[1] && !launch.uniform_stride[2]; }
+
+  double* sums_at(Index n, Index c) const {
+    if (!PULLS_BACK) return nullptr;
+    const Index planes_in_all = launch.batch * launch.channels;
+    const Index row = shares_uniforms() ? task : number * planes_in_all + image * launch.channels + channel + c;
+    return launch.sums + (launch.uniform_stride[0] ? row * launch.steps + n : row) * launch.uniform_count;
   }
 
   // A coefficient that small may be all that guards a division, and must not be flushed to zero.
   bool has_denormal_uniform() const {
     const T smallest = SINGLE ? __FLT_MIN__ : __DBL_MIN__;
-    for (Index step = 0; step < (launch.uniform_stride[0] ? launch.steps : 1); ++step)
-      for (Index c = 0; c < launch.group; ++c)
-        for (Index j = 0; j < launch.uniform_count; ++j)
-          if (const T a = uniforms_at(step, c)[j]; a != 0 && a < smallest && a > -smallest) return true;
+    for (Index n = 0; n < (launch.uniform_stride[0] ? launch.steps : 1); ++n)
+      for (Index c = 0; c < (shares_uniforms() ? 1 : planes); ++c)
+        for (const T *a = uniforms_at(n, c), *end = a + launch.uniform_count; a < end; ++a)
+          if (*a != 0 && *a < smallest && *a > -smallest) return true;
     return false;
   }
 
-  Index pixel_at(Index c, Index z, Index y, Index x) const {
-    const Index slice = (image * launch.channels + channel + c) * launch.size[0] + first[0] + z;
-    return (slice * launch.size[1] + first[1] + y) * launch.size[2] + first[2] + x;
+  // Runs step n of one loop. If planes are interleaved, each uniform and each sum is a vector.
+  void call_loop(const Step& step, T* const* slots, T* const* results, T* ring, Index n, Band band) const {
+    const auto loop = (LOOP((*)))step.functions[0];
+    if (!INTERLEAVED) return loop(slots, results, ring, uniforms_at(n, 0), sums_at(n, 0), band);
+    const Index count = launch.uniform_count;
+    V uniforms[count], sums[count];
+    for (Index j = 0; j < count; ++j) uniforms[j] = all(uniforms_at(n, 0)[j]), sums[j] = V{};
+    for (Index c = 1; c < planes && !shares_uniforms(); ++c)
+      for (Index j = 0; j < count; ++j) uniforms[j][c] = uniforms_at(n, c)[j];
+    loop(slots, results, ring, (T*)uniforms, sums, band);
+    for (Index c = 0; c < planes && PULLS_BACK && &step == &launch.adjoint; ++c)
+      for (Index j = 0; j < count; ++j) sums_at(n, c)[j] += sums[j][c];
   }
 
-  // Calls row(channel, cell in a buffer, pixel in an image, length) for the tile or its own part.
+  // The scale of channel c or of each lane, which turns the data into grey levels; or its unit.
+  V unit_factor(bool is_unit, Index c) const {
+    return INTERLEAVED ? units[is_unit] : all(launch.units[2 * (image * launch.channels + channel + c) + is_unit]);
+  }
+
+  // The place of a cell's pixel in its plane.
+  Index pixel_at(Index z, Index y, Index x) const {
+    return (((first[0] + z) * launch.size[1] + first[1] + y) * launch.size[2] + first[2] + x) / (INTERLEAVED ? WIDTH : 1);
+  }
+
+  // Calls row(channel, cell in a buffer, pixel in a plane, length) for the tile or its own part.
   template <class Row> __attribute__((flatten)) void rows(bool whole, Row row) const {
     Index from[3], count[3];
     for (int axis = 0; axis < 3; ++axis)
@@ -161,29 +181,10 @@ struct Tile {
     for (Index c = 0; c < launch.group; ++c)
       for (Index z = from[0]; z < from[0] + count[0]; ++z)
         for (Index y = from[1]; y < from[1] + count[1]; ++y)
-          row(c, c * plane + z * stride[0] + y * stride[1] + from[2], pixel_at(c, z, y, from[2]), count[2]);
-  }
-
-  // (scale, unit). The change of units costs nothing on the way in and out.
-  const T* units(Index c) const { return launch.units + 2 * (image * launch.channels + channel + c); }
-
-  void read_row(Index i, Index c, T* to, Index pixel, Index n) const {
-    scale_row(to, launch.sources[i] + pixel, n, launch.sources[i] == launch.data ? units(c)[0] : 1);
-  }
-
-  // All inputs at once, since two of them are often one image.
-  void read_rows(T* const* slots, Index c, Index cell, Index pixel, Index n) const {
-    for (Index i = 0; i < launch.forward.inputs; ++i)
-      if (launch.sources[i]) read_row(i, c, slots[i] + cell, pixel, n);
+          row(c, c * plane + z * stride[0] + y * stride[1] + from[2], pixel_at(z, y, from[2]), count[2]);
   }
 
   Index results() const { return launch.finish ? 1 : launch.forward.results; }
-
-  void write_row(Index r, Index c, const T* from, Index pixel, Index n) const {
-    T* const to = launch.out[r] + pixel;
-    if (launch.finish) add_change(to, from, launch.data + pixel, n, units(c)[0], units(c)[1]);
-    else scale_row(to, from, n, 1);
-  }
 
   // Calls ghost(to, from) for each ghost cell of a fill along one axis.
   template <class Ghost> void ghosts(const Fill& fill, Index axis, Ghost ghost) const {

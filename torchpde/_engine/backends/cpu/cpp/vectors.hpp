@@ -53,7 +53,7 @@ struct Band {
   Box own;
 };
 #define LOOP(name) \
-  void name(T* const* __restrict slots, T* const* __restrict results, T* ring, const T* uniforms, double* sums, const Band band)
+  void name(T* const* __restrict slots, T* const* __restrict results, T* ring, const T* uniforms, void* sums, const Band band)
 
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
@@ -81,27 +81,6 @@ INLINE Bits lanes_within(const Box& box, Index y, Index x) {
   const Integer right = y >= box.top && y < box.bottom ? box.right : 0;
   return (lane_numbers(x) >= Integer(box.left)) & (lane_numbers(x) < right);
 }
-
-// The first n lanes alone, for an n below WIDTH. The others load as zeros.
-#ifdef __AVX512F__
-INLINE V load_some(const T* from, Index n) {
-  V a;
-  asm("vmovu" X86 " %1, %0%{%2%}%{z%}" : "=v"(a) : "m"(*(const Unaligned*)from), "Yk"((unsigned short)((1 << n) - 1)));
-  return a;
-}
-INLINE void store_some(T* to, V a, Index n) {
-  asm("vmovu" X86 " %1, %0%{%2%}" : "+m"(*(Unaligned*)to) : "v"(a), "Yk"((unsigned short)((1 << n) - 1)));
-}
-#else
-INLINE V load_some(const T* from, Index n) {
-  V a = {};
-  for (Index i = 0; i < n; ++i) a[i] = from[i];
-  return a;
-}
-INLINE void store_some(T* to, V a, Index n) {
-  for (Index i = 0; i < n; ++i) to[i] = a[i];
-}
-#endif
 
 // The vector that starts N lanes into `a`, and goes on in `b`.
 template <int N> INLINE V shift_lanes(V a, V b) {

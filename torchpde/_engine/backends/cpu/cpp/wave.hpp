@@ -13,7 +13,7 @@ static void run_wave(const Tile& tile, T* const* slots) {
   const Index mask = launch.window - 1, pitch = tile.layer;
   for (Index front = 0, written = own; written < own_end; front += launch.pace) {
     for (Index y = front; y < least(front + launch.pace, height); ++y)
-      tile.read_rows(slots, 0, (y & mask) * pitch, tile.pixel_at(0, 0, y, 0), tile.size[2]);
+      read_rows(tile, slots, 0, (y & mask) * pitch, tile.pixel_at(0, y, 0), tile.size[2]);
 
     for (Index step = 0; step < launch.steps; ++step) {
       // Each step needs less of the halo than the one before.
@@ -21,7 +21,7 @@ static void run_wave(const Tile& tile, T* const* slots) {
       const Index rows = least(own_end + halo, height) - top, first = front - (step + 1) * loop.lag - top;
       const Band band = {pitch, mask, step, top, rows, tile.size[2], most(first, 0), least(first + launch.pace, rows)};
       T* const ring = tile.rings() + step % launch.rings * launch.ring * pitch;
-      if (band.first < band.end) ((LOOP((*)))loop.functions[0])(slots, results, ring, tile.uniforms_at(step, 0), nullptr, band);
+      if (band.first < band.end) tile.call_loop(loop, slots, results, ring, step, band);
     }
 
     for (; written < least(front + launch.pace - launch.steps * loop.lag, own_end); ++written)
@@ -29,7 +29,7 @@ static void run_wave(const Tile& tile, T* const* slots) {
         // Each result has overwritten its input, a few rows higher up.
         const Index row = (written - launch.steps * loop.homes[2 * r + 1]) & mask, x = tile.own[2];
         const T* from = results[r] + row * pitch + x;
-        tile.write_row(r, 0, from, tile.pixel_at(0, 0, written, x), tile.own_size[2]);
+        write_row(tile, launch.out[r], from, 0, tile.pixel_at(0, written, x), tile.own_size[2], launch.finish);
       }
   }
 }
