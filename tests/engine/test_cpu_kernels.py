@@ -4,7 +4,6 @@ import ctypes
 import math
 import random
 
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -82,19 +81,6 @@ def test_estimated_quotients_keep_zero_and_infinity(divides_slowly, monkeypatch)
     inverse_root = formula(Constant(1.0), Pointwise(sqrt, (0,)), Pointwise(div, (2, 3)))
     results = list(evaluated([inverse, inverse_root], a, b, quick=True))
     assert_close(results, [1 / a, a.rsqrt()], rtol=3e-7, atol=1e-44, equal_nan=True)
-
-
-def test_the_squared_sine_of_a_root_is_torchs():
-    a, b = arguments(torch.float32)
-    mul, sqrt, sin = (OPERATIONS[name] for name in ("mul", "sqrt", "sin"))
-    steps = (sqrt, (1,)), (mul, (0, 2)), (sin, (3,)), (mul, (4, 4))
-    squared_sine = formula(*(Pointwise(*step) for step in steps))
-    assert "squared_sine_of_root_" in codegen.stage_source("stage", squared_sine, quick=True)
-    (result,) = evaluated([squared_sine], a, b, quick=True)
-    # NumPy's root is rounded correctly, as a large angle needs.
-    with np.errstate(invalid="ignore"):
-        exact = (a * torch.from_numpy(np.sqrt(b.numpy()))).double().sin().square().float()
-    assert_close(result, exact, rtol=1e-6, atol=1e-37, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["PeronaMalik", "TotalVariation", *PAPERS])

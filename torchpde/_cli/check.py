@@ -15,7 +15,7 @@ from tqdm import tqdm
 from torchpde import __version__
 from torchpde._cli import options
 from torchpde._cli.table import as_text
-from torchpde._model import WHITE, Diffusion, Learned, adapted
+from torchpde._model import WHITE, Curve, Diffusion, Learned, adapted
 from torchpde._util.messages import describe, printable
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import resolve
@@ -108,7 +108,9 @@ def _checked(
 def _channels(model: Diffusion) -> int | None:
     """How many channels the model was tuned for, if it has values for each."""
     learned = (part for part in model.modules() if isinstance(part, Learned))
-    return next((part.raw.shape[-1] for part in learned if part.source.per_channel), None)
+    counts = [part.raw.shape[-1] for part in learned if part.source.per_channel]
+    counts += [part.per_channel or 0 for part in model.modules() if isinstance(part, Curve)]
+    return next(filter(None, counts), None)
 
 
 def _picture(*shape: int) -> Tensor:

@@ -1,6 +1,6 @@
 """A stand-in for an image, which records what is done to it, or declines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchpde._graph import channels
 from torchpde._graph.border import Border
-from torchpde._graph.node import ChannelMean, Extend, Graph, Offset, Pointwise, Tap
-from torchpde._graph.operations import ON_BOOLEANS, OPERATIONS, Primitive
+from torchpde._graph.node import ChannelMean, Extend, Graph, Offset, Pointwise, Tap, Uniform
+from torchpde._graph.operations import ON_BOOLEANS, OPERATIONS, WHOLE_PART, Primitive, look_up
 
 
 class Field:
@@ -69,6 +69,17 @@ class Field:
     def choose(self, chosen: Any, other: Any) -> Any:
         """`torch.where` with this condition, for the formulas of the table of operations."""
         return _primitive(self.graph, OPERATIONS["where"], (self, chosen, other))
+
+    def whole_part(self) -> Any:
+        """Rounded down, to no less than 0. It passes no gradient on."""
+        return _primitive(self.graph, WHOLE_PART, (self,))
+
+    def look_up(self, values: Sequence[Any]) -> Any:
+        """The one of these coefficients that each pixel numbers."""
+        nodes = [self.lifted(value) for value in values]
+        if not all(isinstance(self.graph.nodes[node.position], Uniform) for node in nodes):
+            self.graph.decline("it looks up values that differ from pixel to pixel")
+        return _primitive(self.graph, look_up(len(nodes)), (self, *nodes))
 
     def where(self, condition: Any, other: Any) -> Any:
         return record("where", condition, self, other)

@@ -6,6 +6,7 @@ a formula of other operations. A step that uses one which is not here runs unfus
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, cast
 
 import torch
@@ -27,9 +28,12 @@ class Primitive:
     is_boolean: bool = False
     triton: str | None = None
     """In Triton, likewise. A step that needs an operation without it runs unfused on a GPU."""
+    ahead: str | None = None
+    """C++ of its scalar operands that runs before the loop, and that `cpp` knows as {ahead}."""
 
     def __repr__(self) -> str:
-        return next(name for name, operation in OPERATIONS.items() if operation is self)
+        names = (name for name, operation in OPERATIONS.items() if operation is self)
+        return next(names, self.cpp.partition("(")[0])
 
 
 def _library(name: str, derivative: Callable[..., Any], cost: int, operands: int = 1) -> Primitive:
@@ -197,6 +201,37 @@ OPERATIONS: dict[str, Primitive | Callable[..., Any]] = {
 }
 
 WHERE = cast(Primitive, OPERATIONS["where"])
+
+WHOLE_PART = Primitive(
+    "whole_part({0})",
+    lambda x: x.detach().clamp(min=0).floor(),
+    None,
+    cost=2,
+    triton="tl.floor(tl.maximum({0}, 0.0))",
+)
+
+
+@cache
+def look_up(count: int) -> Primitive:
+    """From an index and so many scalars to the one that it numbers. Like the last, it is no
+    operation of torch's."""
+
+    def in_torch(index: Tensor, *values: Tensor) -> Tensor:
+        found = values[0]
+        for i in range(1, count):
+            found = torch.where(index >= i, values[i], found)
+        return found
+
+    def derivative(g: Any, y: Any, index: Any, *values: Any) -> tuple[Any, ...]:
+        return None, *((index == i).choose(g, 0) for i in range(count))
+
+    triton = "{1}"
+    for i in range(1, count):
+        triton = f"tl.where({{0}} >= {i}, {{{i + 1}}}, {triton})"
+    table = "table_of(" + ", ".join(f"{{{i + 1}}}" for i in range(count)) + ")"
+    cpp = "look_up({ahead}, {0}, alike)"
+    return Primitive(cpp, in_torch, derivative, count + 1, 2, triton=triton, ahead=table)
+
 
 ON_BOOLEANS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("and", "bitwise_and", "logical_and", "mul"), lambda a, b: a * b),

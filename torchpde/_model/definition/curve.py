@@ -1,6 +1,5 @@
 """A weight function that is learned."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +9,6 @@ from torch import Tensor, nn
 
 from torchpde._graph.field import Field
 from torchpde._model.definition.weight_functions import classic
-from torchpde._numerics.grid import total
 from torchpde._util.checks import check_weights, whole_number
 
 _CROWDING = 400.0
@@ -29,6 +27,8 @@ class Curve(nn.Module):
         How many values are learned. They are spaced logarithmically in the contrast.
     per_step : bool
         Learn a curve for each step, not one for all.
+    per_channel : int, optional
+        Learn a curve for each of so many channels, not one for all.
     start : str, optional
         The classic function: "rational", "leaky", "exponential", "charbonnier", "sine" or
         "weickert". By default, the one of the model's paper.
@@ -41,14 +41,28 @@ class Curve(nn.Module):
     [1.0, 0.5, 0.25]
     """
 
-    def __init__(self, knots: int = 10, *, per_step: bool = False, start: str | None = None):
+    per_channel: int | None = None  # For pickles that lack it.
+
+    def __init__(
+        self,
+        knots: int = 10,
+        *,
+        per_step: bool = False,
+        per_channel: int | None = None,
+        start: str | None = None,
+    ):
         super().__init__()
         self.knots = whole_number("knots", knots, minimum=2)
         self.per_step = per_step
         self.start = start
         self.classic = classic(start or "rational")
-        check_weights("this Curve", knots)
-        self.raw = nn.Parameter(torch.zeros(1, knots))
+        if per_channel is True:
+            raise ValueError("say how many channels there are, as in Curve(per_channel=3)")
+        if per_channel is not None and per_channel is not False:
+            self.per_channel = whole_number("per_channel", per_channel, minimum=1)
+        shape = (self.per_channel, self.knots) if self.per_channel else (self.knots,)
+        check_weights("this Curve", math.prod(shape))
+        self.raw = nn.Parameter(torch.zeros(1, *shape))
         self._attached = False
 
     def reset_parameters(self) -> None:
@@ -61,50 +75,58 @@ class Curve(nn.Module):
             if rows != len(self.raw):
                 raise ValueError(f"this Curve has {len(self.raw)} steps, and the model {steps}")
             return
-        check_weights("this Curve", rows * self.knots)
+        check_weights("this Curve", rows * self.raw.numel())
         self.start, self.classic, self._attached = start, classic(start), True
-        self.raw = nn.Parameter(self.raw.detach().repeat(rows, 1))
+        self.raw = nn.Parameter(self.raw.detach().repeat_interleave(rows, 0))
 
     def tables(self, x: Tensor) -> list[Tensor]:
         """The `factors` of `forward` for all steps on the batch `x`, one table for each."""
         raw = self.raw.to(x.device, torch.promote_types(x.dtype, torch.float32))
-        return list(raw.exp().view(-1, *[1] * x.ndim, self.knots).unbind(-1))
+        if self.per_channel and self.per_channel != x.shape[1]:
+            raise ValueError(
+                f"a Curve is learned for {self.per_channel} channels, "
+                f"but the input has {x.shape[1]}"
+            )
+        shape = (len(raw), 1, -1, *[1] * (x.ndim - 2), self.knots)
+        return list(raw.exp().view(shape).unbind(-1))
 
     def arguments(self) -> dict[str, Any]:
         """The keywords that build this curve again. Model files and checkpoints hold them."""
-        return {"knots": self.knots, "per_step": self.per_step, "start": self.start}
+        usual = {"knots": self.knots, "per_step": self.per_step, "start": self.start}
+        return usual | ({"per_channel": self.per_channel} if self.per_channel else {})
 
     def forward(
         self, z: Tensor, step: int = 0, *, factors: Tensor | Sequence[Tensor] | None = None
     ) -> Tensor:
-        """The weight at the squared contrast `z`. Models pass the step's `factors` themselves."""
+        """The weight at the squared contrast `z`. Models pass the step's `factors` themselves.
+
+        With a curve for each channel, the channels of `z` are its second axis.
+        """
         if factors is None:
             factors = self.raw[step if self.per_step else 0].to(z.dtype).exp()
+            if self.per_channel:
+                factors = factors.view(-1, *[1] * max(z.ndim - 2, 1), self.knots)
         at_knots = factors.unbind(-1) if isinstance(factors, Tensor) else factors
         position = torch.log(1 + z * (_CROWDING / self.classic.span))
         factor = _interpolate(at_knots, position * ((self.knots - 1) / math.log1p(_CROWDING)))
-        weight = self.classic(z)
-        return weight * factor / (1 + weight * (factor - 1))
+        return self.classic.with_odds_times(z, factor)
 
     def extra_repr(self) -> str:
-        return f"knots={self.knots}, per_step={self.per_step}"
+        by_channel = f", per_channel={self.per_channel}" if self.per_channel else ""
+        return f"knots={self.knots}, per_step={self.per_step}{by_channel}"
 
 
 def _interpolate(values: Sequence[Tensor], position: Tensor) -> Tensor:
     """Interpolate linearly between `values`, and hold the last one beyond them."""
     last = len(values) - 1
-    if isinstance(position, Field):
-        # Vector units add ramps faster than they look values up.
-        # Adding up the rises between knots would lose a small value that follows large ones.
-        ramps = [_ramp(position - i) for i in range(last)]
-        shares = [1 - ramps[0], *(a - b for a, b in itertools.pairwise(ramps)), ramps[-1]]
-        return total([share * value for share, value in zip(shares, values, strict=True)])
-    table = torch.stack(list(values)).flatten()
     position = position.clamp(max=last)
-    knot = position.detach().long().clamp(0, last - 1)
-    return table[knot] + (table[1:] - table[:-1])[knot] * (position - knot)
-
-
-def _ramp(x: Tensor) -> Tensor:
-    """From 0 to 1. On a knot only the ramp that starts there has a slope, as in the look-up."""
-    return torch.where(x >= 1, 1, torch.where(x < 0, 0, x))
+    if isinstance(position, Field):
+        knot = position.whole_part()
+        before, after = knot.look_up(values), knot.look_up([*values[1:], values[-1]])
+        return before + (after - before) * (position - knot)
+    table = torch.stack(list(values), -1)
+    rises = (table[..., 1:] - table[..., :-1]).flatten()
+    place = knot = position.detach().long().clamp(0, last - 1)
+    if (channels := values[0].numel()) > 1:
+        place = knot + last * torch.arange(channels, device=knot.device).view_as(values[0])
+    return table[..., :-1].flatten()[place] + rises[place] * (position - knot)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchpde._graph.field import Field
+
 
 class Classic(nn.Module):
     """A weight function without parameters."""
@@ -12,6 +14,11 @@ class Classic(nn.Module):
     name: str
     span: float
     """The z beyond which images have little to teach a `Curve`."""
+
+    def with_odds_times(self, z: Tensor, factor: Tensor) -> Tensor:
+        """The weight whose odds w/(1 − w) are `factor` times those of this one."""
+        weight = self(z)
+        return weight * factor / (1 + weight * (factor - 1))
 
 
 class Rational(Classic):
@@ -22,6 +29,9 @@ class Rational(Classic):
     def forward(self, z: Tensor) -> Tensor:
         return torch.reciprocal(1 + z)
 
+    def with_odds_times(self, z: Tensor, factor: Tensor) -> Tensor:
+        return factor / (factor + z)
+
 
 class Leaky(Classic):
     """1/(1.001 + z). A `Curve` cannot move a weight of exactly 1, but can lower this one at 0."""
@@ -30,6 +40,9 @@ class Leaky(Classic):
 
     def forward(self, z: Tensor) -> Tensor:
         return torch.reciprocal(1.001 + z)
+
+    def with_odds_times(self, z: Tensor, factor: Tensor) -> Tensor:
+        return factor / (factor + (0.001 + z))
 
 
 class Exponential(Classic):
@@ -49,6 +62,9 @@ class Charbonnier(Classic):
     def forward(self, z: Tensor) -> Tensor:
         return torch.rsqrt(1 + z)
 
+    def with_odds_times(self, z: Tensor, factor: Tensor) -> Tensor:
+        return factor / (factor + (torch.sqrt(1 + z) - 1))
+
 
 class SineRamp(Classic):
     """sin²(π/2 · min(√z, 1)), which rises from 0 to 1."""
@@ -56,8 +72,22 @@ class SineRamp(Classic):
     name, span = "sine", 1.0
 
     def forward(self, z: Tensor) -> Tensor:
+        if isinstance(z, Field):
+            return _squared_sine_of_root(z.clamp(max=1.0))
         # The floor keeps the root's gradient finite on flat regions.
         return torch.sin(math.pi / 2 * torch.sqrt(z.clamp(1e-24, 1.0))) ** 2
+
+
+def _squared_sine_of_root(z: Tensor) -> Tensor:
+    """sin²(π/2 · √z) up to z = 1, by Taylor's series. A kernel then needs no root, either way."""
+    terms = 6 if z.dtype == torch.float32 else 11
+    *others, last = (
+        (-1) ** n * (math.pi / 2) ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(terms)
+    )
+    ratio = z * last
+    for term in reversed(others[1:]):
+        ratio = (ratio + term) * z
+    return z * (ratio + others[0]).square()
 
 
 class Weickert(Classic):

@@ -80,7 +80,10 @@ def _statements(formula: Formula, quick: bool) -> tuple[str, str]:
             case Pointwise():
                 form, operands = spelling(formula.nodes, node, quick)
                 needed.update(operands)
-                inside.append(f"const V v{position} = {form.format(*(f'v{o}' for o in operands))};")
+                names, ahead = [f"v{operand}" for operand in operands], f"ahead{position}"
+                if node.operation.ahead:
+                    before.append(f"const auto {ahead} = {node.operation.ahead.format(*names)};")
+                inside.append(f"const V v{position} = {form.format(*names, ahead=ahead)};")
     return "\n  ".join(reversed(before)), "\n    ".join(reversed(inside))
 
 

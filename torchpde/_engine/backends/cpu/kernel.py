@@ -14,7 +14,7 @@ from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, thread
 from torchpde._engine.backends.cpu.codegen import Variant
 from torchpde._engine.backends.cpu.compiler import Source
 from torchpde._engine.backends.cpu.launch import Launch, integers
-from torchpde._engine.backends.cpu.rounding import has_jumps
+from torchpde._engine.backends.cpu.rounding import may_be_quick, with_exact_tests
 from torchpde._engine.backends.cpu.runtime import Layout, Runtime, tiles_of
 from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._engine.backends.cpu.toolchain import CannotCompile
@@ -46,21 +46,26 @@ class CpuKernel(Kernel):
         super().__init__(program)
         self.dtype = dtype
         self._read = {i for i in program.live if i < program.inputs}
-        self._quick = dtype == torch.float32 and not (exact or has_jumps(program))
+        self._quick = dtype == torch.float32 and may_be_quick(program, exact)
         self._codes: dict[tuple[bool, bool], StepCode] = {}
         self._runtimes: dict[Variant, Runtime | None] = {}
 
     def codes(self, variant: Variant) -> list[StepCode]:
         """The forward step, and then the adjoint if that is needed."""
         keys = [(backward, variant.interleaved) for backward in sorted({False, variant.backward})]
-        for backward, interleaved in keys:
-            if (backward, interleaved) not in self._codes:
-                name, program = (
-                    ("adjoint", adjoint(self.program)) if backward else ("step", self.program)
-                )
-                code = StepCode(name, program, self.dtype, self._quick, interleaved)
-                self._codes[backward, interleaved] = code
+        for key in keys:
+            if key not in self._codes:
+                self._codes[key] = self._print(*key)
         return [self._codes[key] for key in keys]
+
+    def _print(self, backward: bool, interleaved: bool) -> StepCode:
+        if not backward:
+            return StepCode("step", self.program, self.dtype, self._quick, interleaved)
+        # Gradients add up in another order than torch's anyway.
+        program, quick = adjoint(self.program), self.dtype == torch.float32
+        if quick and not self._quick:
+            program = with_exact_tests(program)
+        return StepCode("adjoint", program, self.dtype, quick, interleaved)
 
     def _sources_of(self, variant: Variant) -> list[Source]:
         codes = self.codes(variant)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchpde._engine.backends.cpu.loop_plan import HERE, LoopPlan, Place, furthest, plan_loop
-from torchpde._engine.backends.cpu.rounding import spelling
+from torchpde._engine.backends.cpu.rounding import operands_of, spelling
 from torchpde._graph.border import Outside
 from torchpde._graph.node import Constant, Extend, Input, Pointwise, Sum, Tap, Uniform
 from torchpde._graph.operations import WHERE
@@ -109,6 +109,7 @@ class _Printer:
         return f"""
 EXPORT LOOP({self.name}) {{
   const Index pitch = band.pitch, height = band.height, width = band.width;
+  const bool alike = {"band.shares_uniforms" if self.plan.interleaved else "true"};
   const Box own = {"band.own" if self.columns else "{0, height, 0, width}"};
   if (!band.first) EACH(x, 0, width) store(ring + x, V{{}});
   {once}
@@ -155,14 +156,21 @@ EXPORT LOOP({self.name}) {{
             self.by_vector[f"to{field}"] = f"store({row} + {front.vectors} * WIDTH, f{field}_0);"
 
     def _add_up(self, node: Sum, place: Place) -> None:
-        total, value = f"total{node.column}", self._value(node.source, place)
+        total, nodes, term = f"total{node.column}", self.opaque, node.source
         self.columns.add(node.column)
         self.once[total] = f"V {total} = {{}};"
-        own = f"own{place.rows}_{place.vectors}"
-        lanes = f"lanes_within(own, y + {place.rows}, x + {place.vectors} * WIDTH)"
-        self.by_vector.setdefault(own, f"const Bits {own} = {lanes};")
-        added = f"at_border ? ({own} ? {total} + {value} : {total}) : {total} + {value}"
-        self.by_vector[f"{total} += {value}"] = f"{total} = {added};"
+        # A term that is zero but where a test holds is one masked addition.
+        added = "{total} + {0}"
+        test, chosen, other = operands_of(nodes[term], "where") or (term, term, term)
+        if nodes[other] == Constant(0.0) and (sides := operands_of(nodes[test], "eq")):
+            left, right = (self._value(side, place) for side in sides)
+            term, added = chosen, f"{left} == {right} ? {added} : {{total}}"
+        value = self._value(term, place)
+        own = f"lanes_within(own, y + {place.rows}, x + {place.vectors} * WIDTH)"
+        counted = f"at_border ? ({own} ? {value} : V{{}}) : {value}"
+        name = f"counted{term}_{place.rows}_{place.vectors}"
+        self.by_vector.setdefault(name, f"const V {name} = {counted};")
+        self.by_vector[repr(node)] = f"{total} = {added.format(name, total=total)};"
 
     def _buffer(self, pointer: str, i: int, shift: int = 0) -> _Circle:
         """Where input i lies, or a result that lands `shift` rows above it."""
@@ -227,7 +235,10 @@ EXPORT LOOP({self.name}) {{
             inside, outside = (self._value(operand, place) for operand in node.operands[1:])
             return self._if_inside(place, test.offset[0], test.offset[1], inside, outside)
         form, operands = spelling(self.opaque, node, self.quick)
-        return form.format(*(self._value(operand, place) for operand in operands))
+        names, ahead = [self._value(operand, place) for operand in operands], f"ahead{position}"
+        if node.operation.ahead:
+            self.once[ahead] = f"const auto {ahead} = {node.operation.ahead.format(*names)};"
+        return form.format(*names, ahead=ahead)
 
     def _tap(self, field: int, place: Place, dy: int, dx: int) -> str:
         if self.plan.is_mask(field):

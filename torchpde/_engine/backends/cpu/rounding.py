@@ -1,13 +1,21 @@
 """Quicker spellings, and when a float32 kernel may round otherwise than torch for their sake."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torchpde._graph.node import Constant, Input, Node, Pointwise
-from torchpde._graph.operations import OPERATIONS
+from torchpde._graph.operations import OPERATIONS, WHOLE_PART, Primitive
 from torchpde._graph.program import Program
 
+# No spelling knows these, and no compiler fuses them with a sum.
+_EXACT: dict[Primitive, Primitive] = {
+    operation: replace(operation, cpp=f"opaque_value({operation.cpp})")
+    for operation in map(OPERATIONS.get, ("mul", "div", "sqrt"))
+    if isinstance(operation, Primitive)
+}
 
-def _operands_of(node: Node, name: str) -> tuple[int, ...]:
+
+def operands_of(node: Node, name: str) -> tuple[int, ...]:
     """Those of `node`, if it is the operation of that name."""
     is_it = isinstance(node, Pointwise) and node.operation is OPERATIONS[name]
     return node.operands if is_it else ()
@@ -15,6 +23,31 @@ def _operands_of(node: Node, name: str) -> tuple[int, ...]:
 
 def _uses(nodes: Sequence[Node], position: int) -> int:
     return sum(node.operands.count(position) for node in nodes)
+
+
+def may_be_quick(program: Program, asks_for_exactness: bool) -> bool:
+    """A `Curve` takes a logarithm, whose last bits are never torch's, so it is always quick."""
+    nodes = (program.nodes[position] for position in program.live)
+    has_curve = any(isinstance(node, Pointwise) and node.operation is WHOLE_PART for node in nodes)
+    return has_curve or not (asks_for_exactness or has_jumps(program))
+
+
+def _is_test(node: Pointwise) -> bool:
+    return node.operation.is_boolean or bool(operands_of(node, "sign"))
+
+
+def with_exact_tests(program: Program) -> Program:
+    """An adjoint that may be quick, but for what it compares, which rounds as it did forward."""
+    nodes = list(program.nodes)
+    tested: set[int] = set()
+    for position in reversed(program.live):
+        node = nodes[position]
+        if isinstance(node, Pointwise) and (_is_test(node) or position in tested):
+            nodes[position] = Pointwise(_EXACT.get(node.operation, node.operation), node.operands)
+            tested.update(node.operands)
+        elif position in tested:
+            tested.update(node.operands)
+    return replace(program, nodes=tuple(nodes))
 
 
 def has_jumps(program: Program) -> bool:
@@ -28,36 +61,22 @@ def has_jumps(program: Program) -> bool:
         for position, node in enumerate(nodes)
     ]
     for node in (nodes[position] for position in program.live):
-        if not all(is_given[operand] for operand in _operands_of(node, "sign")):
+        if not all(is_given[operand] for operand in operands_of(node, "sign")):
             return True
         for operand in node.operands:
             test = nodes[operand]
             if isinstance(test, Pointwise) and test.operation.is_boolean:
-                is_clamp = set(_operands_of(node, "where")[1:]) == set(test.operands)
+                is_clamp = set(operands_of(node, "where")[1:]) == set(test.operands)
                 if not is_clamp and not all(is_given[side] for side in test.operands):
                     return True
     return False
 
 
-def _of_squared_sine(nodes: Sequence[Node], node: Node) -> tuple[int, ...]:
-    """The c and z of sin²(c·√z), if `node` is that, and nothing else needs the sine."""
-    sines = _operands_of(node, "mul")
-    if len(set(sines)) == 1 and (angle := _operands_of(nodes[sines[0]], "sin")):
-        factors = _operands_of(nodes[angle[0]], "mul")
-        if (
-            factors
-            and _uses(nodes, sines[0]) == 2
-            and (z := _operands_of(nodes[factors[1]], "sqrt"))
-        ):
-            return factors[0], *z
-    return ()
-
-
 def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, tuple[int, ...]]:
     """The C++ of a node, and what fills its gaps. If `quick`, the last two bits may differ."""
-    if operands := _operands_of(node, "where"):
+    if operands := operands_of(node, "where"):
         test, bound, value = operands
-        compared = _operands_of(nodes[test], "lt") or _operands_of(nodes[test], "le")
+        compared = operands_of(nodes[test], "lt") or operands_of(nodes[test], "le")
         if compared in ((value, bound), (bound, value)):
             return f"{'at_least' if compared[0] == value else 'at_most'}({{0}}, {{1}})", (
                 value,
@@ -66,20 +85,18 @@ def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, 
         if isinstance(comparison := nodes[test], Pointwise) and comparison.operation.is_boolean:
             form = comparison.operation.cpp.replace("T(1) : T(0)", "{2} : {3}")
             return form, (*comparison.operands, bound, value)
-    if quick and (operands := _operands_of(node, "div")):
+    if quick and (operands := operands_of(node, "div")):
         a, b = operands
-        root = _operands_of(nodes[b], "sqrt")
+        root = operands_of(nodes[b], "sqrt")
         if nodes[a] == Constant(1.0):
             return ("inverse_root({0})", root) if root else ("inverse({0})", (b,))
         if root:
             return "over_root({0}, {1})", (a, *root)
-    if quick and (operands := _of_squared_sine(nodes, node)):
-        return "squared_sine_of_root_({0}, {1})", operands
-    if quick and (operands := _operands_of(node, "mul")):
+    if quick and (operands := operands_of(node, "mul")):
         for inverse, other in (operands, operands[::-1]):
-            one, b = _operands_of(nodes[inverse], "div") or (inverse, inverse)
+            one, b = operands_of(nodes[inverse], "div") or (inverse, inverse)
             if one != inverse and nodes[one] == Constant(1.0) and _uses(nodes, inverse) == 1:
-                root = _operands_of(nodes[b], "sqrt")
+                root = operands_of(nodes[b], "sqrt")
                 return (
                     ("over_root({0}, {1})", (other, *root))
                     if root

@@ -63,21 +63,34 @@ INLINE V tanh_(V a) {
   return flipped(abs_(t / (t + 2)), sign_bit(a));
 }
 
+// log(1 + f) = 2·atanh(s), and 2s = f − s·f.
+INLINE V small_log1p(V f) {
+  const V s = f / (2 + f), s2 = s * s;
+  return f - s * (f - 2 * s2 * series<false, 3, 2, SINGLE ? 9 : 21>(s2));
+}
+
 // log(a) = k·log(2) + the result, for a positive and finite a.
 INLINE V log_parts(V a, V& k) {
   const Bits is_denormal = a < SMALLEST;
   const Bits bits = (Bits)(is_denormal ? a * T(1LL << MANTISSA) : a);
   const Bits exponent = (bits - (Bits)all(ROOT_2 / 2)) >> MANTISSA;
   k = from_integer(exponent - (is_denormal & MANTISSA));
-  // log(1 + f) = 2·atanh(s), and 2s = f − s·f.
-  const V f = (V)(bits - (exponent << MANTISSA)) - 1, s = f / (2 + f), s2 = s * s;
-  return f - s * (f - 2 * s2 * series<false, 3, 2, SINGLE ? 9 : 21>(s2));
+  return small_log1p((V)(bits - (exponent << MANTISSA)) - 1);
 }
 
 INLINE V log_(V a) {
+#if SINGLE && defined(__AVX512F__)
+  // a = 2^(e − e_m)·m, with m from 3/4 to 3/2. These instructions also see to the special values.
+  V m, e, e_m;
+  asm("vgetmantps $11, %1, %0" : "=v"(m) : "v"(a));
+  asm("vgetexpps %1, %0" : "=v"(e) : "v"(a));
+  asm("vgetexpps %1, %0" : "=v"(e_m) : "v"(m));
+  return (e - e_m) * LOG_2 + small_log1p(abs_(m) - 1);
+#else
   V k, rest = log_parts(a, k);
   const V usual = k * LOG_2_PARTS[1] + rest + k * LOG_2_PARTS[0];
   return a > 0 ? (a < INFINITE ? usual : a) : a == 0 ? all(-INFINITE) : all(NOT_A_NUMBER);
+#endif
 }
 
 INLINE V log1p_(V a) {
@@ -161,21 +174,10 @@ INLINE V reduced(V a, int quarters) {
   return __builtin_expect(any_above(a, all(LARGE_ANGLE)), 0) ? with_large_angles(r, a, quarters) : r;
 }
 
-INLINE V sine_over_angle(V square) { return series<true, 1, 2, SINGLE ? 11 : 21, -1>(square); }
-INLINE V small_sine(V r) { return r * sine_over_angle(r * r); }
+INLINE V small_sine(V r) { return r * series<true, 1, 2, SINGLE ? 11 : 21, -1>(r * r); }
 
 INLINE V sin_(V a) {
   if (__builtin_expect(any_above(abs_(a), all(PI / 2)), 0)) a = flipped(reduced(abs_(a), 0), sign_bit(a));
   return small_sine(a);
 }
 INLINE V cos_(V a) { return small_sine(reduced(abs_(a), 1)); }
-
-// sin²(factor·√a). For a small angle it is a series in the angle's square, and needs no root.
-INLINE V squared_sine_of_root_(V factor, V a) {
-  const V square = factor * (factor * a), ratio = sine_over_angle(square), small = square * ratio * ratio;
-  // The series holds up to a square of 2.5, just beyond a right angle, and if there is a root.
-  const V excess = at_least(square - T(2.5), 0 - a);
-  if (__builtin_expect(!any_above(excess, V{}), 1)) return small;
-  const V sine = sin_(factor * sqrt_(a));
-  return excess > 0 ? sine * sine : small;
-}

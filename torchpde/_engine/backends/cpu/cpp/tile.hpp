@@ -155,6 +155,7 @@ struct Tile {
     if (!INTERLEAVED) return loop(slots, results, ring, uniforms_at(n, 0), sums_at(n, 0), band);
     const Index count = launch.uniform_count;
     V uniforms[count], sums[count];
+    band.shares_uniforms = shares_uniforms();
     for (Index j = 0; j < count; ++j) uniforms[j] = all(uniforms_at(n, 0)[j]), sums[j] = V{};
     for (Index c = 1; c < planes && !shares_uniforms(); ++c)
       for (Index j = 0; j < count; ++j) uniforms[j][c] = uniforms_at(n, c)[j];

@@ -51,6 +51,7 @@ struct Box {
 struct Band {
   Index pitch, mask, step, top, height, width, first, end;
   Box own;
+  bool shares_uniforms;  // whether interleaved planes do
 };
 #define LOOP(name) \
   void name(T* const* __restrict slots, T* const* __restrict results, T* ring, const T* uniforms, void* sums, const Band band)
@@ -185,6 +186,45 @@ INLINE V inverse(V a) { return 1 / a; }
 INLINE V over(V a, V b) { return a / b; }
 INLINE V over_root(V a, V b) { return a / sqrt_(b); }
 #endif
+
+INLINE V whole_part(V a) {
+  return __builtin_convertvector(__builtin_convertvector(at_least(a, V{}), Bits), V);
+}
+
+// The lanes of a `table`, in the order of `places`, of which only the lowest bits count.
+#if defined(__AVX512F__) || (defined(__AVX2__) && SINGLE)
+constexpr bool CAN_PERMUTE = true;
+INLINE V permute(V table, Bits places) {
+  asm("vperm" X86 " %1, %2, %0" : "=v"(table) : "v"(table), "v"(places));
+  return table;
+}
+#else
+constexpr bool CAN_PERMUTE = false;
+INLINE V permute(V table, Bits) { return table; }
+#endif
+
+// Values to look up by an index. Those that are `alike` in all lanes are packed into vectors. They
+// are, unless a loop over interleaved planes has an `alike` of its own that says otherwise.
+constexpr bool alike = true;
+template <int N> struct Table {
+  V values[N], packed[(N + WIDTH - 1) / WIDTH];
+};
+template <class... Values> INLINE auto table_of(Values... values) {
+  Table<sizeof...(values)> table = {{values...}, {}};
+  Integer i = 0;
+  ((table.packed[i / WIDTH] = lane_numbers(0) == Integer(i % WIDTH) ? values : table.packed[i / WIDTH], ++i), ...);
+  for (V& packed : table.packed) packed = opaque_value(packed);
+  return table;
+}
+template <int N> INLINE V look_up(const Table<N>& table, V index, bool alike) {
+  const Bits places = __builtin_convertvector(index, Bits);
+  V found = CAN_PERMUTE && alike ? permute(table.packed[0], places) : table.values[0];
+  if (CAN_PERMUTE && alike)
+    for (Integer i = WIDTH; i < N; i += WIDTH) found = places >= i ? permute(table.packed[i / WIDTH], places) : found;
+  else
+    _Pragma("GCC unroll 16") for (Integer i = 1; i < N; ++i) found = places >= i ? table.values[i] : found;
+  return found;
+}
 
 INLINE void add(T* to, const T* from, Index n) {
   EACH(x, 0, n) store(to + x, load(to + x) + load(from + x));
