@@ -109,6 +109,21 @@ def test_a_comment_in_mha_swallows_no_field(tmp_path):
     assert b"by hand" in target.read_bytes()
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("ElementSize = 1 2 3", "Position = 4 5 6", "Orientation = 0 1 0 -1 0 0 0 0 1"),
+        ("ElementSize = 9 9 9", "ElementSpacing = 1 2 3 4", "Rotation = 0 0 1 1 0 0 0 1 0"),
+        ("Origin=4 5 6", "TransformMatrix\t= .6 .8 0 -.8 .6 0 0 0 1", "Comment = µ: a = b"),
+    ],
+)
+def test_mha_in_any_spelling_lies_where_itk_puts_it(tmp_path, lines):
+    source = mha_file(tmp_path / "a.mha", *lines)
+    for target in (tmp_path / "b.nrrd", tmp_path / "b.mha"):
+        write(target, read(source))
+        assert_same_place(sitk.ReadImage(target), sitk.ReadImage(source))
+
+
 def test_mha_in_text(tmp_path):
     text = " ".join(map(str, VOLUME.ravel())).encode()
     source = mha_file(tmp_path / "a.mha", "BinaryData = False", pixels=text)
@@ -158,8 +173,9 @@ def test_a_list_stays_one_through_mha(tmp_path):
         ("nrrd", b"(0,0,2)", b"", "3 axes, and 2 space directions"),
         ("nrrd", b"short", b"shirt", "its type, shirt"),
         ("nrrd", b"RAW", b"text", "not all numbers of int16"),
-        ("mha", b"NDims = 3\n", b"", "DimSize defined prior to defining NDims"),
-        ("mha", b"MET_SHORT", b"MET_SHIRT", "Unknown PixelType"),
+        ("mha", b"NDims = 3\n", b"", "NDims is missing"),
+        ("mha", b"MET_SHORT", b"MET_SHIRT", "ElementType is MET_SHIRT"),
+        ("mha", b"16 12", b"16 x", "field DimSize is damaged"),
         ("mha", b"16 12", b"16 0", "is not an image"),
         ("mha", b"ElementDataFile", b"ElementDataFil3", "damaged or cut short"),
     ],

@@ -153,7 +153,7 @@ def _from_nibabel(image: Any) -> tuple[Picture, Rebuild]:
 def _from_simpleitk(image: Any) -> tuple[Picture, Rebuild]:
     from torchpde._files import itk
 
-    return itk.picture_of(image, itk.pixels_of(image)), lambda data: itk.like(image, data)
+    return itk.picture_of(image), lambda data: itk.image_like(image, data)
 
 
 def _from_pillow(image: Any) -> tuple[Picture, Rebuild]:

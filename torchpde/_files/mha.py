@@ -1,7 +1,7 @@
-"""MetaImage. ITK parses the header, for the shape, the type and the place of the pixels.
+"""MetaImage: lines of `name = value`, and then the pixels.
 
-The pixels themselves are read here, since ITK ignores those beyond what the header claims, and goes
-on when they fail to decompress. It would also make the header anew, so a copy is written here too.
+ITK cannot do this job. It joins a comment to the next field, prints its errors rather than raising
+them, goes on when the pixels fail to decompress, and makes the header anew for a copy.
 """
 
 import io
@@ -21,80 +21,99 @@ from torchpde._files.picture import Picture
 from torchpde._util.atomic import create
 
 _TYPES = {
-    "u1": "UCHAR", "i1": "CHAR", "u2": "USHORT", "i2": "SHORT", "u4": "UINT", "i4": "INT",
-    "u8": "ULONG_LONG", "i8": "LONG_LONG", "f4": "FLOAT", "f8": "DOUBLE",
+    "UCHAR": "u1", "CHAR": "i1", "USHORT": "u2", "SHORT": "i2", "UINT": "u4", "INT": "i4",
+    "ULONG_LONG": "u8", "LONG_LONG": "i8", "FLOAT": "f4", "DOUBLE": "f8", "ULONG": "u4",
+    "LONG": "i4",
 }  # fmt: skip
 # How the pixels are stored, which is said anew.
 _STORAGE = {"BinaryData", "BinaryDataByteOrderMSB", "ElementByteOrderMSB", "CompressedData"}
 _STORAGE |= {"CompressedDataSize", "HeaderSize", "ElementType", "ElementDataFile"}
 _SCALING = ("ElementToIntensityFunctionSlope", "ElementToIntensityFunctionOffset")
 
+Fields = dict[str, str]
+
 
 def read(path: Path, limit: int) -> Iterator[Picture]:
     with path.open("rb") as file:
-        lines = _header(file)
-        reader = itk.read_header(b"\n".join([*lines, b""]), "MetaImageIO")
-        shape, dtype = itk.layout_of(reader)
+        fields = _read_header(file)
+        shape, dtype = _layout(fields)
         check_size(shape, dtype.itemsize, limit)
-        if _is_set(lines, "BinaryDataByteOrderMSB") or _is_set(lines, "ElementByteOrderMSB"):
-            dtype = dtype.newbyteorder(">")
-        data = payload.read_pixels(
-            path, file, _data_files(file, lines, shape[0]), shape, partial(_values, lines, dtype)
-        )
-    slope, intercept = (float(_value(lines, name) or 0) for name in _SCALING)
+        names = _data_files(file, fields, shape[0])
+        data = payload.read_pixels(path, file, names, shape, partial(_values, fields, dtype))
+    dims = int(fields["NDims"])
+    spacing = _numbers(fields, np.ones(dims), "ElementSpacing", "ElementSize")
+    origin = _numbers(fields, np.zeros(dims), "Origin", "Offset", "Position")
+    directions = _numbers(fields, np.eye(dims), "TransformMatrix", "Rotation", "Orientation")
+    slope, intercept = (_numbers(fields, np.zeros(1), name).item() for name in _SCALING)
     yield replace(
-        itk.picture_of(reader, data),
+        itk.place_pixels(data, directions.T * spacing, origin, fields),
         scale=(slope or 1.0, intercept),
-        header=lines,
+        header=fields,
         header_holds=("the rest of the MetaImage header",),
     )
 
 
 def linked_files(path: Path) -> Iterator[Path]:
     with path.open("rb") as file:
-        yield from payload.existing_files(path, _data_files(file, _header(file), 2**31) or ())
+        yield from payload.existing_files(path, _data_files(file, _read_header(file), 2**31) or ())
 
 
-def _header(file: io.BufferedReader) -> list[bytes]:
-    """Its lines. ITK would join a comment to the next line, so that gets a separator."""
-    lines = []
+def _read_header(file: io.BufferedReader) -> Fields:
+    """A comment becomes a field too, since ITK would misread the copy otherwise."""
+    fields: Fields = {}
     for line in filter(None, map(bytes.strip, payload.header_lines(file))):
-        if not re.search(rb"[=:]", line):
-            if not line.startswith((b"#", b"//", b"%", b";")):
-                break
-            line = b"# = " + (line.lstrip(b"#/%; ") or b"#")
-        lines.append(line)
-        if _name(line) == "ElementDataFile":
-            return lines
+        text = line.decode(errors="surrogateescape")
+        name, *value = re.split("[=:]", text, maxsplit=1)
+        if name.startswith(("#", "//", "%", ";")) and (not value or name.strip() in fields):
+            name, value = f"# {len(fields)}", [text]
+        if not value:
+            break
+        fields[name.strip()] = value[0].strip()
+        if "ElementDataFile" in fields:
+            return fields
     raise ValueError("its header is damaged or cut short")
 
 
-def _name(line: bytes) -> str:
-    return re.split(rb"[=:]", line, maxsplit=1)[0].strip().decode(errors="replace")
+def _layout(fields: Fields) -> tuple[list[int], np.dtype]:
+    if fields.get("NDims") not in ("2", "3", "4", "5"):
+        raise ValueError(f"its field NDims is {fields.get('NDims', 'missing')}, and not 2 to 5")
+    shape = _numbers(fields, np.zeros(int(fields["NDims"]), int), "DimSize").tolist()[::-1]
+    if (channels := _numbers(fields, np.ones(1, int), "ElementNumberOfChannels").item()) != 1:
+        shape.append(channels)
+    kind = fields.get("ElementType", "missing")
+    if not (code := _TYPES.get(kind.removeprefix("MET_").removesuffix("_ARRAY"))):
+        raise ValueError(f"its field ElementType is {kind}, and none of MetaImage's numbers")
+    is_big = _is_set(fields, "BinaryDataByteOrderMSB") or _is_set(fields, "ElementByteOrderMSB")
+    return shape, np.dtype((">" if is_big else "<") + code)
 
 
-def _value(lines: list[bytes], name: str) -> bytes:
-    """One of the fields that ITK's reader keeps to itself."""
-    line = next((line for line in reversed(lines) if _name(line) == name), b"")
-    return line.removeprefix(name.encode()).lstrip(b"=: \t")
+def _numbers(fields: Fields, default: np.ndarray, *spellings: str) -> np.ndarray:
+    """A field under any of its names, in the shape and the type of its default."""
+    name = next((name for name in spellings if name in fields), None)
+    if name is None:
+        return default
+    try:
+        return np.array(fields[name].split()[: default.size], default.dtype).reshape(default.shape)
+    except (ValueError, OverflowError):
+        raise ValueError(f"its field {name} is damaged") from None
 
 
-def _is_set(lines: list[bytes], name: str) -> bool:
-    return _value(lines, name).startswith((b"T", b"t", b"1"))
+def _is_set(fields: Fields, name: str) -> bool:
+    return fields.get(name, "").startswith(("T", "t", "1"))
 
 
-def _data_files(file: io.BufferedReader, lines: list[bytes], count: int) -> Iterator[str] | None:
-    name = _value(lines, "ElementDataFile")
-    return None if name.upper() == b"LOCAL" else payload.file_names(name, file, count)
+def _data_files(file: io.BufferedReader, fields: Fields, count: int) -> Iterator[str] | None:
+    name = fields["ElementDataFile"]
+    return None if name.upper() == "LOCAL" else payload.file_names(name, file, count)
 
 
-def _values(lines: list[bytes], dtype: np.dtype, file: Any, count: int) -> np.ndarray:
-    size, skipped = count * dtype.itemsize, int(_value(lines, "HeaderSize") or 0)
+def _values(fields: Fields, dtype: np.dtype, file: Any, count: int) -> np.ndarray:
+    size, skipped = count * dtype.itemsize, int(fields.get("HeaderSize") or 0)
     if skipped > 0:
         file.seek(skipped)
-    if _value(lines, "BinaryData") and not _is_set(lines, "BinaryData"):
+    if "BinaryData" in fields and not _is_set(fields, "BinaryData"):
         return payload.read_text(file, count, dtype)
-    if _is_set(lines, "CompressedData"):
+    if _is_set(fields, "CompressedData"):
         unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # zlib or gzip
         file = io.BytesIO(content := unpacker.decompress(file.read(), size + 4))
         if len(content) == size and not unpacker.eof:
@@ -109,30 +128,27 @@ def _values(lines: list[bytes], dtype: np.dtype, file: Any, count: int) -> np.nd
 def write(path: Path, pictures: Sequence[Picture]) -> None:
     (picture,) = pictures
     old, data = (picture.header, picture.data) if picture.header else _new_header(picture)
-    fields: dict[str, Any] = {}
-    if _value(old, "ElementMin") or _value(old, "ElementMax"):
+    # The scaling of floats is in their values.
+    stale = _STORAGE if picture.stored_as is None else {*_STORAGE, *_SCALING}
+    fields: dict[str, Any] = {name: old[name] for name in old if name not in stale}
+    if fields.keys() & {"ElementMin", "ElementMax"}:
         fields["ElementMin"], fields["ElementMax"] = missing.extremes(picture)
-    stale = {*_STORAGE, *fields}
-    if picture.stored_as is not None:  # the scaling is in the values now
-        stale.update(_SCALING)
     content: Any = np.ascontiguousarray(data, data.dtype.newbyteorder("<")).data.cast("B")
     compressed = _is_set(old, "CompressedData")
     fields |= {"BinaryData": True, "BinaryDataByteOrderMSB": False, "CompressedData": compressed}
     if compressed:
         content = zlib.compress(content, 1)
         fields["CompressedDataSize"] = len(content)
-    fields |= {"ElementType": f"MET_{_TYPES[data.dtype.str[1:]]}", "ElementDataFile": "LOCAL"}
-    lines = [line for line in old if _name(line) not in stale] + _lines(fields)
+    kind = next(name for name in _TYPES if _TYPES[name] == data.dtype.str[1:])
+    fields |= {"ElementType": f"MET_{kind}", "ElementDataFile": "LOCAL"}
     with create(path) as file:
-        file.writelines([*(line + b"\n" for line in lines), content])
+        for name, value in fields.items():
+            text = " ".join(map(str, np.ravel(value).tolist()))
+            file.write(f"{name} = {text}\n".encode(errors="surrogateescape"))
+        file.write(content)
 
 
-def _lines(fields: dict[str, Any]) -> list[bytes]:
-    texts = (" ".join(map(str, np.ravel(value).tolist())) for value in fields.values())
-    return [f"{name} = {text}".encode() for name, text in zip(fields, texts, strict=True)]
-
-
-def _new_header(picture: Picture) -> tuple[list[bytes], np.ndarray]:
+def _new_header(picture: Picture) -> tuple[dict[str, Any], np.ndarray]:
     """Separate images go along the fourth axis, since the third is always depth."""
     grid = geometry.as_grid(picture)
     columns, origin = geometry.in_four_axes(picture) if len(grid) > 1 else geometry.in_lps(picture)
@@ -145,8 +161,8 @@ def _new_header(picture: Picture) -> tuple[list[bytes], np.ndarray]:
         "ElementSpacing": spacing,
         "DimSize": grid.shape[3::-1][: len(origin)],
         "ElementNumberOfChannels": grid.shape[4],
-        "CompressedData": True,
+        "CompressedData": "True",
     }
     if len(grid) > 1 and geometry.timing_of(picture) is None:
         fields["Kinds"] = "domain domain domain list"
-    return _lines(fields), grid
+    return fields, grid

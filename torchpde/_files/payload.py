@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import math
-import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import takewhile
@@ -95,22 +94,22 @@ def header_lines(file: io.BufferedReader) -> Iterator[bytes]:
     raise ValueError("its header is damaged or cut short")
 
 
-def file_names(value: bytes, header: Any, count: int) -> Iterator[str]:
+def file_names(value: str, header: Any, count: int) -> Iterator[str]:
     """The files of pixels that NRRD and MetaImage name: one, a LIST, or a pattern with a range.
 
     A list follows in `header`. A pattern without a range stands for `count` files.
     """
-    name, *numbers = re.split(r" +", whole := os.fsdecode(value.strip()))
+    name, *numbers = re.split(r" +", value)
     if name == "LIST":
         lines = (line.strip() for line in header_lines(header))
-        yield from map(os.fsdecode, takewhile(bool, lines))
+        yield from (line.decode(errors="surrogateescape") for line in takewhile(bool, lines))
     elif re.search(r"%\d{0,2}[di]", name) and all(re.fullmatch(r"-?\d+", n) for n in numbers):
         first = int(numbers[0]) if numbers else 1
         last = int(numbers[1]) if numbers[1:] else first + count - 1
         step = int(numbers[2]) if numbers[2:] else 1
         yield from (name % number for number in range(first, last + np.sign(step), step))
     else:
-        yield whole
+        yield value
 
 
 def existing_files(header: Path, names: Iterable[str]) -> Iterator[Path]:

@@ -19,7 +19,7 @@ _NAMES = {name.replace(" ", ""): name for name in (*_WORDS, *_OTHERS)}
 class Header(NamedTuple):
     lines: list[bytes]  # after the first
     fields: dict[str, Any]
-    data_file: bytes | None
+    data_file: str | None
 
 
 def read_header(file: io.BufferedReader) -> Header:
@@ -29,18 +29,19 @@ def read_header(file: io.BufferedReader) -> Header:
         raise ValueError("it does not begin with NRRD and a version")
     fields, data_file = {}, None
     while line := next(source):
-        name, value = field_name(line), line.partition(b":")[2].strip()
+        name = field_name(line)
+        value = line.partition(b":")[2].strip().decode(errors="surrogateescape")
         if name is None and not line.startswith(b"#") and b":=" not in line:
             raise ValueError(f"line {len(lines) + 2} of its header is no field")
         lines.append(line)
         if name == "datafile":
             data_file = value
-            if value.split()[:1] == [b"LIST"]:
+            if value.split()[:1] == ["LIST"]:
                 break
         elif name in _NAMES:
             if _NAMES[name] in fields:
                 raise ValueError(f"its header has the field {_NAMES[name]} twice")
-            fields[_NAMES[name]] = _parse(_NAMES[name], value.decode(errors="surrogateescape"))
+            fields[_NAMES[name]] = _parse(_NAMES[name], value)
     return Header(lines, fields, data_file)
 
 
