@@ -42,7 +42,7 @@ def only_the_kernel(monkeypatch):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """So that small pictures have seams."""
-    monkeypatch.setattr(tiles, "_TILE_CELLS", 40)
+    monkeypatch.setattr(tiles, "_LONGEST", {2: (5, 8), 3: (3, 4, 2)})
 
 
 def picture(*shape):
@@ -60,7 +60,7 @@ def on_both_routes(model, x, **options):
 
 @pytest.mark.parametrize(
     "shape",
-    [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 33, 47), (1, 3, 8, 515), (1, 1, 7, 1101), (1, 1, 201, 203)],
+    [(1, 1, 1, 1), (1, 3, 5, 2), (2, 2, 33, 47), (1, 3, 8, 515), (1, 1, 7, 1101), (1, 1, 135, 403)],
 )
 @pytest.mark.parametrize("name", IMAGE_MODELS)
 def test_the_shipped_models_agree_with_convolutions(name, shape, only_the_kernel):
@@ -101,9 +101,10 @@ def test_any_size_of_nonlocal_model_agrees(stencils, features, channels, only_th
 
 @pytest.mark.parametrize("value", [1e6, torch.inf, torch.nan])
 @pytest.mark.parametrize(
-    ("name", "rounding"), [("nonlocal-diffusion", 1e-2), ("learned-diffusion-fast", 1e-4)]
+    ("name", "rounding"), [("nonlocal-diffusion", 2**-4), ("learned-diffusion-fast", 1e-4)]
 )
 def test_an_extreme_pixel_has_the_same_effect(name, rounding, value, only_the_kernel):
+    """The last bit of 10⁶ is 2⁻⁴, and a coarse step hands that on to the pixels beside it."""
     x = picture(1, 1, 100, 300)
     x[..., 50, 50] = value
     results = on_both_routes(torchpde.pretrained(name), x, sigma=0.1)
@@ -206,7 +207,7 @@ def assert_gradients_agree(model, x, sigma):
     ("name", "shape"),
     [
         *((name, shape) for name in IMAGE_MODELS for shape in [(2, 1, 37, 51), (1, 3, 21, 18)]),
-        ("learned-diffusion-fast", (1, 1, 201, 203)),
+        ("learned-diffusion-fast", (1, 1, 135, 403)),
         ("learned-diffusion-3d", (2, 1, 9, 7, 11)),
     ],
 )
@@ -331,3 +332,13 @@ model(torch.rand(8, 8)).sum().backward()
 print("torch._dynamo" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_a_step_that_does_not_hand_on_the_choice_takes_the_reference_and_says_so():
+    class Halved(LearnedDiffusion):
+        def step(self, state, f, *, dt, sigma, grey):
+            return super().step(state, f, dt=dt / 2, sigma=sigma, grey=grey)
+
+    x, model = picture(1, 1, 12, 19), stirred(Halved, 2, 0.1, 8, 4)
+    assert model.explain_route(x).startswith("slices")
+    assert_close(model(x), stirred(LearnedDiffusion, 2, 0.05, 8, 4)(x))

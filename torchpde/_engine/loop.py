@@ -144,4 +144,7 @@ def _has_moved(stop: Stop, before: Tensor, after: Tensor) -> Tensor:
 
 
 def _select(mask: Tensor, new: State, old: State) -> State:
-    return tree_map(lambda a, b: a if a is b else torch.where(mask, a, b), new, old)
+    def select(a: Tensor, b: Tensor) -> Tensor:
+        return a if a is b else torch.where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b)
+
+    return tree_map(select, new, old)

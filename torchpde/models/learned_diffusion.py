@@ -58,9 +58,9 @@ class LearnedStep(nn.Module):
     def forward(
         self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor, implementation: Implementation
     ) -> tuple[Tensor, Tensor]:
-        """The rate of u, and the next edge field."""
+        """The rate at which u falls, and the next edge field."""
         flux, e = LEARNED_FLUX(self.flux_inputs(u, e, variance), implementation)
-        return self.lam.to(u) * (f - u) - flux, e
+        return torch.addcmul(flux, self.lam.to(u), u - f), e
 
     def flux_inputs(self, u: Tensor, e: Tensor, variance: Tensor) -> FluxInputs:
         """The weights get the dtype and the device of the image, like every coefficient."""
@@ -175,8 +175,9 @@ class LearnedDiffusion(Diffusion):
         return State(f, self._empty_field(f, self.features, map(cells, f.shape[2:])))
 
     def _empty_field(self, f: Tensor, features: int, size: Iterable[int]) -> Tensor:
-        planes = features * (1 if self._is_rgb(f) else f.shape[1])
-        return f.new_zeros(f.shape[0], *size, planes).movedim(-1, 1)
+        """Its planes lie last in memory. Channels that go one by one have an axis of their own."""
+        images = f.shape[:1] if self._is_one_image(f) else f.shape[:2]
+        return f.new_zeros(*images, *size, features).movedim(-1, len(images))
 
     def step(
         self, state: State, f: Tensor, *,
@@ -187,15 +188,16 @@ class LearnedDiffusion(Diffusion):
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
         if any(side != 1 for side in variance.shape[2:]):
             variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
-        if is_rgb or f.shape[1] == 1:
+        if self._is_one_image(f):
             weights = colour if colour and is_rgb else grey
             rate, *fields = weights(*state, f, variance, implementation)
         else:
             variance = variance.expand(*f.shape[:2], *variance.shape[2:])
-            images = (_channels_to_batch(t, f.shape[1]) for t in (*state, f, variance))
-            results = grey(*images, implementation)
-            rate, *fields = (_batch_to_channels(t, f.shape[1]) for t in results)
-        return type(state)(state.u + dt * rate, *fields)
+            u, *fields = (t.flatten(0, 1) for t in state)
+            data = (t.flatten(0, 1)[:, None] for t in (f, variance))
+            rate, *fields = grey(u[:, None], *fields, *data, implementation)
+            rate, *fields = (t.unflatten(0, f.shape[:2]) for t in (rate[:, 0], *fields))
+        return type(state)(torch.addcmul(state.u, -dt, rate), *fields)
 
     def total_reach(self) -> int:
         if self.supports_volumes:
@@ -210,23 +212,15 @@ class LearnedDiffusion(Diffusion):
     def _is_rgb(self, x: Tensor) -> bool:
         return self.mixes_colours and x.shape[1] == 3
 
+    def _is_one_image(self, x: Tensor) -> bool:
+        return self._is_rgb(x) or x.shape[1] == 1
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # Release 0.1.0 pickled plain lists, and no estimate of the memory.
         if not self.supports_volumes:
             self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
             self.bytes_per_pixel = self._bytes_per_pixel()
-
-
-def _channels_to_batch(field: Tensor, channels: int) -> Tensor:
-    """Make each channel an image of its own. The planes of a cell stay side by side in memory."""
-    by_cell = field.movedim(1, -1).unflatten(-1, (channels, -1))
-    return by_cell.movedim(-2, 1).flatten(0, 1).movedim(-1, 1)
-
-
-def _batch_to_channels(field: Tensor, channels: int) -> Tensor:
-    by_cell = field.movedim(1, -1).unflatten(0, (-1, channels))
-    return by_cell.movedim(1, -2).flatten(-2).movedim(-1, 1)
 
 
 def _cell_means(x: Tensor) -> Tensor:

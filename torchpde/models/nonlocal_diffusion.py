@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Unpack
 
+import torch
 from torch import Tensor, nn
 
 from torchpde._model import Options, Value
@@ -32,7 +33,7 @@ class LocalStep(LearnedStep):
         self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
         implementation: Implementation,
     ) -> Fields:  # fmt: skip
-        """The rate of u, and the next edge fields."""
+        """The rate at which u falls, and the next edge fields."""
         return *super().forward(u, e, f, variance, implementation), coarse
 
     def farthest(self, pixel: int) -> int:
@@ -59,7 +60,7 @@ class CoarseStep(LearnedStep):
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
         inputs = self.flux_inputs(levels.restrict(u), coarse, variance / 4)
         flux, coarse = LEARNED_FLUX(inputs, implementation)
-        rate = self.lam.to(u) * levels.restrict(f - u, "constant") - flux
+        rate = torch.addcmul(flux, self.lam.to(u), levels.restrict(u - f, "constant"))
         e = PROLONG_EDGES(TransferInputs(e, coarse, *up), implementation)
         return levels.prolong(rate / 4, u), e, coarse
 
@@ -88,7 +89,7 @@ class NonlocalStep(LearnedStep):
         inputs = MeansInputs(u, f, e, variance, *weights, self.shift)
         means, e = NONLOCAL_MEANS(inputs, implementation)
         flux, e = LEARNED_FLUX(local._replace(edges=e, means=means), implementation)
-        return self.lam.to(u) * (f - u) - flux, e, coarse
+        return torch.addcmul(flux, self.lam.to(u), u - f), e, coarse
 
     def farthest(self, pixel: int) -> int:
         cell = (pixel + MARGIN) // STRIDE + 1

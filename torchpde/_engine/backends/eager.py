@@ -30,10 +30,7 @@ class EagerStepper(Stepper):
 
     def _apart(self, state: State) -> State:
         """A state whose fields share no memory with anything, so that a step may change them."""
-        return tree_map_only(Tensor, self._own, state)
-
-    def _own(self, field: Tensor) -> Tensor:
-        return field.clone()
+        return tree_map_only(Tensor, lambda field: field.clone(), state)
 
 
 def _version(tensor: Tensor) -> int | None:

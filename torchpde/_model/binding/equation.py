@@ -71,7 +71,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         recompute=model.recompute,
         is_fusable=model.fusable,
         amplifies_rounding=amplifies,
-        operators=described.operators,
+        operators=described.operators if described.asks_for("implementation") else (),
         stored_images=described.stored_images,
         under_autocast=is_autocast(unit.device),
         key=partial(key_of, model),

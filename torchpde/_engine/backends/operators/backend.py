@@ -38,6 +38,11 @@ class OperatorStepper(EagerStepper):
         # What autograd stores is not handed on, and what it has freed should not be held.
         self._free: list[np.ndarray] | None = None if problem.needs_gradients else []
 
+    def start(self, f: Tensor) -> State:
+        """Only the image is copied. The other fields are new, and many times as large."""
+        start = self.problem.start
+        return start(f.clone(), self._values(0)) if start else f.clone()
+
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         with pool.using(self._free):
             return super().advance(state, f, steps, spend=spend)
@@ -46,12 +51,6 @@ class OperatorStepper(EagerStepper):
         is_mixed = self.problem.under_autocast
         chosen = Implementation.MIXED_PRECISION if is_mixed else Implementation.KERNEL
         return {**super()._values(row), "implementation": chosen}
-
-    def _own(self, field: Tensor) -> Tensor:
-        if field.dtype != torch.float32 or field.is_contiguous():
-            return field.clone()
-        with pool.using(self._free):
-            return library.empty_field(*field.shape).copy_(field)
 
 
 class CpuOperators(Backend):

@@ -67,7 +67,8 @@ def _source(file: str, backward: bool) -> compiler.Source:
     """Each file is a library of its own, so that several compile side by side."""
     folder = Path(__file__).with_name("cpp")
     texts = [(folder / name).read_text(encoding="utf-8") for name in (*_HEADERS, file)]
-    return compiler.Source("".join([f"#define BACKWARD {backward:d}\n", *texts]), contracts=True)
+    text = "".join([f"#define BACKWARD {backward:d}\n", *texts])
+    return compiler.Source(text, contracts=True, flags=("-fstrict-aliasing",))
 
 
 def have_shapes(pairs: Iterable[tuple[Tensor | None, Sequence[int]]]) -> bool:

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._engine.memory import empty_image
+
 # Below this, the allocator keeps what is freed anyway.
 _FEWEST_FLOATS = 1 << 20
 
@@ -29,10 +31,15 @@ def using(free: list[np.ndarray] | None) -> Iterator[None]:
         _free.reset(token)
 
 
+def fresh_floats(count: int) -> Tensor:
+    """An empty float32 vector that is no part of a pool."""
+    return empty_image(torch.empty((), dtype=torch.float32, device="cpu").expand(count))
+
+
 def floats(count: int) -> Tensor:
     """An empty float32 vector. Its memory is free again once no tensor views it."""
     if (free := _free.get()) is None or count < _FEWEST_FLOATS:
-        return torch.empty(count, dtype=torch.float32, device="cpu")
+        return fresh_floats(count)
     # The closest fit; or else the largest, to be replaced, so that the pool does not grow.
     by_fit = sorted((size < count, abs(size - count), n) for n, size in enumerate(map(len, free)))
     memory = free.pop(by_fit[0][-1]) if by_fit else None

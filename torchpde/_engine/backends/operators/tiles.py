@@ -9,7 +9,8 @@ from torchpde._engine.backends.operators import library, pool
 from torchpde._numerics.stencil_bank import STRIDE, WIDTHS, cells
 
 # Larger tiles have less halo for their size, but are fewer for the threads to share.
-_TILE_CELLS = 4096
+_LONGEST = {2: (64, 160), 3: (16, 16, 16)}
+_FEWEST_SHARED_CELLS = 3000
 _FLAT_AXIS = (1, 1, 1, 1, 1, 1, 0)
 
 
@@ -34,7 +35,7 @@ class Tiling:
 
     def empty_sums(self) -> Tensor:
         """Room for each tile to add up its part of an image, which overlaps its neighbours'."""
-        return pool.floats(self._sum_floats)
+        return pool.fresh_floats(self._sum_floats)
 
     def fold(self, sums: Tensor) -> Tensor:
         """The image that the tiles' sums add up to."""
@@ -44,14 +45,10 @@ class Tiling:
 
 
 def _even_tile(size: Sequence[int]) -> list[int]:
-    """About a cube. What a short axis does not use goes to the others."""
-    counts, room = [1] * len(size), float(_TILE_CELLS)
-    shortest_first = sorted(range(len(size)), key=lambda axis: (size[axis], -axis))
-    for done, axis in enumerate(shortest_first):
-        counts[axis] = max(round(size[axis] / room ** (1 / (len(size) - done))), 1)
-        room *= counts[axis] / size[axis]
-    if math.prod(counts) % 2 and math.prod(size) >= _TILE_CELLS // 2:  # for two threads to share
-        counts[shortest_first[-1]] += 1
+    """The sides of equal tiles. Unless they would be small, two threads get as many each."""
+    counts = [math.ceil(n / most) for n, most in zip(size, _LONGEST[len(size)], strict=True)]
+    if math.prod(counts) % 2 and math.prod(size) >= _FEWEST_SHARED_CELLS:
+        counts[0 if size[0] > 1 else 1] += 1
     return [math.ceil(length / count) for length, count in zip(size, counts, strict=True)]
 
 

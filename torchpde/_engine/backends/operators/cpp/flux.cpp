@@ -21,7 +21,8 @@ struct FluxWeights {
   Arena memory;
   const Index responses = job.responses(), features = job.features;
   const Matrix bank = memory.packed(job.tiling.patch(), padded(job.stencils));
-  const Matrix gather = memory.packed(features, responses), gather_bias = memory.packed(1, features);
+  const Matrix gather = memory.packed(features, responses);
+  const Matrix gather_bias = memory.packed(1, features);
   const Matrix spread = memory.packed(job.neighbours() * features, features);
   const Matrix spread_bias = memory.packed(1, features);
   const Matrix steer = memory.packed(features, responses), steer_bias = memory.packed(1, responses);
@@ -57,9 +58,10 @@ struct Flux {
   }
 
   Index ring_size() const {
-    const Index depth = tiling.longest(0, halo), height = tiling.longest(1, halo), width = tiling.longest(2, halo);
+    const Index depth = tiling.longest(0, halo), height = tiling.longest(1, halo);
+    const Index width = tiling.longest(2, halo), in_use = 2 * lag(depth, height, width) + 3 * CHUNK;
     Index size = CHUNK;
-    while (size < least(2 * lag(depth, height, width) + 3 * CHUNK, depth * height * width)) size *= 2;
+    while (size < least(in_use, depth * height * width)) size *= 2;
     return size;
   }
 
@@ -74,8 +76,11 @@ struct Flux {
     tiling.read_pixels(pixels, job.u, frame);
     const Index lead = lag(frame.size(0), frame.size(1), frame.size(2));
     Chunk ahead(tiling, frame, frame), behind(tiling, tile, frame);
-    for (Index done = 0; behind.next(); second(behind))
-      for (; done <= behind.slots[behind.count - 1] + lead && ahead.next(); done += ahead.count) first(ahead);
+    for (Index done = 0; behind.next();) {
+      const Index needed = behind.slots[behind.count - 1] + lead;
+      for (; done <= needed && ahead.next(); done += ahead.count) first(ahead);
+      second(behind);
+    }
   }
 
   // K u, its contrast, and the edge field once that is gathered.
@@ -91,13 +96,11 @@ struct Flux {
         EACH_VECTOR(s, stencils) at(other + s) = at(own + s) - at(other + s);
       }
     }
-    for (Index n = 0; n < chunk.count; ++n) {
-      const Vector precision = job.precision_at(chunk.cells[n]);
-      prefetch(job.edges, chunk.cells[n] + CHUNK, features), prefetch(job.next_edges, chunk.cells[n], features);
-      prefetch(job.d_next_edges, chunk.cells[n], features), prefetch(job.means, chunk.cells[n] + CHUNK, job.stencils);
-      float *r = response[n], *c = contrast[n];
-      EACH_VECTOR(s, responses) at(c + s) = logarithm(1 + at(r + s) * at(r + s) * precision);
-    }
+    EACH_VECTOR(s, responses)
+      for (Index n = 0; n < chunk.count; ++n) {
+        const Vector r = at(response[n] + s);
+        at(contrast[n] + s) = logarithm(1 + r * r * job.precision_at(chunk.cells[n]));
+      }
     chunk.read(gathered, job.edges);
     add_bias(gathered, w.gather_bias, chunk.count);
     multiply(gathered, contrast, gather_t, chunk.count, gathered);
@@ -105,7 +108,8 @@ struct Flux {
 
   // Where each cell has its neighbours in a ring of the edge field. After that comes a row of zeros.
   void find_neighbours(int (*offsets)[CHUNK], const Chunk& chunk) const {
-    const int line = chunk.frame.size(2), slice = chunk.frame.size(1) * line, rows = ring, pitch = padded(features);
+    const int line = chunk.frame.size(2), slice = chunk.frame.size(1) * line;
+    const int rows = ring, pitch = padded(features);
     for (int t = 0; t < job.neighbours(); ++t) {
       const int steps[] = {job.neighbours() == 9 ? 0 : t / 9 - 1, t / 3 % 3 - 1, t % 3 - 1};
       const int distance = halo * (steps[0] * slice + steps[1] * line + steps[2]);
@@ -123,8 +127,9 @@ struct Flux {
 
   // Both parts of a stencil go into the first.
   void add_parts(const Matrix& a, Index count) const {
-    if (job.means)
-      for (Index n = 0; n < count; ++n) EACH_VECTOR(s, stencils) at(a[n] + s) += at(a[n] + stencils + s);
+    if (!job.means) return;
+    for (Index n = 0; n < count; ++n)
+      EACH_VECTOR(s, stencils) at(a[n] + s) += at(a[n] + stencils + s);
   }
 };
 
@@ -149,25 +154,21 @@ struct FluxForward : Flux {
     const Index count = chunk.count;
     int neighbours[27][CHUNK];
     find_neighbours(neighbours, chunk);
-    for (Index n = 0; n < count; ++n) {
-      float *e = edges[n], *gathered = gathered_ring[slot(chunk, n)], *bias = w.spread_bias.data;
-      EACH_VECTOR(f, features) at(e + f) = at(gathered + f) + at(bias + f);
-    }
-    Product{edges, edges, w.spread, active_ring.data, 0, 1, count, features, job.neighbours(), neighbours}
-        .compute<false>();
+    EACH_VECTOR(f, features)
+      for (Index n = 0; n < count; ++n)
+        at(edges[n] + f) = at(gathered_ring[slot(chunk, n)] + f) + at(w.spread_bias.data + f);
+    add_convolution(edges, active_ring, neighbours, w.spread, count);
     chunk.write(job.next_edges, edges);
     rectify(edges, count);
     multiply(odds, edges, w.steer, count, w.steer_bias.repeated());
     const Matrix& flux = odds;
-    for (Index n = 0; n < count; ++n) {
-      const Vector scale = job.precision_at(chunk.cells[n]) * bound;
-      float *response = response_ring[slot(chunk, n)], *contrast = contrast_ring[slot(chunk, n)];
-      float *row = odds[n], *stop = w.stop.data;
-      EACH_VECTOR(s, responses) {
-        const Vector r = at(response + s), against = at(stop + s) * at(contrast + s) - at(row + s);
-        at(row + s) = r / ((1 + exponential(against)) * (1 + r * r * scale));
+    EACH_VECTOR(s, responses)
+      for (Index n = 0; n < count; ++n) {
+        const Index i = slot(chunk, n);
+        const Vector r = at(response_ring[i] + s), z = r * r * job.precision_at(chunk.cells[n]);
+        const Vector stopping = at(w.stop.data + s) * at(contrast_ring[i] + s);
+        at(flux[n] + s) = r / ((1 + exponential(stopping - at(odds[n] + s))) * (1 + z * bound));
       }
-    }
     add_parts(flux, count);
     multiply(patches, flux, bank_t, count);
     chunk.add_patches(sums, patches);
@@ -185,7 +186,8 @@ struct FluxBackward : Flux {
   float* const d_pixels = memory.packed(1, tiling.most_pixels(halo)).data;
   // The gradients of the next edge field; of a response where g is fixed; and of z where e is.
   const Matrix d_edges_ring = memory.packed(ring + 1, features);
-  const Matrix d_response_ring = memory.packed(ring, responses), d_z_ring = memory.packed(ring, responses);
+  const Matrix d_response_ring = memory.packed(ring, responses);
+  const Matrix d_z_ring = memory.packed(ring, responses);
   const bool rounds = products.memory, learns = job.weight_gradients;
 
   void prepare() const { Flux::prepare(), transpose(steer_t, w.steer); }
@@ -195,7 +197,8 @@ struct FluxBackward : Flux {
     const FluxWeights d_w{job, job.gradients_of(share)};
     float* sums = tiling.cleared_sums(job.sums, task);
     tiling.read_pixels(d_pixels, job.d_flux, frame);
-    two_passes(tile, frame, [&](const Chunk& chunk) { respond(chunk), conduct_backward(chunk, tile, d_w); },
+    two_passes(tile, frame,
+               [&](const Chunk& chunk) { respond(chunk), conduct_backward(chunk, tile, d_w); },
                [&](const Chunk& chunk) { respond_backward(chunk, sums, d_w); });
   }
 
@@ -210,26 +213,29 @@ struct FluxBackward : Flux {
     products.multiply(d_flux, patches, w.bank, count);
     for (Index n = 0; n < count; ++n) {
       const Index i = slot(chunk, n);
-      const Vector scale = job.precision_at(chunk.cells[n]) * bound;
+      const Vector precision = job.precision_at(chunk.cells[n]);
       EACH_VECTOR(s, responses) {
-        const Vector r = at(response_ring[i] + s), c = at(contrast_ring[i] + s), stop = at(w.stop.data + s);
+        const Vector r = at(response_ring[i] + s), c = at(contrast_ring[i] + s);
+        const Vector stop = at(w.stop.data + s), z = r * r * precision;
         const Vector against = exponential(stop * c - at(odds[n] + s));
-        const Vector sigmoid = 1 / (1 + against), limit = 1 / (1 + r * r * scale), g = sigmoid * limit;
+        const Vector sigmoid = 1 / (1 + against), limit = 1 / (1 + z * bound), g = sigmoid * limit;
         const Vector d_r = g * at(d_flux[n] + (s < stencils ? s : s - stencils));
         const Vector d_odd = d_r * r * (against * sigmoid);
         at(d_response_ring[i] + s) = d_r;
-        at(d_z_ring[i] + s) = -d_r * r * limit * bound - stop * d_odd / (1 + r * r * scale * float(job.sure_edge));
+        at(d_z_ring[i] + s) = -d_r * r * limit * bound - stop * d_odd / (1 + z);
         at(d_odds[n] + s) = d_odd, at(d_stop[n] + s) = -d_odd * c, at(flux[n] + s) = g * r;
       }
     }
     products.multiply(d_edges, d_odds, steer_t, count);
     chunk.read(d_next, job.d_next_edges);
     for (Index n = 0; n < count; ++n)
-      EACH_VECTOR(f, features) at(d_next[n] + f) += relu_gradient(at(edges[n] + f), at(d_edges[n] + f));
+      EACH_VECTOR(f, features)
+        at(d_next[n] + f) += relu_gradient(at(edges[n] + f), at(d_edges[n] + f));
     if (!learns) return;
 
     for (Index n = 0; n < count; ++n)
-      if (!chunk.lies_in(tile, n)) clear(d_odds[n], responses), clear(d_stop[n], responses), clear(flux[n], responses);
+      if (!chunk.lies_in(tile, n))  // The halo counts in another tile.
+        clear(d_odds[n], responses), clear(d_stop[n], responses), clear(flux[n], responses);
     add_rows(d_w.stop, d_stop, count);
     add_rows(d_w.steer_bias, d_odds, count);
     products.add_outer(d_w.steer, edges, d_odds, count);
@@ -244,7 +250,8 @@ struct FluxBackward : Flux {
     const Index taps = job.neighbours(), planes = features;
     for (Index n = 0; n < chunk.count; ++n) {
       float *to = around[n], *field = d_edges_ring.data;
-      for (Index t = 0; t < taps; ++t, to += planes) EACH_VECTOR(f, planes) at(to + f) = at(field + neighbours[t][n] + f);
+      for (Index t = 0; t < taps; ++t, to += planes)
+        EACH_VECTOR(f, planes) at(to + f) = at(field + neighbours[t][n] + f);
     }
   }
 
@@ -256,7 +263,8 @@ struct FluxBackward : Flux {
     read_neighbours(chunk);
     products.multiply(d_edges, around, w.spread, count);
     for (Index n = 0; n < count; ++n) {
-      float *gathered = gathered_ring[slot(chunk, n)], *e = edges[n], *d_e = d_edges[n], *own = d_next[n];
+      float *gathered = gathered_ring[slot(chunk, n)], *e = edges[n];
+      float *d_e = d_edges[n], *own = d_next[n];
       EACH_VECTOR(f, features) {
         at(d_e + f) = at(own + f) + relu_gradient(at(gathered + f), at(d_e + f));
         at(e + f) = relu(at(gathered + f));

@@ -17,8 +17,9 @@ struct Fold {
     const Box own = tiling.tile(task * across.tiles);
     const Index front = deep.side * own.first[0], back = least(deep.side * own.end[0], deep.pixels);
     const Index top = 2 * own.first[1], bottom = least(2 * own.end[1], down.pixels);
-    for (Index plane = own.image * tiling.channels; plane < (own.image + 1) * tiling.channels; ++plane)
+    for (Index channel = 0; channel < tiling.channels; ++channel)
       for (Index z = front; z < back; ++z) {
+        const Index plane = own.image * tiling.channels + channel;
         float* rows = job.batch + ((plane * deep.pixels + z) * down.pixels + top) * across.pixels;
         const Index count = (bottom - top) * across.pixels, whole = count / LANES * LANES;
         clear(rows, whole);

@@ -7,7 +7,11 @@ struct Job {
   // Each share sums its own gradients of the weights, so they do not depend on the threads' timing.
   float *weights, *weight_gradients;
 
-  Arena gradients_of(Index share) const { return {Index(weight_gradients) + 4 * share * weight_floats}; }
+  Index take_share() { return __atomic_fetch_add(&next_share, 1, __ATOMIC_RELAXED); }
+
+  Arena gradients_of(Index share) const {
+    return {Index(weight_gradients) + 4 * share * weight_floats};
+  }
 
   // No product has larger factors than the weights and all the scratch memory so far.
   GradientProducts gradient_products(Arena& memory) const {
@@ -26,9 +30,10 @@ INLINE void run(Index thread, ItsJob& job) {
     return;
   }
   kernel.prepare();
-  for (Index share; (share = __atomic_fetch_add(&job.next_share, 1, __ATOMIC_RELAXED)) < job.shares;)
-    for (Index task = job.tasks * share / job.shares; task < job.tasks * (share + 1) / job.shares; ++task)
-      kernel.run(task, share);
+  for (Index share; (share = job.take_share()) < job.shares;) {
+    const Index first = job.tasks * share / job.shares, end = job.tasks * (share + 1) / job.shares;
+    for (Index task = first; task < end; ++task) kernel.run(task, share);
+  }
 }
 
 #ifdef _WIN32

@@ -32,12 +32,14 @@ struct Blocks {
   }
 
   void read_fine(const Matrix& out, float* field) const {
-    for (Index quarter = 0; quarter < 4; ++quarter) read(quarter_of(out, quarter), field, fine[quarter], count);
+    for (Index quarter = 0; quarter < 4; ++quarter)
+      read(quarter_of(out, quarter), field, fine[quarter], count);
   }
 
   // Backwards, so that a cell overwrites its repetitions.
   void write_fine(float* field, const Matrix& a) const {
-    for (Index quarter = 3; quarter >= 0; --quarter) write(field, fine[quarter], quarter_of(a, quarter), count);
+    for (Index quarter = 3; quarter >= 0; --quarter)
+      write(field, fine[quarter], quarter_of(a, quarter), count);
   }
 
   // Sets the repetitions to zero. With `adds`, they first go to the cell that they repeat.
@@ -64,7 +66,8 @@ struct Transfer {
   const Matrix weight = weights.packed(coarse_planes, fine_planes);
   const Matrix bias = weights.packed(1, RESTRICTS ? coarse_planes : fine_planes);
   const Matrix weight_t = memory.matrix(fine_planes, coarse_planes);
-  const Matrix fine = memory.matrix(CHUNK, fine_planes), coarse = memory.matrix(CHUNK, coarse_planes);
+  const Matrix fine = memory.matrix(CHUNK, fine_planes);
+  const Matrix coarse = memory.matrix(CHUNK, coarse_planes);
   const Matrix &source = RESTRICTS ? fine : coarse, &target = RESTRICTS ? coarse : fine;
 
   Transfer(const LevelsJob& job, Arena& memory) : job(job), memory(memory) {}
@@ -106,16 +109,17 @@ struct TransferBackward {
     const Matrix d_bias = gradients.packed(1, t.bias.columns), &d_target = t.target;
     for (Blocks blocks(job, task); blocks.next();) {
       const Index count = blocks.count;
-      t.read_both(blocks, RESTRICTS ? job.fine : job.d_result, RESTRICTS ? job.d_result : job.coarse);
+      if (RESTRICTS) t.read_both(blocks, job.fine, job.d_result);
+      else t.read_both(blocks, job.d_result, job.coarse);
       if (!RESTRICTS) blocks.drop_repetitions(d_target, false);
       if (job.weight_gradients) {
         products.add_outer(d_weight, t.coarse, t.fine, count);
         add_rows(d_bias, d_target, count);
       }
-      if (!job.out) continue;
       products.multiply(d_source, d_target, RESTRICTS ? t.weight : t.weight_t, count);
       for (Index n = 0; n < count; ++n)
-        EACH_VECTOR(x, d_source.columns) at(d_source[n] + x) = relu_gradient(at(t.source[n] + x), at(d_source[n] + x));
+        EACH_VECTOR(x, d_source.columns)
+          at(d_source[n] + x) = relu_gradient(at(t.source[n] + x), at(d_source[n] + x));
       if (RESTRICTS) blocks.drop_repetitions(d_source, true), blocks.write_fine(job.out, d_source);
       else write(job.out, blocks.coarse, d_source, count);
     }

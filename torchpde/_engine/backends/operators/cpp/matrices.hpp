@@ -99,17 +99,27 @@ static void multiply(const Matrix& out, const Matrix& a, const Matrix& b, Index 
   Product{out, start, b, a.data, a.pitch, 1, count, b.rows}.compute<false>();
 }
 
+// out += a convolution of `field`, where `offsets` has the places that each tap reads.
+static void add_convolution(const Matrix& out, const Matrix& field, const int (*offsets)[CHUNK],
+                            const Matrix& weights, Index count) {
+  const Index planes = field.columns, taps = weights.rows / planes;
+  Product{out, out, weights, field.data, 0, 1, count, planes, taps, offsets}.compute<false>();
+}
+
 static void transpose(const Matrix& out, const Matrix& a) {
   for (Index row = 0; row < a.rows; ++row)
     for (Index column = 0; column < out.rows; ++column) out[column][row] = a[row][column];
 }
 
-static void rectify(const Matrix& a, Index count) {
-  for (Index n = 0; n < count; ++n) EACH_VECTOR(x, a.columns) at(a[n] + x) = relu(at(a[n] + x));
+static void rectify(Matrix a, Index count) {
+  EACH_VECTOR(x, a.columns) for (Index n = 0; n < count; ++n) at(a[n] + x) = relu(at(a[n] + x));
 }
 
-static void add_bias(const Matrix& a, const Matrix& bias, Index count) {
-  for (Index n = 0; n < count; ++n) EACH_VECTOR(x, a.columns) at(a[n] + x) += at(bias.data + x);
+static void add_bias(Matrix a, const Matrix& bias, Index count) {
+  EACH_VECTOR(x, a.columns) {
+    const Vector added = at(bias.data + x);
+    for (Index n = 0; n < count; ++n) at(a[n] + x) += added;
+  }
 }
 
 static void clear(float* row, Index count) { EACH_VECTOR(x, count) at(row + x) = Vector{}; }
@@ -118,14 +128,18 @@ static void clear(float* row, Index count) { EACH_VECTOR(x, count) at(row + x) =
 template <bool READS>
 INLINE void copy_cells(Matrix a, float* field, const Index* cells, Index count) {
   const Index planes = a.columns;
-  for (Index n = 0; n < count; ++n) {
-    float *cell = field + cells[n] * planes, *to = READS ? a[n] : cell, *from = READS ? cell : a[n];
-    if (planes < LANES) {
-      for (Index x = 0; x < planes; ++x) to[x] = from[x];
-    } else {
-      EACH_VECTOR(x, planes - LANES) at(to + x) = at(from + x);
-      at(to + planes - LANES) = at(from + planes - LANES);
-    }
+  if (planes < LANES) {
+    for (Index n = 0; n < count; ++n)
+      for (Index x = 0; x < planes; ++x)
+        if (READS) a[n][x] = field[cells[n] * planes + x];
+        else field[cells[n] * planes + x] = a[n][x];
+    return;
+  }
+  EACH_VECTOR(first, planes) {
+    const Index x = least(first, planes - LANES);
+    for (Index n = 0; n < count; ++n)
+      if (READS) at(a[n] + x) = at(field + cells[n] * planes + x);
+      else at(field + cells[n] * planes + x) = at(a[n] + x);
   }
 }
 
@@ -135,11 +149,6 @@ static void read(const Matrix& out, float* field, const Index* cells, Index coun
   for (Index x = whole; x < end; x += LANES)
     for (Index n = 0; n < count; ++n) at(out[n] + x) = Vector{};
   copy_cells<true>(out, field, cells, count);
-}
-
-// Fields lie outside the cache. Asking for a cell in the midst of other work hides the wait.
-INLINE void prefetch(float* field, Index cell, Index planes) {
-  if (field) for (Index x = 0; x < planes; x += 16) __builtin_prefetch(field + cell * planes + x);
 }
 
 static void write(float* field, const Index* cells, const Matrix& a, Index count) {
@@ -167,7 +176,8 @@ struct GradientProducts {
       return Product{sums, sums, b, a.data, 1, a.pitch, sums.rows, count}.compute<false>();
     Arena arena{(Index)memory};
     const Matrix left = paired_rows(arena, a, count), right = paired_rows(arena, b, count);
-    Product{sums, sums, right, left.data, 1, left.pitch, sums.rows, left.rows}.compute<HAS_BFLOAT16>();
+    Product{sums, sums, right, left.data, 1, left.pitch, sums.rows, left.rows}
+        .compute<HAS_BFLOAT16>();
   }
 
   // Each row of the first half with one of the second.
@@ -176,7 +186,8 @@ struct GradientProducts {
     const Matrix pairs = arena.matrix(half, a.columns);
     for (Index n = 0; n < half; ++n) {
       float *to = pairs[n], *first = a[n], *second = n + half < count ? a[n + half] : nullptr;
-      EACH_VECTOR(x, a.columns) at(to + x) = pairs_of(at(first + x), second ? at(second + x) : Vector{});
+      EACH_VECTOR(x, a.columns)
+        at(to + x) = pairs_of(at(first + x), second ? at(second + x) : Vector{});
     }
     return pairs;
   }

@@ -14,7 +14,8 @@ struct MeansWeights {
   Arena memory;
   const Matrix bank = memory.packed(job.tiling.patch(), job.stencils);
   const Matrix key_bank = memory.packed(job.tiling.patch(), job.keys);
-  const Matrix attend = memory.packed(job.features, job.keys), attend_bias = memory.packed(1, job.keys);
+  const Matrix attend = memory.packed(job.features, job.keys);
+  const Matrix attend_bias = memory.packed(1, job.keys);
   const Matrix share = memory.packed(job.features, job.features);
 };
 
@@ -24,16 +25,22 @@ struct Means {
   Arena& memory;
   const Tiling& tiling = job.tiling;
   const MeansWeights w{job, {Index(job.weights)}};
-  const Index stencils = padded(job.stencils), features = job.features, planes = stencils + padded(features);
+  const Index stencils = padded(job.stencils), features = job.features;
+  const Index planes = stencils + padded(features);
   const Index most_cells = padded(tiling.longest(1, 0) * tiling.longest(2, 0));
 
   float *const u_pixels = memory.packed(1, tiling.most_pixels(0)).data;
   float *const f_pixels = memory.packed(1, tiling.most_pixels(0)).data;
-  const Matrix patches = memory.matrix(CHUNK, tiling.patch()), edges = memory.matrix(most_cells, features);
-  const Matrix responses = memory.matrix(most_cells, job.keys), attention = memory.matrix(most_cells, job.keys);
-  const Matrix keys = memory.matrix(most_cells, job.keys), keys_t = memory.matrix(job.keys, most_cells);
-  const Matrix values = memory.matrix(most_cells, planes), similarity = memory.matrix(CHUNK, most_cells);
-  float *const biases = memory.packed(1, most_cells).data, *const scales = memory.packed(1, most_cells).data;
+  const Matrix patches = memory.matrix(CHUNK, tiling.patch());
+  const Matrix edges = memory.matrix(most_cells, features);
+  const Matrix responses = memory.matrix(most_cells, job.keys);
+  const Matrix attention = memory.matrix(most_cells, job.keys);
+  const Matrix keys = memory.matrix(most_cells, job.keys);
+  const Matrix keys_t = memory.matrix(job.keys, most_cells);
+  const Matrix values = memory.matrix(most_cells, planes);
+  const Matrix similarity = memory.matrix(CHUNK, most_cells);
+  float *const biases = memory.packed(1, most_cells).data;
+  float *const scales = memory.packed(1, most_cells).data;
   float *const normalisers = memory.packed(1, CHUNK).data;
 
   Means(const MeansJob& job, Arena& memory) : job(job), memory(memory) {}
@@ -82,8 +89,8 @@ struct Means {
   // exp(−|keyᵢ − keyⱼ|²/2) for the cells i of a chunk, and what scales each row to a sum of 1.
   void compare(const Chunk& chunk, Index cells) const {
     const Index first = chunk.slots[0];
-    const Matrix all_biases{biases, 1, int(cells), 0};
-    multiply(similarity, keys.part(first, chunk.count), keys_t.planes(0, cells), chunk.count, all_biases);
+    const Matrix own_keys = keys.part(first, chunk.count), all_biases{biases, 1, int(cells), 0};
+    multiply(similarity, own_keys, keys_t.planes(0, cells), chunk.count, all_biases);
     for (Index n = 0; n < chunk.count; ++n) {
       float *row = similarity[n], bias = biases[first + n];
       Vector sum = {};
@@ -119,10 +126,14 @@ struct MeansBackward : Means {
   using Means::Means;
   const Matrix bank_t = memory.matrix(job.stencils, tiling.patch());
   const Matrix key_bank_t = memory.matrix(job.keys, tiling.patch());
-  const Matrix attend_t = memory.matrix(job.keys, features), share_t = memory.matrix(features, features);
-  const Matrix values_t = memory.matrix(planes, most_cells), d_values = memory.matrix(most_cells, planes);
-  const Matrix d_means = memory.matrix(CHUNK, planes), d_exponents = memory.matrix(CHUNK, most_cells);
-  const Matrix d_keys = memory.matrix(most_cells, job.keys), d_biases = memory.matrix(1, most_cells);
+  const Matrix attend_t = memory.matrix(job.keys, features);
+  const Matrix share_t = memory.matrix(features, features);
+  const Matrix values_t = memory.matrix(planes, most_cells);
+  const Matrix d_values = memory.matrix(most_cells, planes);
+  const Matrix d_means = memory.matrix(CHUNK, planes);
+  const Matrix d_exponents = memory.matrix(CHUNK, most_cells);
+  const Matrix d_keys = memory.matrix(most_cells, job.keys);
+  const Matrix d_biases = memory.matrix(1, most_cells);
   const Matrix d_odds = memory.matrix(CHUNK, job.keys), d_edges = memory.matrix(CHUNK, features);
   const Matrix d_next_edges = memory.matrix(CHUNK, features);
   const GradientProducts products = job.gradient_products(memory);
@@ -144,7 +155,8 @@ struct MeansBackward : Means {
     for (Chunk chunk(tiling, window, window); chunk.next();) average_backward(chunk, cells);
 
     const MeansWeights d_w{job, job.gradients_of(share)};
-    float *u_sums = tiling.cleared_sums(job.u_sums, task), *f_sums = tiling.cleared_sums(job.f_sums, task);
+    float *u_sums = tiling.cleared_sums(job.u_sums, task);
+    float *f_sums = tiling.cleared_sums(job.f_sums, task);
     for (Chunk chunk(tiling, window, window); chunk.next();) {
       const Index first = chunk.slots[0], count = chunk.count;
       for (Index n = 0; n < count; ++n) weigh_key_backward(first + n, n, chunk.cells[n]);
@@ -182,7 +194,10 @@ struct MeansBackward : Means {
   INLINE void weigh_key_backward(Index i, Index n, Index cell) const {
     float *key = keys[i], *d_key = d_keys[i];
     Vector along = {}, d_scale = {};
-    EACH_VECTOR(k, job.keys) along += at(key + k) * (at(d_key + k) -= d_biases.data[i] * at(key + k));
+    EACH_VECTOR(k, job.keys) {
+      at(d_key + k) -= d_biases.data[i] * at(key + k);
+      along += at(key + k) * at(d_key + k);
+    }
     const float shortening = total(along) / job.longest_key;
     EACH_VECTOR(k, job.keys) {
       const Vector gate = at(attention[i] + k);
@@ -217,7 +232,8 @@ struct MeansBackward : Means {
     products.multiply(d_edges, d_odds, attend_t, count, d_edges);
     chunk.read(d_next_edges, job.next_edges);
     for (Index n = 0; n < count; ++n)
-      EACH_VECTOR(f, features) at(d_next_edges[n] + f) += relu_gradient(at(e[n] + f), at(d_edges[n] + f));
+      EACH_VECTOR(f, features)
+        at(d_next_edges[n] + f) += relu_gradient(at(e[n] + f), at(d_edges[n] + f));
     chunk.write(job.d_edges, d_next_edges);
   }
 };

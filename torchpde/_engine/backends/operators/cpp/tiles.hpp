@@ -4,8 +4,8 @@
 
 struct Axis {
   Index pixels, cells;
-  Index side, span;          // the pixels of a cell, and the cells of a stencil; both 1 if it is flat
-  Index tiles, tile, shift;  // a tile has so many cells, and the first starts `shift` before the image
+  Index side, span;          // pixels of a cell, and cells of a stencil; 1 if the axis is flat
+  Index tiles, tile, shift;  // the first tile of so many cells starts `shift` before the image
 
   // The pixel that the mirrored axis has at `place`. Stencils start to read it at 0.
   INLINE Index mirrored(Index place) const {
@@ -30,10 +30,14 @@ struct Tiling {
   INLINE Index cell_pixels() const { return axes[0].side * axes[1].side * axes[2].side; }
   INLINE Index run() const { return axes[2].span * cell_pixels(); }
   INLINE Index patch() const { return channels * axes[0].span * axes[1].span * run(); }
-  INLINE Index extent(const Box& box, int axis) const { return box.size(axis) + axes[axis].span - 1; }
+  INLINE Index extent(const Box& box, int axis) const {
+    return box.size(axis) + axes[axis].span - 1;
+  }
 
   // The most cells along an axis of a tile with a halo, and the most pixels that it reads.
-  Index longest(int axis, Index halo) const { return least(axes[axis].tile + 2 * halo, axes[axis].cells); }
+  Index longest(int axis, Index halo) const {
+    return least(axes[axis].tile + 2 * halo, axes[axis].cells);
+  }
   Index most_pixels(Index halo) const {
     Index count = channels * cell_pixels();
     for (int axis = 0; axis < 3; ++axis) count *= longest(axis, halo) + axes[axis].span - 1;
@@ -55,7 +59,8 @@ struct Tiling {
   template <class Visit>
   INLINE void each_row(const Box& box, Visit visit) const {
     const Axis &deep = axes[0], &down = axes[1];
-    const Index depth = extent(box, 0), height = extent(box, 1), line = extent(box, 2) * cell_pixels();
+    const Index depth = extent(box, 0), height = extent(box, 1);
+    const Index line = extent(box, 2) * cell_pixels();
     for (Index channel = 0; channel < channels; ++channel)
       for (Index z = 0; z < deep.side * depth; ++z) {
         const Index slice = deep.mirrored(deep.side * box.first[0] + z);
@@ -75,7 +80,8 @@ struct Tiling {
     const Index step = cell_pixels(), margin = across.span - 1, width = across.pixels;
     const Index first = 2 * box.first[2], end = first + 2 * extent(box, 2);
     for (Index x = first; x < end;) {
-      for (const Index inside = x < margin ? 0 : least(end, width + margin - 1); x < inside; x += 2, pixels += step)
+      const Index inside = x < margin ? 0 : least(end, width + margin - 1);
+      for (; x < inside; x += 2, pixels += step)
         if (ADDS) *(Pair*)(row + x - margin) += *(Pair*)pixels;
         else *(Pair*)pixels = *(Pair*)(row + x - margin);
       if (x == end) break;
@@ -88,6 +94,9 @@ struct Tiling {
 
   void read_pixels(float* pixels, float* batch, const Box& box) const {
     each_row(box, [&](Index start, Index row, Index, Index) {
+      // The rows of a box lie too far apart for the processor to see the next ones coming.
+      float* const later = batch + row + 4 * axes[2].pixels + 2 * box.first[2];
+      for (Index x = 0; x < 2 * box.size(2); x += 16) __builtin_prefetch(later + x);
       exchange_row<false>(pixels + start, batch + row, box);
     });
   }
@@ -105,8 +114,9 @@ struct Chunk {
   const Tiling& tiling;
   const Box &box, &frame;
   Index count = 0, z, y, x;
-  Index cells[CHUNK];                // the number of each cell in the batch,
-  int slots[CHUNK + LANES], places[3][CHUNK + LANES];  // its number in the frame, and its coordinates
+  // The number of each cell in the batch, its number in the frame, and its coordinates.
+  Index cells[CHUNK];
+  int slots[CHUNK + LANES], places[3][CHUNK + LANES];
 
   Chunk(const Tiling& tiling, const Box& box, const Box& frame)
       : tiling(tiling), box(box), frame(frame), z(box.first[0]), y(box.first[1]), x(box.first[2]) {}
@@ -123,7 +133,8 @@ struct Chunk {
       for (Index n = 0; n < length; ++n) cells[count + n] = cell + n;
       EACH_VECTOR(n, length) {
         const Index i = count + n;
-        *(Bits*)(slots + i) = LANE_NUMBERS + int(slot + n), *(Bits*)(places[2] + i) = LANE_NUMBERS + int(x + n);
+        *(Bits*)(slots + i) = LANE_NUMBERS + int(slot + n);
+        *(Bits*)(places[2] + i) = LANE_NUMBERS + int(x + n);
         *(Bits*)(places[0] + i) = Bits{} + int(z), *(Bits*)(places[1] + i) = Bits{} + int(y);
       }
       count += length, x += length;
@@ -184,7 +195,9 @@ struct Chunk {
     if (levels) exchange<false, true>(out, pixels, owner);
     else exchange<false, false>(out, pixels, owner);
   }
-  void add_patches(float* sums, const Matrix& patches) const { exchange<true, false>(patches, sums, box); }
+  void add_patches(float* sums, const Matrix& patches) const {
+    exchange<true, false>(patches, sums, box);
+  }
   void read(const Matrix& out, float* field) const { ::read(out, field, cells, count); }
   void write(float* field, const Matrix& a) const { ::write(field, cells, a, count); }
 };

@@ -56,8 +56,8 @@ INLINE Vector exponential(Vector v) {
   v = v > 40 ? all(40) : v;
   const Vector shifted = v * 1.44269504f + 12582912.f;  // rounds to a whole number
   const Vector r = v - (shifted - 12582912.f) * 0.693147181f;
-  const Vector tail = 1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720)));
-  return (1 + r * (1 + r * (0.5f + r * tail))) * (Vector)(((Bits)shifted + 127) << 23);
+  const Vector q = r * r, tail = (1.f / 24 + r * (1.f / 120)) + q * (1.f / 720);
+  return ((1 + r) + q * ((0.5f + r * (1.f / 6)) + q * tail)) * (Vector)(((Bits)shifted + 127) << 23);
 }
 
 // Intel's processors, which have AMX instead, take no less time for these than for two products.
