@@ -116,7 +116,7 @@ class Figures(NamedTuple):
     sample: np.ndarray
 
 
-def measure(row: Row, workers: dict[str, Worker], budget: float) -> dict[str, Figures]:
+def measure(row: Row, workers: dict[str, Worker], budget: float, busy: bool) -> dict[str, Figures]:
     """The median warm time of each contender. They take turns, so drift hits all alike."""
     ours, job = workers["ours"], row[:4]
     contenders = {name: (worker, job) for name, worker in workers.items()}
@@ -128,11 +128,13 @@ def measure(row: Row, workers: dict[str, Worker], budget: float) -> dict[str, Fi
     for turn in range(1, TURNS + 1):
         for name, (worker, job) in contenders.items():
             if (left := budget * turn / TURNS - sum(times[name])) > 0 or row.interface == "cold":
-                times[name] += worker.ask("time", job, left)
+                times[name] += worker.ask("time", job, left, busy)
     for worker in workers.values():
         worker.ask("forget")
     return {
-        name: Figures(statistics.median(times[name]), peak / 1e6, np.array(sample))
+        name: Figures(
+            (min if busy else statistics.median)(times[name]), peak / 1e6, np.array(sample)
+        )
         for name, (peak, sample) in prepared.items()
     }
 
@@ -169,6 +171,9 @@ def main() -> None:
     parser.add_argument("--list", action="store_true", help="name the rows, and time nothing")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--seconds", type=float, default=0.6, help="for each contender in a row")
+    parser.add_argument(
+        "--busy", action="store_true", help="on a busy machine: take the least processor time"
+    )
     args = parser.parse_args()
     if args.against and not (args.against / "torchpde/__init__.py").exists():
         parser.error(f"{args.against} is no checkout of torchpde")
@@ -187,7 +192,7 @@ def main() -> None:
     with ExitStack() as stack:
         workers = {name: Worker(path, args.threads, stack) for name, path in checkouts.items()}
         for row in rows.values():
-            results.append((row, found := measure(row, workers, args.seconds)))
+            results.append((row, found := measure(row, workers, args.seconds, args.busy)))
             print(*cells(row, found).values(), sep=" | ", file=sys.stderr)
     table = [cells(*result) for result in sorted(results, key=lambda r: gap(*r), reverse=True)]
     header = list(dict.fromkeys(name for line in table for name in line))

@@ -8,6 +8,7 @@ import ctypes
 import json
 import os
 import re
+import resource
 import subprocess
 import sys
 import tempfile
@@ -206,13 +207,20 @@ def sample_of(result: Any) -> list[float]:
     return [value for t in tensors for value in t[:: len(t) // 500 + 1].tolist()]
 
 
-def times_of(job: Job, seconds: float) -> list[float]:
+def processor_time() -> float:
+    """That of this process, and of those that it has started."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def times_of(job: Job, seconds: float, is_busy: bool) -> list[float]:
+    clock = processor_time if is_busy else time.perf_counter
     times: list[float] = []
     end = time.perf_counter() + seconds
     while not times or time.perf_counter() < end:
-        start = time.perf_counter()
+        start = clock()
         result = job()
-        times.append(result if isinstance(result, float) else time.perf_counter() - start)
+        times.append(result if isinstance(result, float) and not is_busy else clock() - start)
     return times
 
 
@@ -226,8 +234,8 @@ if __name__ == "__main__":
                 jobs[str(row)] = job = globals()[interface](*given)
                 sample = sample_of(job())
                 answer = 0 if interface in ("cold", "command") else peak_bytes(job), sample
-            case ["time", row, seconds]:
-                answer = times_of(jobs[str(row)], seconds)
+            case ["time", row, *how]:
+                answer = times_of(jobs[str(row)], *how)
             case ["forget"]:
                 jobs.clear()
         print(json.dumps(answer), flush=True)
