@@ -95,7 +95,9 @@ def _box_by_box(x: FluxInputs) -> tuple[Tensor, Tensor]:
     total, next_e = torch.zeros_like(blocks), torch.empty_like(e)
     variance, extra = x.variance.expand(len(u), -1, *size), taps.shape[-1] - 1
     together = max(math.prod(_BOX) // max(math.prod(size), 1), 1)
-    boxes = itertools.product(*map(_spans, size, _BOX))
+    # A GPU has no cache to keep to, and many small boxes would leave it idle: it takes eight.
+    longest = _BOX if u.is_cpu else map(max, _BOX, ((side + 1) // 2 for side in size))
+    boxes = itertools.product(*map(_spans, size, longest))
     for first, spans in itertools.product(range(0, len(u), together), boxes):
         planes = slice(first, first + together), slice(None)
         core, near, inner = zip(*(_around(*span, x.dilation) for span in spans), strict=True)
