@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import clipping
+from torchpde._noise.interpolation import interpolate
 
 # The deviation of log(1 + n) exceeds that of n by about this share of it, up to a deviation of 1.
 _LOG_EXCESS = 0.28
@@ -290,8 +291,3 @@ def anscombe_moments(read: float) -> tuple[Tensor, Tensor, Tensor]:
     values, weights = _anscombe(counts[:, None] + read * nodes, read), weights / weights.sum()
     means, squares = chances @ values @ weights, chances @ values**2 @ weights
     return photons[:, 0], means, (squares - means**2).clamp(min=0).sqrt()
-
-
-def interpolate(x: Tensor, knots: Tensor | tuple[float, ...], values: Tensor | tuple) -> Tensor:
-    """Interpolate a table, which goes on level at both ends."""
-    return torch.from_numpy(np.interp(x.numpy(), np.asarray(knots), np.asarray(values))).to(x)

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from torchpde._noise.interpolation import interpolate
 from torchpde._noise.neighbours import extremes
 
 # A limit this many deviations away cuts nothing off.
 _OUT_OF_REACH = 8
 # From this many deviations on, the bias is below 1e-5 of one.
 _UNBIASED, _KNOTS = 4, 512
+# The limits come from a sample. What lies this many deviations beyond them was never clipped.
+_BEYOND = 2
 _IN_CACHE = 2**16
 
 
@@ -48,13 +51,25 @@ def invert_clipping(means: Tensor, sigma: float, low: float, high: float) -> Ten
 
     A denoiser finds the mean, which clipping has pulled away from black and white.
     """
+    seen, true = _bias_table((high - low) / sigma)
+    if means.is_cpu:
+        return _invert_where_near(means, sigma, low, high, seen, true)
+    distances = torch.minimum(means - low, high - means) / sigma
+    inwards = sigma * interpolate(distances, seen, true)
+    values = torch.where(means < (low + high) / 2, low + inwards, high - inwards)
+    return values.where((distances < seen[-1]) & (distances > -_BEYOND), means)
+
+
+def _invert_where_near(
+    means: Tensor, sigma: float, low: float, high: float, *tables: np.ndarray
+) -> Tensor:
+    """A CPU gains by picking out the values near a limit, which would stall a GPU."""
     values = means.numpy().copy()
-    seen, true = (table.astype(values.dtype) for table in _bias_table((high - low) / sigma))
+    seen, true = (table.astype(values.dtype) for table in tables)
     slopes, step = np.diff(true, append=true[-1]), (seen[-1] - seen[0]) / (_KNOTS - 1)
     for part in np.array_split(values.reshape(-1), values.size // _IN_CACHE + 1):
         distances = np.minimum(part - low, high - part) / sigma
-        # The limits come from a sample, and what lies well beyond them was never clipped.
-        near = np.flatnonzero((distances < seen[-1]) & (distances > -2))
+        near = np.flatnonzero((distances < seen[-1]) & (distances > -_BEYOND))
         places = (distances.take(near).clip(seen[0]) - seen[0]) / step
         knots = places.astype(np.intp)
         inwards = sigma * (true.take(knots) + (places - np.floor(places)) * slopes.take(knots))

@@ -16,6 +16,7 @@ from torchpde._noise.neighbours import (
     local_mean,
     lower_median,
 )
+from torchpde._util.tensors import on_device
 
 _AREA_RADIUS = 3
 _FILL_DEPTH = 3
@@ -50,7 +51,7 @@ class Impulses:
 
     def remove(self, x: Tensor, spatial_dims: int) -> Tensor:
         """Replace the impulses of a batch by what their neighbours suggest."""
-        sigma = x.new_tensor(self.sigmas).view(-1, *[1] * spatial_dims)
+        sigma = on_device(self.sigmas, x).view(-1, *[1] * spatial_dims)
         if self.stuck:
             x = _without_stuck(x, self.stuck, spatial_dims, sigma)
         return _without_hot(x, sigma) if self.hot else x

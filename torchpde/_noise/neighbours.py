@@ -1,10 +1,14 @@
 """What a pixel's neighbours say about it: local means, fillings for holes, and flat areas."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchpde._numerics.stencils import mirrored_indices
+from torchpde._util.tensors import is_readable
 
 _FLAT_CORE, _FLAT_RIM = 2, 3
 #: How far `flat_areas` looks, in pixels.
@@ -51,17 +55,22 @@ def local_mean(x: Tensor, spatial_dims: int, radius: int) -> Tensor:
 
 def box_mean(x: Tensor, spatial_dims: int, radius: int) -> Tensor:
     """Return the even mean of the pixels within `radius`. Mirrored borders keep the total."""
-    from scipy.ndimage import uniform_filter
+    axes, width = tuple(range(-spatial_dims, 0)), 2 * radius + 1
+    if x.is_cpu:
+        from scipy.ndimage import uniform_filter
 
-    axes = tuple(range(-spatial_dims, 0))
-    return torch.from_numpy(uniform_filter(x.numpy(), 2 * radius + 1, mode="reflect", axes=axes))
+        return torch.from_numpy(uniform_filter(x.numpy(), width, mode="reflect", axes=axes))
+    for axis in axes:
+        mirrored = x.index_select(axis, mirrored_indices(x.shape[axis], radius, radius, x.device))
+        x = mirrored.unfold(axis, width, 1).mean(-1)
+    return x
 
 
 def fill_holes(x: Tensor, missing: Tensor, spatial_dims: int, depth: int, rest: float) -> Tensor:
     """Fill holes from their rims, `depth` pixels deep, and what remains with `rest`."""
     x = x.masked_fill(missing, 0)
     for _ in range(depth):
-        if not missing.any():
+        if is_readable(missing) and not missing.any():
             break
         known = binomial_blur((~missing).to(x.dtype), spatial_dims)
         reached = missing & (known > 0)
@@ -75,28 +84,30 @@ def flat_areas(x: Tensor, spatial_dims: int) -> Tensor:
 
     Noise leaves no such area, so there is none in them to remove.
     """
-    axes, values = range(-spatial_dims, 0), x.numpy()
-    equal = [np.equal(*_pairs(values, axis)).all(1, keepdims=True) for axis in axes]
-    marked = np.ones_like(values[:, :1], dtype=bool)
+    # The same lines serve arrays, which a CPU compares several times as fast as tensors.
+    library: Any = np if x.is_cpu else torch
+    axes, values = range(-spatial_dims, 0), x.numpy() if x.is_cpu else x
+    equal = [(a == b).all(1)[:, None] for a, b in (_pairs(values, axis) for axis in axes)]
+    marked = library.ones_like(values[:, :1], dtype=bool)
     for axis, same in zip(axes, equal, strict=True):
         for side in _pairs(marked, axis):
             side &= same
     for axis in [*axes] * (_FLAT_CORE - 1):
-        both = np.logical_and(*_pairs(marked, axis))
+        both = library.logical_and(*_pairs(marked, axis))
         for side in _pairs(marked, axis):
             side &= both
-    for _ in range(_FLAT_CORE + _FLAT_RIM if marked.any() else 0):
+    for _ in range(0 if x.is_cpu and not marked.any() else _FLAT_CORE + _FLAT_RIM):
         joined = [
-            np.logical_or(*_pairs(marked, axis)) & same
+            library.logical_or(*_pairs(marked, axis)) & same
             for axis, same in zip(axes, equal, strict=True)
         ]
         for axis, reached in zip(axes, joined, strict=True):
             for side in _pairs(marked, axis):
                 side |= reached
-    return torch.from_numpy(marked)
+    return torch.from_numpy(marked) if x.is_cpu else marked
 
 
-def _pairs(x: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(x: Any, axis: int) -> tuple[Any, Any]:
     """Return views of the first and of the second pixel of all neighbours along an axis."""
     before = (slice(None),) * (x.ndim + axis)
     return x[(*before, slice(-1))], x[(*before, slice(1, None))]

@@ -18,13 +18,14 @@ from torchpde._noise.channel_noise import (
 )
 from torchpde._noise.estimation import NoiseParameters, root_mean_square
 from torchpde._noise.neighbours import FLAT_REACH, box_mean
+from torchpde._util.tensors import on_device
 
 _WITHOUT_TRANSFORM = (ChannelNoise, GivenNoise, CorrelatedNoise, SignalDependentNoise)
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """An image's noise, as one model meets it. Batches are (B, C, *space), on the CPU."""
+    """An image's noise, as one model meets it. Batches are (B, C, *space), on any device."""
 
     channels: tuple[ChannelNoise, ...]
     spatial_dims: int
@@ -68,7 +69,7 @@ class NoiseModel:
         """Return the noise level of `stabilise(x)`: for each channel, or for each pixel."""
         if not self.mapped:
             levels = [noise.level * self._gain(noise) for noise in self.channels]
-            return x.new_tensor(levels).view(1, -1, *[1] * self.spatial_dims)
+            return on_device(levels, x).view(1, -1, *[1] * self.spatial_dims)
         if self.joint and len(set(self.channels)) == 1:  # read from the mean of the colours
             return self._level_map(self.channels[0], x.mean(1))[:, None]
         return self._by_channel(

@@ -9,7 +9,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpde._noise import patches
-from torchpde._noise.channel_noise import PhotonNoise, anscombe_moments, interpolate
+from torchpde._noise.channel_noise import PhotonNoise, anscombe_moments
+from torchpde._noise.interpolation import interpolate
 from torchpde._noise.neighbours import box_mean
 from training.noise_estimator import noises as instruments
 from training.noise_estimator.examples import log_spectral_peak
