@@ -10,7 +10,8 @@ from tests.engine.test_cpu_kernels import Chained, Lopsided
 from tests.engine.test_fusion import assert_agrees, result_and_gradients, stored_images
 from tests.engine.tiles import force
 from tests.models.catalogue import picture
-from torchpde import DLHPDE, Diffusion, Fusion, Learn, PeronaMalik
+from torchpde import DLHPDE, CoupledPDE, Diffusion, Fusion, Learn, PeronaMalik
+from torchpde._engine.backends.cpu import kernel
 from torchpde._engine.replay import ReplayKernel
 from torchpde._graph.adjoint import adjoint
 from torchpde._graph.border import Border
@@ -102,3 +103,14 @@ def test_saved_tensors_may_be_copied():
     with torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
         found = result_and_gradients(model, x)
     assert_close(found, result_and_gradients(adapted(model, backend="conv"), x))
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 9), (1, 2, 7, 9), (1, 1, 4, 5, 6)])
+def test_an_implicit_step_is_pulled_back_by_solving_again(shape, monkeypatch):
+    seen = []
+    monkeypatch.setattr(kernel, "adjoint", lambda program: seen.append(program) or adjoint(program))
+    dims = len(shape) - 2
+    model = CoupledPDE(2, 0.3, psi=1.5, cap=900.0, spatial_dims=dims, spacing=(2, 1, 1.5)[:dims])
+    assert_agrees(learnable(model), picture(*shape, dtype=torch.float64), 1e-8)
+    step = max(seen, key=lambda program: len(program.live))
+    assert len(adjoint(step).live) < 3 * len(step.live)

@@ -6,7 +6,6 @@ transposed stencil, and each pixel is written once.
 """
 
 from collections import defaultdict
-from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,13 +17,15 @@ from torchpde._graph.node import (
     Extend,
     Graph,
     Input,
+    Node,
     Offset,
     Pointwise,
     Sum,
     Tap,
     Uniform,
+    with_operands,
 )
-from torchpde._graph.operations import OPERATIONS
+from torchpde._graph.operations import OPERATIONS, SOLVES
 from torchpde._graph.program import Program
 from torchpde._graph.transpose import transpose
 
@@ -45,6 +46,11 @@ def adjoint(program: Program) -> Program:
     is a running total. Those that no gradient reaches do not evolve.
     """
     return _Differentiator(program).run()
+
+
+def _is_solve(node: Node, program: Program) -> bool:
+    is_note = isinstance(node, Pointwise) and node.operation is SOLVES
+    return is_note and node.operands[0] in program.live
 
 
 class _OfConstants(Graph):
@@ -69,11 +75,13 @@ class _Differentiator:
 
     def run(self) -> Program:
         program, graph = self.program, self.graph
-        for position in program.live:
+        solves = [p for p, node in enumerate(program.nodes) if _is_solve(node, program)]
+        needed = program.upstream([*program.outputs, *solves])
+        for position in needed:
             self._copy(position)
         for i in program.evolving:
             self._pass_to(program.outputs[i], [Term(i)])
-        for position in reversed(program.live):
+        for position in reversed(needed):
             if position >= program.inputs:
                 self._pull_back(position)
         outputs = list(range(self.count))
@@ -94,12 +102,9 @@ class _Differentiator:
                 node, varies = Input(self.count + index), True
             case Uniform(_, needs_gradient):
                 varies = needs_gradient
-            case Pointwise(operation, operands):
-                node = Pointwise(operation, tuple(self.copies[operand] for operand in operands))
+            case Pointwise(operation):
                 varies = varies and operation.derivative is not None
-            case Extend(source) | ChannelMean(source) | Tap(source):
-                node = replace(node, source=self.copies[source])
-        self.copies[position] = self.graph.add(node)
+        self.copies[position] = self.graph.add(with_operands(node, self.copies))
         if varies:
             self.varying.add(position)
 
@@ -130,10 +135,24 @@ class _Differentiator:
             case ChannelMean(source) if stencil:
                 mean = total(self.graph, *stencil.values()).channel_mean()
                 self._pass_to(source, [self._term(mean)])
+            case Pointwise(operation, (z, b, applied)) if operation is SOLVES:
+                if terms := self.cotangents.pop(z, None):
+                    solution = [Term(self._repeat(b, z, total(self.graph, terms).position))]
+                    self._pass_to(b, solution)
+                    self._pass_to(applied, solution)
             case Pointwise() if terms:
                 if len(terms) > 1 and not self._is_weighted_tap(node):
                     terms = [signed_total(self.graph, terms)]
                 self._through_operation(position, node, terms)
+
+    def _repeat(self, start: int, end: int, image: int) -> int:
+        """What the nodes from `start` to `end` make of another image."""
+        nodes, moved, changed = self.program.nodes, self.copies | {start: image}, {start}
+        for position in self.program.upstream([end]):
+            if not changed.isdisjoint(nodes[position].operands):
+                moved[position] = self.graph.add(with_operands(nodes[position], moved))
+                changed.add(position)
+        return moved[end]
 
     def _is_weighted_tap(self, node: Pointwise) -> bool:
         """Several stencils may share such a node, and each needs its own cotangent back."""

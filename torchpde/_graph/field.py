@@ -10,7 +10,14 @@ from torch import Tensor
 from torchpde._graph import channels
 from torchpde._graph.border import Border
 from torchpde._graph.node import ChannelMean, Extend, Graph, Offset, Pointwise, Tap, Uniform
-from torchpde._graph.operations import ON_BOOLEANS, OPERATIONS, WHOLE_PART, Primitive, look_up
+from torchpde._graph.operations import (
+    ON_BOOLEANS,
+    OPERATIONS,
+    SOLVES,
+    WHOLE_PART,
+    Primitive,
+    look_up,
+)
 
 
 class Field:
@@ -69,6 +76,15 @@ class Field:
     def choose(self, chosen: Any, other: Any) -> Any:
         """`torch.where` with this condition, for the formulas of the table of operations."""
         return _primitive(self.graph, OPERATIONS["where"], (self, chosen, other))
+
+    def mark_as_solution(self, b: Any, operator: Callable[[Any], Any]) -> None:
+        """Note that this z solves ``z − operator(z) = b``, by a linear iteration from b.
+
+        The operator has to be symmetric, and must not depend on b. The adjoint then runs the same
+        iteration on the cotangent, and needs none of its intermediate values.
+        """
+        applied = operator(Field(self.graph, self.position).detach())
+        _primitive(self.graph, SOLVES, (self, b, applied))
 
     def whole_part(self) -> Any:
         """Rounded down, to no less than 0. It passes no gradient on."""

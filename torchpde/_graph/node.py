@@ -1,6 +1,7 @@
 """A step as a list of nodes. A node names its operands by their positions in the list."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NoReturn
 
 import torch
@@ -81,6 +82,13 @@ class Sum(_OfOne):
 
 
 Node = Input | Uniform | Constant | Pointwise | Extend | ChannelMean | Tap | Sum
+
+
+def with_operands(node: Node, moved: Mapping[int, int]) -> Node:
+    """The same node, once its operands have `moved` to other positions."""
+    if isinstance(node, Pointwise):
+        return Pointwise(node.operation, tuple(moved[operand] for operand in node.operands))
+    return replace(node, source=moved[node.source]) if isinstance(node, _OfOne) else node
 
 
 class Hoisted:

@@ -202,6 +202,9 @@ OPERATIONS: dict[str, Primitive | Callable[..., Any]] = {
 
 WHERE = cast(Primitive, OPERATIONS["where"])
 
+SOLVES = Primitive("{0}", lambda z, b, az: z, None, 3)
+"""A note that nothing reads: see `Field.mark_as_solution`."""
+
 WHOLE_PART = Primitive(
     "whole_part({0})",
     lambda x: x.detach().clamp(min=0).floor(),

@@ -1,6 +1,6 @@
 """A finished graph, and what follows from its shape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +24,7 @@ class Program:
     @cached_property
     def live(self) -> list[int]:
         """The nodes that the outputs and the sums depend on."""
-        return self._upstream(lambda node: True)
+        return self.upstream([*self.outputs, *self.sums])
 
     @cached_property
     def sums(self) -> list[int]:
@@ -43,14 +43,18 @@ class Program:
     @cached_property
     def learned(self) -> set[int]:
         """The columns of the uniforms that a gradient reaches."""
-        reached = self._upstream(
-            lambda node: not isinstance(node, Pointwise) or node.operation.derivative is not None
+        reached = self.upstream(
+            self.outputs,
+            lambda node: not isinstance(node, Pointwise) or node.operation.derivative is not None,
         )
         nodes = (self.nodes[position] for position in reached)
         return {n.column for n in nodes if isinstance(n, Uniform) and n.needs_gradient}
 
-    def _upstream(self, passes: Callable[[Node], bool]) -> list[int]:
-        needed = {*self.outputs, *self.sums}
+    def upstream(
+        self, roots: Iterable[int], passes: Callable[[Node], bool] = lambda node: True
+    ) -> list[int]:
+        """The nodes that `roots` depend on, by way of those that it `passes`."""
+        needed = set(roots)
         for position in reversed(range(len(self.nodes))):
             if position in needed and passes(self.nodes[position]):
                 needed.update(self.nodes[position].operands)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpde._graph.field import Field
 from torchpde._graph.uniforms import branch_on
 from torchpde._numerics.grid import Grid
 from torchpde._util.tensors import is_readable
@@ -24,7 +25,7 @@ def implicit_step(
     b: Tensor,
     expected_time: Callable[[], float],
 ) -> Tensor:
-    """Solve (1 − time·diffuse) z = b, for a linear diffusion no stronger than the Laplacian.
+    """Solve (1 − time·diffuse) z = b, for a symmetric diffusion no stronger than the Laplacian.
 
     The eigenvalues lie between 1 and 1 + time·stiffness, which is all that Chebyshev's iteration
     needs to know. Unlike conjugate gradients it takes no sums over the image: it is a fixed chain
@@ -47,6 +48,8 @@ def implicit_step(
         momentum = 1 / (1 - spread * momentum)
         relaxed = z + damping * (b - z + time * diffuse(z))
         previous, z = z, previous + momentum * (relaxed - previous)
+    if isinstance(z, Field):
+        z.mark_as_solution(b, lambda image: time * diffuse(image))
     return z
 
 
