@@ -1,1 +1,1 @@
-"""`denoise` and its parts: axes, values, the noise survey, tiles and Dask."""
+"""`denoise` and its parts: axes, values, statistics, tiles and Dask."""

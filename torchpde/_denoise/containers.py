@@ -119,7 +119,7 @@ def _from_xarray(image: Any) -> tuple[Picture, Rebuild]:
         for name in image.dims
     ]
     picture = arrays.picture_of(image.data, coordinates, image.attrs)
-    picture = replace(cf.described(picture, image.attrs), nan_is_missing=True)
+    picture = replace(cf.apply_attributes(picture, image.attrs), nan_is_missing=True)
 
     def rebuild(data: Any) -> Any:
         retyped = data.dtype != picture.data.dtype

@@ -143,6 +143,6 @@ def denoise(
     for warning in (*picture.notes, *result.notes, *warnings_of(result.reports)):
         warn(warning)
     if not result.keeps_type:
-        return rebuild(missing.kept(picture, result.values, missing.where(picture)))
+        return rebuild(missing.restore(picture, result.values, missing.where(picture)))
     output = rebuild(results.in_own_type(picture, result.values).data)
     return output.to(image.dtype) if isinstance(image, Tensor) else output  # NumPy has no bfloat16

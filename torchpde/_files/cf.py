@@ -19,7 +19,7 @@ _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 _AUXILIARY = ("coordinates", "bounds", "climatology", "ancillary_variables", "cell_measures")
 
 
-def described(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
+def apply_attributes(picture: Picture, attributes: Mapping[str, Any]) -> Picture:
     """The picture with the packing and the missing values that the attributes declare."""
     data = picture.data
     # Among measurements, flags mark pixels such as land or cloud.

@@ -142,7 +142,7 @@ def files_of(path: Path) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def unsupported(path: Path) -> str | None:
+def why_unsupported(path: Path) -> str | None:
     """The remedy for a file whose name is that of an image format which we cannot read."""
     for name, suffixes in _UNSUPPORTED.items():
         if path.name.lower().endswith(suffixes):

@@ -20,7 +20,7 @@ def where(picture: Picture) -> Any:
     return None if isinstance(found, np.ndarray) and not found.any() else found
 
 
-def cleared(picture: Picture, filled: Any) -> Picture:
+def unmark(picture: Picture, filled: Any) -> Picture:
     """The picture, in which no pixel counts as missing where `filled` is true."""
     holes = where(picture)
     if holes is None:
@@ -42,7 +42,7 @@ def as_nan(picture: Picture, missing: Any) -> Any:
     return picture.data if missing is None else np.where(missing, np.nan, as_float(picture.data))
 
 
-def kept(picture: Picture, after: Any, missing: Any) -> Any:
+def restore(picture: Picture, after: Any, missing: Any) -> Any:
     """New pixels, in which the missing ones are as before and no other looks missing."""
     before, is_float = picture.data, after.dtype.kind == "f"
     for low, high in _markers(picture, after.dtype):

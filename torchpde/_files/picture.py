@@ -34,9 +34,7 @@ class Picture:
     stored_as: np.dtype | None = None  # the file's type, once the values are real float32 ones
     is_residual: bool = False  # a difference, to which display ranges and colours do not apply
     window: tuple[float, float, float | None] | None = None  # its folder's: see rescaling.py
-    is_retouched: bool = (
-        False  # most pixels are the input's, and lossy coding should repeat its own
-    )
+    is_retouched: bool = False  # most pixels are the input's, so lossy coding repeats its own
 
     steps: dict[str, float] = field(default_factory=dict)  # the size of a pixel along X, Y and Z
     metric: bool = False  # `steps` are millimetres, rather than mere proportions
@@ -82,13 +80,6 @@ class Picture:
         axes = "".join(self.axes[index] for index in indices)
         mask = None if self.mask is None else self.mask.transpose(indices)
         return replace(self, data=self.data.transpose(indices), axes=axes, mask=mask)
-
-    def stack(self, volume: bool = False) -> Any:
-        """The separate images as (N, C, H, W), or as (N, C, D, H, W) volumes, without alpha."""
-        self.check_axes()
-        inner = ("S" if "S" in self.axes else "C") + ("ZYX" if volume else "YX")
-        data = self.transposed(inner).data.reshape(-1, *map(self.length, inner))
-        return data[:, :-1] if self.alpha else data
 
     def check_axes(self) -> None:
         """Refuse to guess what the axes are."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchpde._files.causes import cause_of
-from torchpde._files.formats import FORMATS, Format, by_content, by_name, file_of, unsupported
+from torchpde._files.formats import FORMATS, Format, by_content, by_name, file_of, why_unsupported
 from torchpde._files.limit import SIZE_LIMIT, check_size
 from torchpde._files.picture import Picture
 
@@ -49,11 +49,11 @@ def read_all(
 def format_of(path: Path) -> Format:
     """The format to read a file in."""
     path = file_of(path)
-    named = by_name(path) if path.is_file() and not unsupported(path) else None
+    named = by_name(path) if path.is_file() and not why_unsupported(path) else None
     if format := by_content(path) or named:
         return format
     names = ", ".join(sorted(format.name for format in FORMATS))
-    cause = unsupported(path) or f"not an image in one of the formats {names}"
+    cause = why_unsupported(path) or f"not an image in one of the formats {names}"
     raise ValueError(f"{path}: {cause}")
 
 

@@ -21,7 +21,7 @@ def in_own_type(picture: Picture, values: Any) -> Picture:
     if values.dtype != dtype or picture.bits:
         values = as_float(values if holes is None else np.where(holes, 0, values))
         values = cast(values, dtype, picture.bits)
-    return replace(picture, data=missing.kept(picture, values, holes))
+    return replace(picture, data=missing.restore(picture, values, holes))
 
 
 def as_float32(picture: Picture, values: Any) -> Picture:
@@ -29,7 +29,7 @@ def as_float32(picture: Picture, values: Any) -> Picture:
     holes, (slope, intercept) = missing.where(picture), picture.scale
     floats = replace(picture, stored_as=picture.data.dtype, scale=(1.0, 0.0))
     if picture.scale == (1, 0) and _is_float32(picture.nodata) and picture.data.itemsize <= 4:
-        return replace(floats, data=missing.kept(picture, values.astype(np.float32), holes))
+        return replace(floats, data=missing.restore(picture, values.astype(np.float32), holes))
     return _with_nan(floats, as_float(values) * slope + intercept, holes)
 
 

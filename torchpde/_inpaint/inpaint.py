@@ -120,7 +120,7 @@ def inpaint_picture(
         values = da.map_blocks(fill, whole, masked, meta=array._meta).rechunk(array.chunks)
     else:
         values = fill(array, np.asarray(holes))
-    return results.in_own_type(missing.cleared(picture, holes), values)
+    return results.in_own_type(missing.unmark(picture, holes), values)
 
 
 def _model_for(model: Diffusion | None, layout: Layout) -> Diffusion:

@@ -1,4 +1,4 @@
-"""ChannelFit the worth of one photon: from the steps between values, or from the noise's growth."""
+"""Fitting the worth of one photon: from the steps between values, or from the noise's growth."""
 
 import math
 from typing import NamedTuple

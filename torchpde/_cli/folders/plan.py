@@ -17,7 +17,7 @@ from torchpde._files.formats import (
     by_name,
     file_of,
     suffix_of,
-    unsupported,
+    why_unsupported,
 )
 from torchpde._files.listing import scan
 from torchpde._files.sidecars import sidecar_pairs
@@ -92,7 +92,7 @@ def _plan_folder(source: Path, target: Path, suffix: str | None) -> FilePlan:
     strays = defaultdict[str, list[Path]](list)
     for path in others:
         if not os.path.isdir(path):  # noqa: PTH112 (`is_dir` raises where we may not look)
-            strays[unsupported(path) or "not an image"].append(path)
+            strays[why_unsupported(path) or "not an image"].append(path)
     if not groups:
         remedies = [cause for cause in strays if cause != "not an image"]
         raise ValueError(": ".join([f"{source} holds no images to denoise", *remedies[:1]]))

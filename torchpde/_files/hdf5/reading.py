@@ -59,7 +59,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         is_mask = _holds_labels(dataset, attributes)
     affine = np.array(attributes[AFFINE], float).reshape(4, 4) if AFFINE in attributes else None
     words = ("the rest of the HDF5 file",)
-    yield cf.described(
+    yield cf.apply_attributes(
         replace(picture, is_mask=is_mask, affine=affine, header=source, header_holds=words),
         attributes,
     )

@@ -118,7 +118,7 @@ def _with_missing_values(picture: Picture, array: Any, *, by_xarray: bool) -> Pi
     # A fill value of 0 is only the default, except where xarray wrote it.
     if fill is not None and array.dtype.kind in "iuf" and (fill != 0 or by_xarray):
         attributes.setdefault("_FillValue", fill)
-    return cf.described(picture, attributes)
+    return cf.apply_attributes(picture, attributes)
 
 
 def _as_dask_array(array: Any, limit: int) -> Any:
