@@ -199,3 +199,14 @@ def test_hidden_colours_do_not_change_a_fill(opaque):
     first, second = (inpaint(Image.fromarray(each), MARKS) for each in (cutout, other))
     assert_array_equal(first[MARKS], second[MARKS])
     assert_array_equal(second[~MARKS], other[~MARKS])
+
+
+@pytest.mark.parametrize("is_alpha", [True, False])
+def test_values_under_the_mask_do_not_decide_what_is_alpha(is_alpha):
+    rng = np.random.default_rng(0)
+    image, mask = rng.integers(0, 200, (40, 48, 4), np.uint8), np.zeros((40, 48), bool)
+    image[..., 3], mask[10:30, 10:30] = 255 if is_alpha else 200, True
+    image[:, :8, 3] = 0
+    other = image.copy()
+    other[mask] = rng.integers(0, 256, (400, 4)) if is_alpha else 255
+    assert np.array_equal(*(inpaint(each, mask, "heat") for each in (image, other)))

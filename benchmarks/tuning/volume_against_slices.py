@@ -22,7 +22,7 @@ SIGMAS = (20 / 255, 40 / 255)
 def read_scan(path: Path) -> tuple[Tensor, list[float]]:
     """A volume in 0..1 as (z, y, x), and its spacing."""
     picture = files.read(path)
-    volume = torch.from_numpy(picture.stack(volume=True)[0, 0].copy()).float()
+    volume = torch.from_numpy(picture.transposed("ZYX").data.copy()).float()
     return volume / volume.max(), [picture.steps[axis] for axis in "ZYX"]
 
 

@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import skimage
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
@@ -129,6 +130,19 @@ def test_a_jpeg_is_never_coded_more_coarsely(tmp_path, mode, options):
     assert coding(filled)[1] == sampling
     drift = np.abs(pixels(filled).astype(int) - pixels(source))[16:].mean()
     assert drift < (0.5 if sampling[0] == (1, 1) else 1)  # decoders smooth subsampled colours
+
+
+@pytest.mark.parametrize("size", [(96, 128), (91, 75)])
+def test_inpaint_keeps_a_jpegs_blocks_away_from_the_mask(tmp_path, size):
+    source, mask, filled = (tmp_path / name for name in ("a.jpg", "mask.npy", "filled.jpg"))
+    photo = 40 + 0.7 * skimage.data.astronaut()[100:, 180:][: size[0], : size[1]]
+    photo[4:12, 4:12] = 0, 255, 0
+    Image.fromarray(photo.astype("u1")).save(source, quality=90, subsampling=2)
+    np.save(mask, np.pad(np.ones((16, 16), bool), [(0, side - 16) for side in size]))
+    assert main(["inpaint", source, mask, filled, "--model", "heat"]) == 0
+    before, after = pixels(source).astype(int), pixels(filled)
+    assert np.array_equal(after[20:76, :60], before[20:76, :60])
+    assert (after[4:12, 4:12, 0] > 40).all()
 
 
 def test_a_lossless_input_gets_the_finest_jpeg(tmp_path):

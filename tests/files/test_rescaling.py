@@ -71,6 +71,21 @@ def test_a_folder_has_one_scale_also_over_several_runs(tmp_path, dtype, offset, 
     assert np.max(results) > np.iinfo(results[0].dtype).max / 2
 
 
+@pytest.mark.parametrize(
+    ("dtype", "white", "hot"),
+    [("f4", 1, 1), ("i2", 20, 20), ("u2", 1023, 65535), ("u2", 500, 500)],
+)
+def test_no_file_of_a_folder_comes_out_black(tmp_path, dtype, white, hot):
+    (tmp_path / "in").mkdir()
+    odd = noisy(48, 64, dtype=dtype, white=white)
+    odd[5, 5] = hot
+    tifffile.imwrite(tmp_path / "in/a.tif", odd)
+    tifffile.imwrite(tmp_path / "in/b.tif", noisy(dtype="u2", white=1023 if hot > white else 65535))
+    assert run(tmp_path / "in", tmp_path / "out", "--sigma", "0", "--format", "bmp") == 1
+    (result,) = (tmp_path / "out").iterdir()
+    assert result.name == "b.bmp" and np.std(Image.open(result)) > 0.9 * noisy().std()
+
+
 @pytest.mark.parametrize(("dtype", "nodata"), [("f4", np.nan), ("i2", -9999), ("u2", 7), ("u1", 0)])
 def test_missing_pixels_are_transparent_in_png_and_refused_elsewhere(
     tmp_path, capsys, dtype, nodata

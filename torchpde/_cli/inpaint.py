@@ -14,6 +14,7 @@ from torchpde._denoise.denoiser import device_for
 from torchpde._denoise.input_image import InputImage
 from torchpde._files import read, sidecars, write_all
 from torchpde._files.formats import file_of
+from torchpde._files.palette import why_labels
 from torchpde._files.writing import format_for
 from torchpde._inpaint import masks
 from torchpde._inpaint.inpaint import inpaint_picture
@@ -53,11 +54,11 @@ def run(args: argparse.Namespace) -> int:
         sidecars.check_places(followers)
     inputs.quieten_libraries()
     pictures = inputs.read([args.source], args, lazy=False)
-    if len(pictures) > 1 or pictures[0].is_mask:
-        kind = "labels" if len(pictures) == 1 else f"{len(pictures)} unlike images"
-        raise ValueError(f"{args.source} holds {kind}, and inpaint takes one image")
+    if len(pictures) > 1:
+        raise ValueError(f"{args.source} holds {len(pictures)} unlike images: save them apart")
+    if pictures[0].is_mask:
+        raise ValueError(f"{args.source} {why_labels(pictures[0])}")
     (picture,) = pictures
-    picture.check_axes()
     format_for(args.target, pictures)
     image = InputImage.of(picture, slices=args.slices)
     mask = masks.spread(marked_pixels(read(args.mask, args.size_limit), picture), image)

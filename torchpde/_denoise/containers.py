@@ -36,7 +36,7 @@ def open_image(
     """Take an image apart. The user's options overrule what it says of itself."""
     picture, rebuild = _open_container(image) or _from_array(image)
     if picture.is_mask:
-        raise ValueError("this image says that it holds labels, not intensities")
+        raise ValueError(f"this image {palette.why_labels(picture)}")
     dims = spatial_dims if spacing is None else np.size(spacing)
     picture = replace(picture, scale=(1.0, 0.0), notes=() if dims else picture.notes)
     named = _relabel(picture, channel_axis, dims) if spatial_dims in (None, dims) else None
@@ -47,7 +47,7 @@ def open_image(
         )  # fmt: skip
         if alpha is None and layout.alpha:
             fourth = layout.arrange(picture.data, with_alpha=True)[3]
-            layout = layout.with_alpha(looks_like_opacity(fourth))
+            layout = replace(layout.with_alpha(looks_like_opacity(fourth)), alpha_is_guessed=True)
         return InputImage(picture, layout), rebuild
 
     layout = Layout.of(named, slices=dims == 2)
@@ -80,7 +80,7 @@ def _relabel(picture: Picture, channel: int | None, dims: int | None) -> Picture
         letters = ["I" if axis in "SC" else axis for axis in axes]
         # Three channels are RGB, as in a bare array, unless their name says that they are not.
         letters[channel] = "C" if axes[channel] == "C" else "S"
-        axes, picture = "".join(letters), replace(picture, alpha=False)
+        axes, picture = "".join(letters), replace(picture, alpha=False, alpha_is_guessed=False)
     if dims == 3 and "Z" not in axes:
         others = [axis for axis in axes if axis in "TI"]
         axes = axes.replace(others[0], "Z") if len(others) == 1 else axes
@@ -164,5 +164,6 @@ def _from_pillow(image: Any) -> tuple[Picture, Rebuild]:
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
     data = np.asarray(image.convert("L") if image.mode == "1" else image)
     alpha = image.mode in ("LA", "La", "RGBA", "RGBa", "RGBX")
-    is_mask = has_palette and palette.is_class_map(data)
-    return Picture(data, "YXS"[: data.ndim], alpha=alpha, is_mask=is_mask), lambda result: result
+    picture = Picture(data, "YXS"[: data.ndim], alpha=alpha)
+    is_map = has_palette and palette.is_class_map(data)
+    return palette.mark_classes(picture) if is_map else picture, lambda result: result

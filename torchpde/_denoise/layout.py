@@ -26,6 +26,8 @@ class Layout:
     alpha: bool = False
     #: Whether the other channels are red, green and blue, rather than stains or bands.
     is_rgb: bool = False
+    #: Whether only the values of a fourth channel have said if it is alpha.
+    alpha_is_guessed: bool = False
 
     @classmethod
     def of(cls, picture: Picture, *, slices: bool = False) -> "Layout":
@@ -39,7 +41,8 @@ class Layout:
             spacing = None
         is_rgb = picture.length("S") - picture.alpha == 3
         spatial_axes = tuple(map(axes.index, space))
-        return cls(picture.data.shape, spatial_axes, channel, spacing, picture.alpha, is_rgb)
+        shape, is_guess = picture.data.shape, picture.alpha_is_guessed
+        return cls(shape, spatial_axes, channel, spacing, picture.alpha, is_rgb, is_guess)
 
     @property
     def spatial_dims(self) -> int:

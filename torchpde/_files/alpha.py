@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._files.picture import Picture
+from torchpde._noise.neighbours import extremes
 from torchpde._noise.sampling import Sample, evenly_spread
 
 _PLANES = 3
@@ -21,6 +22,7 @@ def with_guessed_alpha(picture: Picture) -> Picture:
     """For a picture whose colour samples nothing describes: RGBA, or else four bands."""
     if picture.length("S") != 4 or picture.data.dtype.kind not in "iuf":
         return picture
+    picture = replace(picture, alpha_is_guessed=True)
     if looks_like_opacity(picture.transposed("SYX").data[..., 3, :, :]):
         return replace(picture, alpha=True)
     axes = picture.axes if "C" in picture.axes else picture.axes.replace("S", "C")
@@ -45,8 +47,9 @@ def is_free_of_noise(windows: Tensor) -> bool:
     """Judge (N, 1, H, W) windows of one channel, apart from where it is blank or saturated."""
     if min(windows.shape[2:]) < 3:
         return True
-    low, high = map(float, windows.nan_to_num().aminmax())
-    around = F.unfold(windows.nan_to_num().float(), 3).transpose(0, 1).flatten(1)
+    low, high = extremes(windows)
+    around = F.unfold(windows.float(), 3).transpose(0, 1).flatten(1)
+    around = around[:, around.isfinite().all(0)]
     centre, others = around[4], around[[0, 1, 2, 3, 5, 6, 7, 8]]
     least, most = around.amin(0), around.amax(0)
     varies = most > least

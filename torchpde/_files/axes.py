@@ -107,7 +107,8 @@ def relabel(picture: Picture, axes: str | None, spacing: Sequence[float] | None)
                 "each axis, with Y and X among them, and none twice but I"
             )
         alpha = has_alpha(axes, shape) and picture.colour != "CMYK"
-        picture = replace(_rename_spatial_axes(picture, axes), axes=axes, alpha=alpha)
+        picture = _rename_spatial_axes(picture, axes)
+        picture = replace(picture, axes=axes, alpha=alpha, alpha_is_guessed=False)
     picture.check_axes()
     if spacing is not None:
         spatial = [axis for axis in picture.axes if axis in "ZYX"]

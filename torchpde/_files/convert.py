@@ -10,7 +10,7 @@ from torchpde._files import geometry, missing
 from torchpde._files.exif import turn_upright
 from torchpde._files.formats import MRC, Format
 from torchpde._files.picture import Picture
-from torchpde._files.rescaling import Window, rescale, window_of
+from torchpde._files.rescaling import Window, check_visible, rescale, window_of
 from torchpde._files.values import as_float, cast
 
 
@@ -82,7 +82,10 @@ def convert(picture: Picture, format: Format, notes: list[str]) -> Picture:
 def window_for(picture: Picture, format: Format) -> Window | None:
     """The values that `convert` would map onto the format's range, if it would."""
     picture = _plain_values(picture, format, [])
-    return window_of(picture) if _needs_rescaling(picture, format) else None
+    if not (_needs_rescaling(picture, format) and (window := window_of(picture))):
+        return None
+    check_visible(picture, window, format)  # or its hot pixel would darken the whole folder
+    return window
 
 
 def _needs_rescaling(picture: Picture, format: Format) -> bool:

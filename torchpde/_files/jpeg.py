@@ -48,7 +48,12 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         notes.append(previews.NOTE)
     yield replace(
         picture,
-        header={"mode": picture.header["mode"], "segments": kept, "coding": coding},
+        header={
+            "mode": picture.header["mode"],
+            "segments": kept,
+            "coding": coding,
+            "file": content,
+        },
         header_holds=(*picture.header_holds, *("IPTC",) * (_IPTC in markers)),
         notes=tuple(notes),
     )
@@ -118,10 +123,12 @@ def _kind(body: bytes) -> bytes:
 def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
     (picture,) = pictures
     if picture.header:
-        coding = picture.header["coding"]
+        coding, image = picture.header["coding"], photo.as_image(picture)
         if not picture.is_retouched:
             coding = coding | {"qtables": _finer_tables(coding["qtables"]), "subsampling": 0}
-        photo.as_image(picture).save(coded := io.BytesIO(), "JPEG", **coding)
+        elif image.mode == "RGB" and not coding["keep_rgb"] and min(image.size) > 1:
+            image = _with_stored_samples(image, picture.header["file"], coding["subsampling"])
+        image.save(coded := io.BytesIO(), "JPEG", **coding)
         _write_with(path, coded.getvalue(), picture.header["segments"])
         return []
     notes = ["JPEG compresses with loss (quality 100)"]
@@ -132,6 +139,22 @@ def write(path: Path, pictures: Sequence[Picture]) -> list[str]:
         picture, notes = replace(picture, exif=None), [*notes, "JPEG drops: EXIF of over 64 kB"]
     photo.save(path, picture, "JPEG", quality=100, subsampling=0, dpi=dpi)
     return notes
+
+
+def _with_stored_samples(image: Image.Image, file: bytes, subsampling: int) -> Image.Image:
+    """As YCbCr, with the file's own samples where it is unchanged, so that they are coded alike."""
+
+    def decode(mode: str, shrink: int = 1) -> np.ndarray:
+        with JpegImageFile(io.BytesIO(file)) as old:
+            old.draft(mode, (old.width // shrink, old.height // shrink))
+            return np.array(old)
+
+    samples, changed = decode("YCbCr"), (decode("RGB") != np.asarray(image)).any(-1)
+    if subsampling == 2:  # 4:2:0, whose colours the decoder blurs, unless it halves the picture
+        colours = decode("YCbCr", 2).repeat(2, 0).repeat(2, 1)
+        samples[..., 1:] = colours[: image.height, : image.width, 1:]
+    samples[changed] = np.asarray(image.convert("YCbCr"))[changed]
+    return Image.frombytes("YCbCr", image.size, samples.tobytes())
 
 
 def _finer_tables(tables: list[list[int]]) -> list[list[int]]:

@@ -17,6 +17,12 @@ def mark_classes(picture: Picture, *, is_map: bool = False) -> Picture:
     return replace(picture, is_mask=is_mask, notes=(*picture.notes, PALETTE_NOTE))
 
 
+def why_labels(picture: Picture) -> str:
+    """Why a picture that `is_mask` is left alone, with the remedy if that was a guess."""
+    guess = " (as its palette suggests: if it is a picture, convert it to RGB)"
+    return "holds labels, not intensities" + (guess if PALETTE_NOTE in picture.notes else "")
+
+
 def is_class_map(colours: np.ndarray) -> bool:
     """Whether the colours (..., Y, X, S) of a palette name classes.
 

@@ -19,6 +19,7 @@ class Picture:
     data: Any  # a NumPy array, or a Dask array for Zarr
     axes: str
     alpha: bool = False  # the last sample is opacity
+    alpha_is_guessed: bool = False  # from the values of a fourth sample, either way
     colour: str | None = None  # "CMYK", "inverted" (0 is white) or "premultiplied" (by alpha)
     bits: int | None = None  # where fewer are in use than the dtype has
     scale: tuple[float, float] = (1.0, 0.0)  # slope and intercept, from stored to real values

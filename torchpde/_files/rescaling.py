@@ -36,13 +36,13 @@ def join_windows(windows: list[Window]) -> Window:
 def rescale(picture: Picture, format: Format, notes: list[str]) -> Picture:
     """As the widest type that the format has. If pixels are missing, 0 is kept for them."""
     assert format.dtypes
-    dtype, own = np.dtype(format.dtypes[-1]), window_of(picture) or Window(0, 1, None)
-    picture = picture.transposed("S")
+    dtype, picture = np.dtype(format.dtypes[-1]), picture.transposed("S")
+    own = window_of(picture) or Window(0, 1, None)
     top, window = np.iinfo(dtype).max, Window(*picture.window or own)
     if picture.is_residual and picture.white:  # no change stays middle grey
         window = Window(0, picture.white, picture.white)
     else:
-        _check_visible(picture, own, format, top)
+        check_visible(picture, join_windows([own, window]), format)
     low, high = _ends(window, top)
     data = as_float(missing.as_nan(picture, missing.where(picture)))
     holes = ~np.isfinite(data)
@@ -77,13 +77,18 @@ def _ends(window: Window, top: int) -> tuple[float, float]:
     return 0, white if white / 4 < high <= white else 2 ** int(high).bit_length() - 1
 
 
-def _check_visible(picture: Picture, own: Window, format: Format, top: int) -> None:
-    """Refuse to leave a few levels to the picture and the rest to an offset or a hot pixel."""
+def check_visible(picture: Picture, window: Window, format: Format) -> None:
+    """Refuse to leave a few levels to the picture, and the rest to a hot pixel or another file."""
+    assert format.dtypes
     if not (known := _known_colours(picture)).size:
         return
     low, high = map(float, np.quantile(known, (0.001, 0.999), method="nearest"))
-    ends, span = _ends(own, top), high - low
-    has_more = span > 4 * _FEWEST_LEVELS if picture.white else 0 < span < (own.high - own.low) / 8
+    top = np.iinfo(format.dtypes[-1]).max
+    ends, span = _ends(window, top), high - low
+    if picture.white and picture.white == window.white:  # a dark frame may be black
+        has_more = span > 4 * _FEWEST_LEVELS
+    else:
+        has_more = 0 < span < (window.high - window.low) / 8
     if has_more and span / (ends[1] - ends[0]) * top < _FEWEST_LEVELS:
         raise ValueError(
             f"{format.name} would leave fewer than {_FEWEST_LEVELS} levels to its picture, which "

@@ -17,6 +17,7 @@ from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale, is_lazy
 from torchpde._files import Picture, missing, results
+from torchpde._files.alpha import looks_like_opacity
 from torchpde._files.values import cast
 from torchpde._inpaint import masks
 from torchpde._inpaint.filling import Filler
@@ -106,6 +107,9 @@ def inpaint_picture(
     allows_nan = (
         nan == "mask" or missing.includes_nan(picture) or missing.where(picture) is not None
     )
+    if layout.alpha_is_guessed:  # but the values under the mask have no say
+        fourth, hidden = (_fourth_channel(each, layout) for each in (array, holes))
+        layout = layout.with_alpha(looks_like_opacity(np.where(hidden, np.nan, fourth)))
     model = _model_for(model, layout)
     if model.mixes_colours or not model.shared_edges:
         layout = layout.for_colour_model()  # each stain or band has a scale of its own
@@ -121,6 +125,10 @@ def inpaint_picture(
     else:
         values = fill(array, np.asarray(holes))
     return results.in_own_type(missing.unmark(picture, holes), values)
+
+
+def _fourth_channel(array: Any, layout: Layout) -> Any:
+    return layout.arrange(array, with_alpha=True)[(slice(None),) * len(layout.stack) + (3,)]
 
 
 def _model_for(model: Diffusion | None, layout: Layout) -> Diffusion:

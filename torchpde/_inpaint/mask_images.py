@@ -40,7 +40,7 @@ def _without_colours(mask: Picture) -> Picture:
         replace(mask, data=mask.data[..., :-1], mask=None) if mask.alpha else mask
     )
     if has_samples:
-        marked = marked.any(-1)
+        marked = np.asarray(marked.any(-1))
     if mask.alpha and not (painted := mask.data[..., -1] != 0).all():
         if painted.mean() > 0.5 or (not painted.any() and marked.any() and not marked.all()):
             raise ValueError(
@@ -113,7 +113,7 @@ def _match_geometry(marks: Picture, image: Picture) -> Picture:
             mirrored += "XYZ"[other]
     corners = np.array([*itertools.product(*((0, image.length(a) - 1) for a in "XYZ"), [1])])
     if len(set(along)) == 3 and np.abs((to_mask - exact) @ corners.T).max() < 0.5:
-        data = np.flip(marks.data, [i for i, axis in enumerate(marks.axes) if axis in mirrored])
+        data = np.flip(marks.data, tuple(marks.axes.index(a) for a in mirrored if a in marks.axes))
         names = str.maketrans("".join("XYZ"[other] for other in along), "XYZ")
         return replace(marks, data=data, axes=marks.axes.translate(names))
     if _has_no_place(marks.affine, image):

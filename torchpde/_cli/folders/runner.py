@@ -12,6 +12,7 @@ from torchpde._cli.folders.writer import OutputWriter
 from torchpde._denoise.lazy import RoundingLosesLight
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture
+from torchpde._files.palette import why_labels
 
 # At most three batches are in memory: one each being read, denoised and written.
 _BATCH_VALUES = 2**21
@@ -62,7 +63,7 @@ class BatchRunner:
             with self.log.catch_failure(task):
                 pictures = self.read(task)
                 if all(picture.is_mask for picture in pictures):
-                    self.log.add_skip(task, "it holds labels, not intensities")
+                    self.log.add_skip(task, f"it {why_labels(pictures[0])}")
                     continue
                 self.writer.check(task, pictures)
                 batch.append(_Work(task, pictures))
