@@ -16,6 +16,7 @@ nav:
       - migrating.md
   - Layers and tuning:
       - layers.md
+      - spreading.md
       - own-pde.md
       - tuning.md
       - pytorch.md

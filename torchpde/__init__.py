@@ -11,6 +11,7 @@ from torchpde._numerics.grid import Grid
 from torchpde._numerics.schemes import Stiffness
 from torchpde.models import *  # noqa: F403
 from torchpde.models._pretrained import pretrained
+from torchpde.models.linear_diffusion import LinearDiffusion
 
 if typing.TYPE_CHECKING:
     from torchpde import plot
@@ -24,6 +25,7 @@ __all__ = [
     "Diffusion",
     "Grid",
     "Learn",
+    "LinearDiffusion",
     "NoiseEstimate",
     "PerStep",
     "Predict",

@@ -1,7 +1,7 @@
 """`Diffusion`, with its coefficients, its units and its files. Other layers import from here."""
 
 # ruff: noqa: F401
-from torchpde._model.binding.equation import bind_call
+from torchpde._model.binding.equation import bind_call, maps_named
 from torchpde._model.binding.tiles import halo, maps_of, on_tile
 from torchpde._model.copies import adapted, learnable
 from torchpde._model.definition.coefficients import Coefficient, Learned

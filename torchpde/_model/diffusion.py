@@ -31,7 +31,8 @@ class Diffusion(Settings):
     ``step(self, state, f, *, ...)`` on a NamedTuple whose first field is the image. These methods
     name the coefficients and weight functions that they need as keywords. They may also name
     ``dt``; ``n``, the number of the step, from 0; ``sigma``, the noise's deviation in the grey
-    levels of `f`; ``guide``, the call's guide; and any module of the model, such as a `PerStep`.
+    levels of `f`; ``guide``, the call's guide; ``start``, its start in grey levels;
+    and any module of the model, such as a `PerStep`.
 
     Parameters
     ----------
@@ -90,6 +91,7 @@ class Diffusion(Settings):
         *,
         guide: Tensor | None = None,
         fixed: Tensor | None = None,
+        start: Tensor | None = None,
         **coefficients: float | Tensor,
     ) -> Tensor:
         """Run all steps.
@@ -107,6 +109,9 @@ class Diffusion(Settings):
             with `data_range` as its white.
         fixed : Tensor, optional
             A boolean mask that broadcasts. Where it is True, pixels keep their input value.
+        start : Tensor, optional
+            The image to begin at, of the shape of `x`, which stays the data f. Other fields of the
+            state begin as usual, and `fixed` pixels keep the values of `x`.
         **coefficients : float or Tensor
             Any of the model's coefficients, such as ``k=k_map``, for this call only.
 
@@ -115,10 +120,12 @@ class Diffusion(Settings):
         Tensor
             Of the same shape, dtype and device. It is not clamped.
         """
-        if fixed is None and not coefficients and is_plain(x, sigma, guide):
+        if fixed is None and start is None and not coefficients and is_plain(x, sigma, guide):
             return _like(x, call_prepared(self, x, sigma, guide))
         described = description_of(self)
-        inputs = bind_inputs(described, x, sigma, guide=guide, fixed=fixed, **coefficients)
+        inputs = bind_inputs(
+            described, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients
+        )
         if torch.compiler.is_compiling() and not is_exporting():
             # Registering its operators takes a while.
             from torchpde._model.binding import compiling

@@ -57,7 +57,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         data=inputs.data,
         unit=unit,
         usual_unit=model.data_range / WHITE,
-        start=equation.start if equation.has_start else None,
+        start=equation.start if equation.has_start or "start" in tables else None,
         step=equation.step,
         steps=steps,
         tables=tables,
@@ -128,6 +128,8 @@ class Equation:
 
     def start(self, f: Tensor, values: Values) -> State:
         state = self._bind("initial", values, 0, f)(f) if hasattr(self.model, "initial") else f
+        if "start" in values:
+            state = _with_image(state, torch.zeros_like(f) + values["start"])
         state = _hold_fixed_pixels(state, f, values)
         return TwoSteps(state, state) if self.is_fast else state
 
@@ -166,6 +168,8 @@ class Equation:
             elif name in self.described.curves:
                 factors = [value for n, value in values.items() if n.startswith(f"{name}.")]
                 arguments[name] = partial(self.described.curves[name], factors=factors)
+            elif f"{name}.0" in values:
+                arguments[name] = maps_named(name, values)
             elif isinstance(part, PerStep):
                 if row is None:
                     raise Unfusable(f"each step has its own {name}")
@@ -180,5 +184,14 @@ class Equation:
 def _hold_fixed_pixels(state: State, f: Tensor, values: Values) -> State:
     if "fixed" not in values:
         return state
-    (u, *others), structure = tree_flatten(state)
-    return tree_unflatten([torch.where(values["fixed"] > 0, f, u), *others], structure)
+    return _with_image(state, torch.where(values["fixed"] > 0, f, tree_leaves(state)[0]))
+
+
+def _with_image(state: State, u: Tensor) -> State:
+    (_, *others), structure = tree_flatten(state)
+    return tree_unflatten([u, *others], structure)
+
+
+def maps_named(keyword: str, values: Values) -> list[Tensor]:
+    """The maps of one of a model's `call_maps`, in their order. There are none without it."""
+    return [value for name, value in values.items() if name.startswith(f"{keyword}.")]

@@ -40,10 +40,12 @@ def bind_inputs(
     *,
     guide: Tensor | None = None,
     fixed: Tensor | None = None,
+    start: Tensor | None = None,
     **coefficients: Any,
 ) -> Inputs:
     """Check a model's call, and work out all that its steps will ask for."""
     model, passed = described.model, {n: v for n, v in coefficients.items() if v is not None}
+    stacks = {name: passed.pop(name) for name in model.call_maps() if name in passed}
     data = as_batch(without_metadata(x), model.spatial_dims)
     # Squares of grey levels overflow float16. Kernels widen the pixels as they read them.
     dtype = torch.promote_types(x.dtype, torch.float32)
@@ -53,7 +55,7 @@ def bind_inputs(
     if sigma is not None:
         noise = units.noise_levels(without_metadata(sigma), batch)
         noise = noise if model.takes_noise_maps else units.per_plane(noise)
-    elif guide is None:
+    elif guide is None and not model.is_linear:
         units.check_range(data, model.data_range)
     unit = _unit(model, batch, noise)
 
@@ -63,6 +65,10 @@ def bind_inputs(
             tables[name] = coefficient(batch)
     for name, curve in described.curves.items():
         tables |= {f"{name}.{i}": table for i, table in enumerate(curve.tables(batch))}
+    for name, stack in stacks.items():
+        tables |= _map_tables(name, without_metadata(stack), model.call_maps()[name], batch)
+    if start is not None:
+        tables["start"] = _start_table(model, without_metadata(start), batch, unit)
     if described.asks_for("n") and not described.has_time:
         tables["n"] = step_numbers(model.steps, batch)
     if described.asks_for("sigma") and "sigma" not in described.modules:
@@ -111,18 +117,35 @@ def _guide_batch(described: Description, guide: Any, x: Tensor) -> Tensor:
             f"{described.name} takes no guide: use a model that stops at edges, such as "
             "PeronaMalik, or give your own rate the keyword guide=None"
         )
-    if not isinstance(guide, Tensor) or not guide.is_floating_point():
-        kind = guide.dtype if isinstance(guide, Tensor) else type(guide).__name__
-        raise TypeError(f"guide must be a floating-point tensor, not {kind}")
-    shape = (1,) * (x.ndim - guide.ndim) + tuple(guide.shape)
-    if shape[2:] != x.shape[2:] or shape[1] == 0 or not (shape[0] == 1 or shape[0] == x.shape[0]):
-        raise ValueError(
-            f"guide has the shape {tuple(guide.shape)}, which does not fit a batch of shape "
-            f"{tuple(x.shape)}: only the number of its channels may differ"
-        )
-    guide = guide.reshape(shape).to(x.device, x.dtype)
+    guide = _batch_beside(x, "guide", guide, None, "only the number of its channels may differ")
     units.check_range(guide, described.model.data_range, "the guide")
     return guide
+
+
+def _map_tables(name: str, stack: Any, count: int, x: Tensor) -> dict[str, Tensor]:
+    hint = f"it needs {count} maps of that size for each image, in place of the channels"
+    maps = _batch_beside(x, name, stack, count, hint).unbind(1)
+    return {f"{name}.{i}": one[None, :, None] for i, one in enumerate(maps)}
+
+
+def _start_table(model: Settings, start: Any, x: Tensor, unit: Tensor) -> Tensor:
+    start = _batch_beside(x, "start", start, x.shape[1], "it needs the shape of the input")
+    return (start * torch.where(unit > 0, unit, model.data_range / WHITE).reciprocal())[None]
+
+
+def _batch_beside(x: Tensor, name: str, images: Any, channels: int | None, hint: str) -> Tensor:
+    """`images` as a batch of the size of `x`, with so many channels. One image may serve all."""
+    if not isinstance(images, Tensor) or not images.is_floating_point():
+        kind = images.dtype if isinstance(images, Tensor) else type(images).__name__
+        raise TypeError(f"{name} must be a floating-point tensor, not {kind}")
+    shape = (1,) * (x.ndim - images.ndim) + tuple(images.shape)
+    has_channels = shape[1] > 0 if channels is None else shape[1] == channels
+    if shape[2:] != x.shape[2:] or not (has_channels and (shape[0] == 1 or shape[0] == x.shape[0])):
+        raise ValueError(
+            f"{name} has the shape {tuple(images.shape)}, which does not fit a batch of shape "
+            f"{tuple(x.shape)}: {hint}"
+        )
+    return images.reshape(shape).to(x.device, x.dtype)
 
 
 def _fixed_table(model: Settings, mask: Any, x: Tensor) -> Tensor:
@@ -138,7 +161,7 @@ def _passed_table(described: Description, name: str, value: Any, x: Tensor) -> T
     if name not in described.coefficients:
         raise TypeError(
             f"{described.name} has no coefficient {name!r} to pass for one call: "
-            f"it has {', '.join(described.coefficients)}"
+            f"it has {', '.join([*described.coefficients, *described.model.call_maps()])}"
         )
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         Domain.of(described.model, name).check(float(value), float(value))

@@ -40,7 +40,7 @@ def call_prepared(model: Settings, x: Tensor, sigma: Sigma, guide: Tensor | None
         if guide is not None:
             guide = _with_axes(guide, last.ndim)
             units.check_range(guide, model.data_range, "the guide")
-        elif sigma is None:
+        elif sigma is None and not model.is_linear:
             units.check_range(batch, model.data_range)
         return last.solve(batch, guide)
     solver = Solver(bind_call(model, x, sigma, guide=guide))

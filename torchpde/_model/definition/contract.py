@@ -86,6 +86,8 @@ class Contract(nn.Module):
     """Whether three channels are taken for red, green and blue, and denoised together."""
     scales_to_sigma: bool = True
     """Whether a call with `sigma` rescales the image, so that its noise is `reference_sigma`."""
+    is_linear: bool = False
+    """Whether the result is proportional to the input, which may then be in any units."""
     fusable: bool = True
     """False says that the step is known not to fuse, so that nothing tries, or warns."""
     alignment: int = 1
@@ -129,6 +131,14 @@ class Contract(nn.Module):
         fuses. A step with a convolution of its own has to say, or it cannot run in tiles.
         """
         return None
+
+    def call_maps(self) -> Mapping[str, int]:
+        """The keywords of a call that take a stack of maps, ``(B, count, *size)``, and each count.
+
+        A method that names one gets a list of the maps, which all channels share. Their tables are
+        named ``"keyword.0"``, ``"keyword.1"`` and so on.
+        """
+        return {}
 
     def adjust_tables(
         self, tables: Mapping[str, Tensor], x: Tensor, sigma: Tensor | None

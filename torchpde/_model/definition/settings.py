@@ -45,7 +45,7 @@ class Options(TypedDict, total=False):
     time: Value | None
 
 
-_RESERVED = ("guide", "fixed", "time", "boundary")
+_RESERVED = ("guide", "fixed", "start", "time", "boundary")
 """The options and the arguments of a call that a coefficient might be named after."""
 
 
@@ -185,8 +185,8 @@ class Settings(Contract):
         _reset_children(self)
 
     def _refuse_reserved_names(self, parts: Iterable[str]) -> None:
-        asked = {name for names in self._keywords.values() for name in names} - {"guide"}
-        for name in sorted({*parts, *asked}.intersection(_RESERVED)):
+        asked = {name for names in self._keywords.values() for name in names}
+        for name in sorted({*parts, *(asked - {"guide", "start"})}.intersection(_RESERVED)):
             raise TypeError(
                 f"the name {name!r} is reserved: give that part of {type(self).__name__} another, "
                 f"and set renamed_coefficients = {{{name!r}: ...}} so that its stored files open"
