@@ -46,10 +46,8 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 def _escape_what_cannot_be_printed() -> None:
     """A pipe on Windows is in cp1252 or the like, which lacks the symbols of the equations."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
-        "strict",
-        "surrogateescape",
-    ):
+    strict = ("strict", "surrogateescape")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in strict:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 

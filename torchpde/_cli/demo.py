@@ -16,6 +16,7 @@ from torchpde._cli.outputs import check_output
 from torchpde._cli.scoring import ImagePair
 from torchpde._cli.table import as_text, printable
 from torchpde._denoise.denoiser import Denoiser
+from torchpde._denoise.layout import Layout
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import VOLUME_MODEL, is_network, resolve
 from torchpde.noise import Gaussian
@@ -35,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="the noise to add, in grey levels of 0..255 (default: 25)",
     )
-    add("--classic", action="store_true", help="the papers' frozen parameters, not learned ones")
+    options.add_classic(parser)
     add("--out", type=Path, metavar="FILE", help="the picture (default: torchpde-demo.png)")
     add("--overwrite", action="store_true", help="replace the picture if it exists")
     options.add_device(parser)
@@ -46,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     check_output(out, (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp"), args.overwrite)
     clean, sigma = sample(args.image), args.sigma / 255
     noisy = Gaussian(sigma)(clean, torch.Generator().manual_seed(0))
-    pair = ImagePair(noisy, clean, sigma, is_rgb=len(clean) == 3)
+    pair = ImagePair(noisy, clean, sigma, Layout(clean.shape, (1, 2), 0, is_rgb=len(clean) == 3))
     models = {
         name: resolve(name, classic=args.classic)
         for name in every_name()

@@ -15,8 +15,7 @@ from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.estimate import NoiseEstimate, estimate_image, in_real_units
 from torchpde._denoise.input_image import InputImage
 from torchpde._files import Picture, write
-from torchpde._files.formats import ZARR, by_content, file_of
-from torchpde._files.listing import scan
+from torchpde._files.listing import is_image_folder, scan
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.messages import describe_for, printable, say_error
 from torchpde.models._pretrained import resolve
@@ -44,7 +43,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    groups = _groups(Path(args.source))
+    source = Path(args.source)
+    groups = sorted(group_series(dict(scan(source)))) if is_image_folder(source) else [[source]]
+    if not groups:
+        raise ValueError(f"{source} holds no images")
     if args.preview:
         check_output(args.preview, (".png",), args.overwrite, _input_files(args))
         if len(groups) > 1:
@@ -62,17 +64,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _input_files(args: argparse.Namespace) -> InputFiles:
     return InputFiles(Path(args.source), models=[args.model])
-
-
-def _groups(source: Path) -> list[list[Path]]:
-    if not file_of(source).exists():
-        raise FileNotFoundError(f"{source}: no such file or folder")
-    if not source.is_dir() or by_content(source) is ZARR:
-        return [[source]]
-    groups = group_series(dict(scan(source)))
-    if not groups:
-        raise ValueError(f"{source} holds no images")
-    return sorted(groups)
 
 
 def _estimate(sources: list[Path], args: argparse.Namespace) -> None:

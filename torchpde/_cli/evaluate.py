@@ -9,11 +9,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import torch
+from tqdm import tqdm
+
 from torchpde import noise
 from torchpde._cli import options, table
-from torchpde._cli.image_pairs import Images, from_files, with_noise
 from torchpde._cli.outputs import InputFiles, check_output
-from torchpde._cli.scoring import ImagePair
+from torchpde._cli.scoring import ImagePair, Images
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._fit.training_folders import matched_paths
 from torchpde._util.atomic import atomic_path
@@ -37,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--clean", type=Path, required=True, metavar="DIR", help="clean pictures, or one file")
     several = {"action": "extend", "nargs": "+"}
     add("--model", **several, metavar="NAME|FILE", help="one or more (default: that of denoise)")
-    add("--classic", action="store_true", help="the papers' frozen parameters, not learned ones")
+    options.add_classic(parser)
     options.add_device(parser)
 
     group = parser.add_argument_group("the noise")
@@ -63,7 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="of the added noise (default: 0)")
     add(
         "--data-range",
-        type=options.non_negative,
+        type=options.positive,
         metavar="WHITE",
         help="the peak of PSNR, such as 4095 (default: the largest integer of the file's type; "
         "for floats, judged by the values)",
@@ -77,13 +79,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     files = InputFiles(args.clean, args.noisy, models=args.model or ())
     if args.out:
         check_output(args.out, list(_ENDINGS), args.overwrite, files)
-    if args.data_range == 0:
-        raise ValueError("--data-range is the value of white, and cannot be 0")
     noises = _noises(args)
     model_of = cache(partial(resolve, classic=args.classic))
     denoisers = {
@@ -126,18 +124,28 @@ def _pairs(
     white = args.data_range or truth.white
     path, folder = (noisy, args.noisy) if noisy else (clean, args.clean)
     name = path.name if path == folder else path.relative_to(folder).as_posix()
+    names = [f"{name}[{n}]" for n in range(len(truth.stack))] if len(truth.stack) > 1 else [name]
+    images = list(truth.normalise(white))
+    pair = partial(ImagePair, layout=truth.layout, clip=args.clip)
     if noisy:
-        kinds = {"given": from_files(truth, white, Images.read(noisy), args.sigma, clip=args.clip)}
-    else:
+        given = Images.read(noisy)
+        if given.stack.shape != truth.stack.shape:
+            raise ValueError(
+                f"{noisy} and {clean} differ in their images, channels or size: "
+                f"{given.stack.shape} and {truth.stack.shape}"
+            )
+        unit = white * given.unit_ratio(truth)
+        for label, x, image in zip(
+            names, given.normalise(unit), truth.normalise(white), strict=True
+        ):
+            yield "given", label, pair(x, image, args.sigma and args.sigma / unit)
+        return
+    for text, kind in noises.items():
         # Seeding by name keeps a picture's noise the same, whatever else is scored with it.
-        seed = zlib.crc32(f"{args.seed} {name!a}".encode())
-        kinds = {
-            text: with_noise(truth, white, kind, seed, blind=args.blind)
-            for text, kind in noises.items()
-        }
-    for text, pairs in kinds.items():
-        for page, pair in enumerate(pairs):
-            yield text, f"{name}[{page}]" if len(truth.stack) > 1 else name, pair
+        generator = torch.Generator().manual_seed(zlib.crc32(f"{args.seed} {name!a}".encode()))
+        for label, image in zip(names, images, strict=True):
+            sigma = None if args.blind else float(kind.level(image[None]))
+            yield text, label, pair(kind(image, generator), image, sigma)
 
 
 def _means(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

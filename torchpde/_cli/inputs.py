@@ -19,7 +19,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--axes", type=str.upper, help="a letter for each axis, such as ZYX or TCYX; S is colour")
     add(
         "--spacing",
-        type=_spacing,
+        type=options.positive,
         nargs="+",
         metavar="D",
         help="the pixel size along each spatial axis",
@@ -54,9 +54,3 @@ def quieten_libraries() -> None:
     for name in ("imagecodecs", "nibabel.global", "tifffile"):
         logging.getLogger(name).handlers = [logging.NullHandler()]
     warnings.filterwarnings("ignore", module=r"(PIL|nibabel|pydicom|tifffile|zarr)\b")
-
-
-def _spacing(text: str) -> float:
-    if step := options.non_negative(text):
-        return step
-    raise argparse.ArgumentTypeError("a pixel's size cannot be 0")

@@ -18,11 +18,12 @@ def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> 
         help=f"a name from `torchpde models`, or a saved model (default: {default}, and "
         f"for volumes {VOLUME_MODEL})",
     )
-    parser.add_argument(
-        "--classic",
-        action="store_true",
-        help="use the paper's frozen parameters in place of the learned ones",
-    )
+    add_classic(parser)
+
+
+def add_classic(parser: argparse.ArgumentParser) -> None:
+    text = "use the paper's frozen parameters in place of the learned ones"
+    parser.add_argument("--classic", action="store_true", help=text)
 
 
 def add_noise(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +56,12 @@ def non_negative(text: str) -> float:
     if not 0 <= value < math.inf:
         raise argparse.ArgumentTypeError(f"expected a number of 0 or more, got {text!r}")
     return value
+
+
+def positive(text: str) -> float:
+    if value := non_negative(text):
+        return value
+    raise argparse.ArgumentTypeError("it cannot be 0")
 
 
 def _noise(text: str) -> str:

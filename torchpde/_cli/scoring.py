@@ -2,8 +2,11 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +15,8 @@ from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.report import warnings_of
-from torchpde._files import Picture
+from torchpde._denoise.values import Scale
+from torchpde._files import Picture, read
 from torchpde._util.checks import warn
 from torchpde._util.messages import as_options
 
@@ -25,15 +29,13 @@ class ImagePair:
     clean: Tensor
     sigma: float | None
     """What the model is told of the noise."""
-    is_rgb: bool
-    spacing: tuple[float, ...] | None = None
+    layout: Layout
     clip: bool = False
 
     def score(self, denoiser: Denoiser) -> tuple[Tensor, str | None, dict[str, float]]:
         """The result, the name of the default model if that ran, and the scores."""
         data, start = self.noisy.numpy(), time.perf_counter()
-        layout = Layout(data.shape, tuple(range(1, data.ndim)), 0, self.spacing, is_rgb=self.is_rgb)
-        image = InputImage(Picture(data, "?" * data.ndim), layout)
+        image = InputImage(Picture(data, "?" * data.ndim), self.layout)
         (result,) = replace(denoiser, sigma=self.sigma, data_range=1.0)([image])
         seconds = time.perf_counter() - start
         for warning in (*result.notes, *warnings_of(result.reports)):
@@ -60,3 +62,36 @@ class ImagePair:
             "mse": float(metrics.mse(*pair, data_range=1 / 255, spatial_dims=dims)),
             "seconds": seconds,
         }
+
+
+@dataclass(frozen=True)
+class Images:
+    """The separate images or volumes of one file, as ``(N, C, *space)``."""
+
+    stack: np.ndarray
+    white: float
+    """The largest integer of the type; floats are judged by their values."""
+    layout: Layout
+    """Of each one."""
+
+    @classmethod
+    def read(cls, path: Path) -> "Images":
+        picture = read(path)
+        picture.check_axes()
+        whole = Layout.of(picture)
+        stack = whole.arrange(picture.data).reshape(-1, whole.channels, *whole.space)
+        if count := np.count_nonzero(~np.isfinite(stack)):
+            raise ValueError(f"{path} has {count} NaN or infinite values, which have no score")
+        space = tuple(range(1, stack.ndim - 1))
+        layout = Layout(stack.shape[1:], space, 0, whole.spacing, is_rgb=whole.is_rgb)
+        return cls(stack, picture.white or Scale.of(stack, None).range, layout)
+
+    def normalise(self, white: float) -> Iterator[Tensor]:
+        return (torch.from_numpy(Scale(0.0, white).normalise(image)) for image in self.stack)
+
+    def unit_ratio(self, clean: "Images") -> float:
+        """A mean of many shots may have another type than each, in the same units or its own."""
+        if self.stack.dtype == clean.stack.dtype:
+            return 1.0
+        own, other = (images.stack.mean(dtype=np.float64) for images in (self, clean))
+        return min(1.0, self.white / clean.white, key=lambda ratio: abs(own - ratio * other))

@@ -4,7 +4,14 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from torchpde._files.formats import ZARR, Format, by_content, in_folder
+from torchpde._files.formats import ZARR, Format, by_content, file_of, in_folder
+
+
+def is_image_folder(path: Path) -> bool:
+    """Whether an input is a folder, rather than a file, a dataset or a Zarr store."""
+    if not file_of(path).exists():
+        raise FileNotFoundError(f"{path}: no such file or folder")
+    return path.is_dir() and by_content(path) is not ZARR
 
 
 def list_images(folder: str | os.PathLike[str]) -> list[Path]:

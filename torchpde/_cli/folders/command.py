@@ -1,10 +1,7 @@
 """The course of `torchpde denoise`: plan, refuse what is in the way, run, and report."""
 
 import argparse
-import os
 from contextlib import nullcontext, suppress
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +9,12 @@ from torchpde._cli import inputs
 from torchpde._cli.folders import json_report
 from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.file_denoiser import FileDenoiser
-from torchpde._cli.folders.fingerprint import fingerprint_of
-from torchpde._cli.folders.journal import Journal
+from torchpde._cli.folders.journal import Journal, fingerprint_of
 from torchpde._cli.folders.plan import FilePlan, FileTask, plan_files
-from torchpde._cli.folders.residuals import Residuals
+from torchpde._cli.folders.residuals import plan_residuals
 from torchpde._cli.folders.runner import BatchRunner
 from torchpde._cli.folders.scheduler import scheduler
-from torchpde._cli.folders.writer import OutputWriter
 from torchpde._cli.outputs import check_output, identity
-from torchpde._files import Picture
 from torchpde._files.convert import check_layout, window_for
 from torchpde._files.formats import SUFFIXES
 from torchpde._files.reading import format_of
@@ -32,16 +26,15 @@ def run_command(args: argparse.Namespace, denoiser: FileDenoiser) -> int:
     """Denoise all that the arguments name, and return the exit status."""
     if not (args.source and args.target):
         raise ValueError("IN and OUT must not be empty")
-    into_folder = args.target.endswith(("/", os.sep))
-    source, target = Path(args.source), Path(args.target)
-    found = plan_files(source, target, args.format, into_folder=into_folder, model=args.model)
+    found = plan_files(Path(args.source), args.target, args.format, args.model)
+    if args.residual is not None:
+        found = plan_residuals(found, args)
     if args.scheduler and not any(task.has_zarr for task in found.tasks):
         raise ValueError(f"--scheduler is for Zarr stores, and {args.source} holds none")
     fingerprint = fingerprint_of(args, denoiser.models.values())
     journal = Journal(args, fingerprint)
     finished = {task: entry for task in found.tasks if (entry := journal.entry(task))}
     reported = _check_report(args, found, fingerprint, resumes=bool(finished))
-    writer = OutputWriter(args, _residuals(args, found))
 
     inputs.quieten_libraries()
     for folder in {target.parent for task in found.tasks for target in task.targets}:
@@ -50,8 +43,8 @@ def run_command(args: argparse.Namespace, denoiser: FileDenoiser) -> int:
     try:
         tasks = _to_do(found.tasks, finished, log, args)
         with scheduler(args.scheduler) if any(t.reads_chunks for t in tasks) else nullcontext():
-            read = partial(_read, args, fingerprint, _common_window(args, found) if tasks else None)
-            BatchRunner(read, denoiser, writer, log).run(tasks)
+            window = _common_window(args, found) if tasks else None
+            BatchRunner(args, fingerprint, window, denoiser, log).run(tasks)
         if args.report:
             json_report.write(args, denoiser, fingerprint, found, log, reported | finished)
     except KeyboardInterrupt:
@@ -75,17 +68,6 @@ def _check_report(
     if identity(args.report) in {identity(new) for task in found.tasks for _, new in task.sidecars}:
         raise ValueError(f"--report {args.report} would take the place of an output's sidecar file")
     return earlier or {}
-
-
-def _residuals(args: argparse.Namespace, found: FilePlan) -> Residuals | None:
-    if args.residual is None:
-        return None
-    replaces = args.overwrite or args.skip_existing
-    residuals = Residuals.of(found, Path(args.source), Path(args.target), args.residual, replaces)
-    for path in residuals.paths.values():
-        if conflict := found.inputs.conflict(path):
-            raise ValueError(conflict)
-    return residuals
 
 
 def _to_do(
@@ -120,10 +102,3 @@ def _common_window(args: argparse.Namespace, found: FilePlan) -> Window | None:
                 if not picture.is_mask and (window := window_for(picture, format)):
                     windows.append(window)
     return join_windows(windows) if windows else None
-
-
-def _read(
-    args: argparse.Namespace, fingerprint: str, window: Window | None, task: FileTask
-) -> list[Picture]:
-    pictures = inputs.read(task.sources, args, lazy=task.writes_chunks)
-    return [replace(picture, fingerprint=fingerprint, window=window) for picture in pictures]

@@ -4,16 +4,33 @@ import argparse
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from platformdirs import user_state_path
 
+from torchpde import __version__
 from torchpde._cli.folders.plan import FileTask
 from torchpde._files.formats import file_of
+from torchpde._model import Diffusion
 from torchpde._util.atomic import atomic_path
+from torchpde._util.tensor_file import checksum
+
+# Where the work is done, and where its results go.
+_WITHOUT_EFFECT = {"run", "source", "target", "format", "overwrite", "skip_existing", "quiet"}
+_WITHOUT_EFFECT |= {"report", "residual", "size_limit", "memory_limit", "scheduler", "device"}
+
+
+def fingerprint_of(args: argparse.Namespace, models: Iterable[Diffusion]) -> str:
+    """The same for two runs with the same options and weights, whichever files they are given."""
+    options = sorted(item for item in vars(args).items() if item[0] not in _WITHOUT_EFFECT)
+    return _digest(__version__, options, [(model, weights_digest(model)) for model in models])
+
+
+def weights_digest(model: Diffusion) -> str:
+    return checksum("", dict([*model.named_parameters(), *model.named_buffers()]))
 
 
 class Journal:
@@ -21,12 +38,7 @@ class Journal:
 
     def __init__(self, args: argparse.Namespace, fingerprint: str) -> None:
         places = (args.source, args.target, args.residual, args.report)
-        command = (
-            fingerprint,
-            args.format,
-            [place and os.path.realpath(place) for place in places],
-        )
-        name = hashlib.sha256(ascii(command).encode()).hexdigest()
+        name = _digest(fingerprint, args.format, [at and os.path.realpath(at) for at in places])
         self._path = user_state_path("torchpde", appauthor=False) / f"{name}.json"
         self._entries: dict[str, Any] = {}
         with suppress(OSError, ValueError):
@@ -51,7 +63,11 @@ class Journal:
 
 
 def _fingerprint(task: FileTask) -> str:
-    return hashlib.sha256(ascii([*map(_stamp, task.sources + task.targets)]).encode()).hexdigest()
+    return _digest(*map(_stamp, task.sources + task.targets))
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 def _stamp(path: Path) -> tuple[str, int, int] | None:

@@ -12,7 +12,7 @@ import torch
 from torchpde import __version__
 from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.file_denoiser import FileDenoiser
-from torchpde._cli.folders.fingerprint import weights_digest
+from torchpde._cli.folders.journal import weights_digest
 from torchpde._cli.folders.plan import FilePlan, FileTask
 from torchpde._cli.outputs import InputFiles
 from torchpde._denoise.report import ImageReport, summary

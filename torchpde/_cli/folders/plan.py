@@ -13,13 +13,12 @@ from torchpde._files.formats import (
     SUFFIXES,
     ZARR,
     Format,
-    by_content,
     by_name,
     file_of,
     suffix_of,
     why_unsupported,
 )
-from torchpde._files.listing import scan
+from torchpde._files.listing import is_image_folder, scan
 from torchpde._files.sidecars import sidecar_pairs
 
 
@@ -31,6 +30,7 @@ class FileTask:
     targets: tuple[Path, ...]
     obstacle: str | None = None  # why it must not run
     sidecars: tuple[tuple[Path, Path], ...] = ()  # each with its place beside the output
+    residual: Path | None = None
 
     @property
     def existing(self) -> list[Path]:
@@ -62,12 +62,11 @@ class FilePlan:
 
 
 def plan_files(
-    source: Path, target: Path, suffix: str | None, *, into_folder: bool, model: str | None = None
+    source: Path, out: str, suffix: str | None = None, model: str | None = None
 ) -> FilePlan:
     """Pair the inputs with their outputs. `suffix` changes the format of those that we name."""
-    if not file_of(source).exists():
-        raise FileNotFoundError(f"{source}: no such file or folder")
-    if source.is_dir() and by_content(source) is not ZARR:
+    target, into_folder = Path(out), out.endswith(("/", os.sep))
+    if is_image_folder(source):
         found = _plan_folder(source, target, suffix)
     else:
         if (into_folder or target.is_dir()) and by_name(target) is not ZARR:

@@ -1,24 +1,25 @@
 """Running tasks: one thread reads ahead and one writes behind, while the model computes."""
 
-from collections.abc import Callable, Iterator, Sequence
+import argparse
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from torchpde._cli import inputs
 from torchpde._cli.folders.console import ConsoleLog
 from torchpde._cli.folders.file_denoiser import IN_FLOATS, DenoisedPicture, FileDenoiser
 from torchpde._cli.folders.plan import FileTask
-from torchpde._cli.folders.writer import OutputWriter
+from torchpde._cli.folders.writer import check_task, write_task
 from torchpde._denoise.lazy import RoundingLosesLight
 from torchpde._denoise.values import is_lazy
 from torchpde._files import Picture
 from torchpde._files.palette import why_labels
+from torchpde._files.rescaling import Window
 
 # At most three batches are in memory: one each being read, denoised and written.
 _BATCH_VALUES = 2**21
 _BATCH_FILES = 64
-
-Reader = Callable[[FileTask], list[Picture]]
 
 
 class _Work(NamedTuple):
@@ -29,11 +30,10 @@ class _Work(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchRunner:
-    """The parts that every task passes through."""
-
-    read: Reader
+    args: argparse.Namespace
+    fingerprint: str
+    window: Window | None
     denoiser: FileDenoiser
-    writer: OutputWriter
     log: ConsoleLog
 
     def run(self, tasks: Sequence[FileTask]) -> None:
@@ -61,11 +61,14 @@ class BatchRunner:
         batch, size = [], 0
         for task in tasks:
             with self.log.catch_failure(task):
-                pictures = self.read(task)
+                pictures = [
+                    replace(picture, fingerprint=self.fingerprint, window=self.window)
+                    for picture in inputs.read(task.sources, self.args, lazy=task.writes_chunks)
+                ]
                 if all(picture.is_mask for picture in pictures):
                     self.log.add_skip(task, f"it {why_labels(pictures[0])}")
                     continue
-                self.writer.check(task, pictures)
+                check_task(self.args, task, pictures)
                 batch.append(_Work(task, pictures))
                 size += sum(picture.data.size for picture in pictures)
             if size >= _BATCH_VALUES or len(batch) == _BATCH_FILES:
@@ -99,7 +102,7 @@ class BatchRunner:
         self, work: _Work, outcomes: Sequence[DenoisedPicture], *notes: str
     ) -> None:
         results = [outcome.picture for outcome in outcomes]
-        lost = self.writer.write(work.task, work.pictures, results)
+        lost = write_task(self.args, work.task, work.pictures, results)
         reports = [report for outcome in outcomes for report in outcome.reports]
         own = (note for result in results for note in result.notes)
         self.log.add_result(work.task, reports, [*notes, *own, *lost])
