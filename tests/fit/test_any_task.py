@@ -74,6 +74,45 @@ def test_a_guided_layer_learns_from_a_target_with_gaps():
     assert float(layer.k) == pytest.approx(60, 0.05) and layer.reference_sigma == 25
 
 
+def mean_or_zero(errors):
+    return errors.mean() if len(errors) else torch.zeros(())
+
+
+SPARSE_LOSSES = {
+    "empty": lambda result, target: (result - target)[target.isfinite()].square(),
+    "mask last": lambda result, target: (result - target).square()[target.isfinite()].mean(),
+    "nanmean": lambda result, target: (result - target).square().nanmean(),
+    "plain zero": lambda result, target: mean_or_zero((result - target)[target.isfinite()] ** 2),
+    "0/0": lambda result, target: (
+        (result - target.nan_to_num()).square().mul(target.isfinite()).sum()
+        / target.isfinite().sum()
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SPARSE_LOSSES)
+def test_batches_without_truth_do_not_slow_training(name):
+    generator = torch.Generator().manual_seed(0)
+    x, lots = (torch.rand(2, 1, 64, 64, generator=generator) for _ in range(2))
+    target = Heat(2, 0.2)(x).masked_fill(lots > 0.004, torch.nan)
+    layer, seen = Heat(2, Learn(0.02)), []
+    options = {"patch_size": 12, "batch_size": 1, "iterations": 150, "callback": seen.append}
+    history = fit(layer, x, target, loss=SPARSE_LOSSES[name], **options)
+    assert 40 < len(history.training) == sum(status.loss >= 0 for status in seen) < 110
+    assert float(layer.dt) == pytest.approx(0.2, 0.15)
+
+
+def test_truth_in_one_image_alone_is_trained_on():
+    target = torch.full_like(X, torch.nan)
+    plain = fit(Heat(2, Learn(0.02)), X, 0 * X + 0.5, loss=F.l1_loss, iterations=1, **WHOLE)
+    known = (plain.held_out[0] + 1) % len(X)
+    target[known], layer = Heat(2, 0.2)(X[known]), Heat(2, Learn(0.02))
+    with pytest.warns(UserWarning, match="no held-out patch holds any truth"):
+        fit(layer, X, target, loss=SPARSE_LOSSES["empty"], iterations=60, **WHOLE)
+    assert float(layer.dt) == pytest.approx(0.2, 0.1)
+
+
 def test_one_label_for_each_image():
     net = network(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(1, 2))
     history = fit(net, X, torch.ones(4, dtype=torch.long), loss=F.cross_entropy, iterations=3)
@@ -133,6 +172,7 @@ def test_a_stopped_run_resumes_with_its_optimiser(tmp_path):
         (({"x": X}, X), {"sigma": 0.1}, "its own"),
         ((X, X), {"loss": lambda a, b: 1.0}, "return a tensor"),
         ((X, X), {"loss": lambda a, b: b.mean()}, "no gradient"),
+        ((X, X.where(X > 0.9, torch.nan)), {"loss": F.l1_loss}, "leave out the target's gaps"),
         ((X, X), {"optimizer": "sgd"}, "function of the parameters"),
         ((X, X), {"callback": 3}, "function of one argument"),
     ],

@@ -37,7 +37,8 @@ class Recipe:
     optimizer: torch.optim.Optimizer
     iterations: int
     batch: Callable[[int], Any]
-    loss: Callable[[Any], Tensor]
+    #: None for a batch with nothing to learn from.
+    loss: Callable[[Any], Tensor | None]
     #: A factor on the optimiser's rates. Without one, the optimiser runs as it is.
     schedule: Callable[[int], float] | None
     #: Gradients are clipped to this norm, and to `max_spike` times their recent norm.
@@ -110,14 +111,18 @@ def _take_step(recipe: Recipe, state: TrainingState) -> float:
         batch = recipe.batch(state.done)
     recipe.model.train()
 
-    def evaluate() -> float:
+    def evaluate() -> float | None:
         recipe.model.zero_grad()
         with fixed_seed(recipe.seed, state.done, 0, 0):
             loss = recipe.loss(batch)
+        if loss is None:
+            return None
         loss.backward()
         return processes.mean(loss)
 
-    value = evaluate()
+    if (value := evaluate()) is None:
+        state.done += 1
+        return math.nan
     weights = list(recipe.model.parameters())
     norm = nn.utils.get_total_norm([w.grad for w in weights if w.grad is not None])
     if not math.isfinite(float(norm) + value):

@@ -21,7 +21,7 @@ _PROBE_STEP = 0.1
 
 
 class Objective(nn.Module):
-    """The sum of a model's loss over the patches of a `SupervisedDataset`."""
+    """The sum of a model's loss over the patches of a `SupervisedDataset`, and their number."""
 
     def __init__(self, model: nn.Module, loss: Loss, *, white: float, spatial_dims: int):
         super().__init__()
@@ -29,15 +29,33 @@ class Objective(nn.Module):
         trained = (weight for weight in model.parameters() if weight.requires_grad)
         self.device = next(trained, torch.zeros(())).device
 
-    def forward(self, batches: Sequence[Any]) -> Tensor:
-        total = torch.zeros((), device=self.device)
+    def forward(self, batches: Sequence[Any]) -> tuple[Tensor, int]:
+        total, count = torch.zeros((), device=self.device), 0
         if torch.is_grad_enabled():
             # DDP waits for a gradient of every weight, also of those that these patches do not use.
             weights = [weight for weight in self.model.parameters() if weight.requires_grad]
             total = 0 * torch.stack([weight.sum().float() for weight in weights]).sum()
         for batch in batches:
-            total = total + self._losses(self._to_device(batch)).sum()
-        return total
+            losses = self._losses(self._to_device(batch))
+            total, count = total + losses.sum(), count + len(losses)
+        return total, count
+
+    def _own_loss(self, loss: Callable[..., Tensor], result: Any, target: Tensor) -> Tensor:
+        if torch.is_tensor(result) and result.requires_grad and result.shape == target.shape:
+            # A mask applied after the error still leaves 0·NaN in the gradient at each gap.
+            result.register_hook(lambda pull: pull.masked_fill(target.isnan() & pull.isnan(), 0))
+        if not isinstance(value := loss(result, target), Tensor):
+            raise TypeError(f"the loss must return a tensor, not {type(value).__name__}")
+        if (mean := value.mean()).isnan():
+            # A mean over nothing is NaN for any result, and that of a diverged model is not.
+            any_result = tree_map_only(Tensor, lambda t: torch.rand(t.shape).to(t), result)
+            if loss(any_result, target).mean().isnan():
+                return mean.new_empty(0)
+        if torch.is_grad_enabled() and not value.requires_grad:
+            if not value.any():  # A loss may return a plain 0 for a batch without truth.
+                return mean.new_empty(0)
+            raise ValueError("the loss has no gradient: it must be computed from the result")
+        return mean.expand(len(target))
 
     def _to_device(self, batch: Any) -> Any:
         return tree_map_only(Tensor, lambda tensor: tensor.to(self.device), batch)
@@ -49,13 +67,9 @@ class Objective(nn.Module):
         return self._compare(self.model(*inputs, **sample), target, 1.0)
 
     def _compare(self, result: Tensor, target: Tensor, unit: Tensor | float) -> Tensor:
-        """One loss for each patch."""
+        """One loss for each patch, or none if the target holds no truth."""
         if callable(self.loss):
-            if not isinstance(value := self.loss(result, target), Tensor):
-                raise TypeError(f"the loss must return a tensor, not {type(value).__name__}")
-            if torch.is_grad_enabled() and not value.requires_grad:
-                raise ValueError("the loss has no gradient: it must be computed from the result")
-            return value.mean().expand(len(target))
+            return self._own_loss(self.loss, result, target)
         if result.shape != target.shape:
             raise ValueError(
                 f"the loss {self.loss!r} needs a result of the target's shape "

@@ -33,7 +33,8 @@ class Status:
 
     #: How many iterations are done.
     iteration: int
-    #: Of this iteration's batch. If it is not finite, the step was dropped.
+    #: Of this iteration's batch. It is NaN if the batch held no truth. If it is not finite, the
+    #: step was dropped.
     loss: float
     #: The validation loss, if this iteration measured it.
     validation: float | None

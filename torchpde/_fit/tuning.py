@@ -53,8 +53,7 @@ class Tuning:
         objective = _objective(model, dataset, options, stored)
         processes.join(objective.device)
         self._parallel_objective = processes.data_parallel(objective)
-        judged = self.split.held_out or self.split.trained
-        self.validation = Validation(objective, dataset, judged, options.batch_size, given > 0)
+        self.validation = Validation(objective, dataset, self.split, options.batch_size, given > 0)
         self.recipe = Recipe(
             model,
             _optimizer(model, options),
@@ -85,8 +84,10 @@ class Tuning:
             draws.append((trained[order[place]], VALIDATION_PATCHES + epoch))
         return self._dataset.batches(draws)
 
-    def _loss(self, patches: list[Any]) -> Tensor:
-        return self._parallel_objective(patches) * (processes.count() / self._options.batch_size)
+    def _loss(self, patches: list[Any]) -> Tensor | None:
+        total, count = self._parallel_objective(patches)
+        count_per_process = processes.mean(total.new_full((), count))
+        return total / count_per_process if count_per_process else None
 
 
 def _objective(

@@ -12,8 +12,9 @@ from torchpde._fit import processes
 from torchpde._fit.datasets import Dataset
 from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
 from torchpde._fit.objective import Denoising, Objective
-from torchpde._fit.regions import Region
+from torchpde._fit.regions import Region, Split
 from torchpde._fit.scores import Scores, validation_loss
+from torchpde._util.checks import warn
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
 
 VALIDATION_PATCHES = 64
@@ -26,30 +27,42 @@ class Validation:
         self,
         objective: Objective,
         dataset: Dataset,
-        regions: Sequence[Region],
+        split: Split,
         batch_size: int,
         takes_all: bool,
     ):
-        """With `takes_all`, every region gives a patch, however many that makes."""
-        self._objective, self._dataset = objective, dataset
+        """With `takes_all`, every held-out region gives a patch, however many that makes."""
+        self._objective, self._dataset, self._batch_size = objective, dataset, batch_size
         self._whole = dataset.sampler.patch_size is None
-        count = max(VALIDATION_PATCHES, len(regions) if takes_all else 0)
-        if self._whole:
-            count = min(count, len(regions))
-        numbers = sorted(range(count), key=lambda number: number % len(regions))
-        draws = [(regions[number % len(regions)], number) for number in numbers]
-        size = min(batch_size, math.ceil(count / _GROUPS))
-        self._groups = [draws[first : first + size] for first in range(0, count, size)]
-        # Whole images, and a large set of the user's, may not fit into memory.
-        self._patches = self._cut if self._whole or count > VALIDATION_PATCHES else cache(self._cut)
+        self._fallback = split.trained if split.held_out else []
         self._against_default = cache(self._with_default_as_target)
+        self._draw(split.held_out or split.trained, len(split.held_out) if takes_all else 0)
 
     def __call__(self) -> Scores:
         losses = self._scores(self._objective, self._patches)
+        if not losses and self._fallback:
+            self._draw(self._fallback, len(self._fallback))
+            self._fallback = []
+            losses = self._scores(self._objective, self._patches)
+            if losses:
+                warn("no held-out patch holds any truth, so the training images choose the weights")
+        if not losses:
+            raise ValueError("the loss is NaN for any result: it must leave out the target's gaps")
         if self._dataset.has_targets or self._dataset.sampler.spatial_dims == 1:
             return [losses]
         # A model can game an estimate of its error, but not its distance from another's result.
         return [losses, self._scores(self._objective, self._against_default)]
+
+    def _draw(self, regions: Sequence[Region], least: int) -> None:
+        count = max(VALIDATION_PATCHES, least)
+        if self._whole:
+            count = min(count, len(regions))
+        numbers = sorted(range(count), key=lambda number: number % len(regions))
+        draws = [(regions[number % len(regions)], number) for number in numbers]
+        size = min(self._batch_size, math.ceil(count / _GROUPS))
+        self._groups = [draws[first : first + size] for first in range(0, count, size)]
+        # Whole images, and a large set of the user's, may not fit into memory.
+        self._patches = self._cut if self._whole or count > VALIDATION_PATCHES else cache(self._cut)
 
     @torch.no_grad()
     def baselines(self) -> tuple[float, float]:
@@ -67,12 +80,13 @@ class Validation:
         return validation_loss([self._scores(objective, in_our_units)])
 
     def _scores(self, objective: Objective, patches: Callable[[int], list[Any]]) -> list[float]:
-        """A score for each group. Their mean is the mean loss of a patch."""
-        sums = torch.zeros(len(self._groups), dtype=self._dataset.image_format.dtype)
+        """A score for each group that holds truth. Their mean is the mean loss of a patch."""
+        table = torch.zeros(len(self._groups), 2, dtype=self._dataset.image_format.dtype)
         for group in processes.share(len(self._groups)):
-            sums[group] = float(objective(patches(group)))
-        sums = processes.total(sums, self._objective.device)
-        return (sums.cpu().double() * len(sums) / sum(map(len, self._groups))).tolist()
+            table[group, 0], table[group, 1] = objective(patches(group))
+        table = processes.total(table, self._objective.device).cpu().double()
+        sums, counts = table[table[:, 1] > 0].T
+        return (sums / counts.mean()).tolist()
 
     def _cut(self, group: int) -> list[Any]:
         return self._dataset.batches(self._groups[group], whole=self._whole)
