@@ -16,7 +16,7 @@ from torchpde import Curve, Heat, Learn, PeronaMalik, Predict, fit, metrics
 from torchpde._fit.image_noise import ImageNoise
 from torchpde._model import learnable
 from torchpde.models._names import MODELS
-from torchpde.noise import Gaussian, PoissonGaussian, Speckle
+from torchpde.noise import Gaussian, PoissonGaussian, SaltAndPepper, Speckle
 
 QUICK = {"iterations": 10, "patch_size": 16}
 NOISY, CLEAN = pairs()
@@ -198,6 +198,30 @@ def test_the_layer_and_denoise_agree_afterwards():
     direct = model(noisy[0, 0]).detach()
     torch.testing.assert_close(torchpde.denoise(noisy[0, 0], model, sigma=SIGMA / 3), direct)
     assert tuned(noisy, CLEAN).reference_sigma == pytest.approx(255 * SIGMA / 3, rel=0.15)
+
+
+@pytest.mark.parametrize("noise", [Gaussian(SIGMA), SaltAndPepper(0.05)])
+def test_a_second_noisy_shot_does_not_count_as_noise_of_the_first(noise):
+    first, second = (noise(CLEAN, torch.Generator().manual_seed(seed)) for seed in (1, 2))
+    level = 255 * (first - CLEAN).square().mean((1, 2, 3)).sqrt().median().item()
+    for target in (CLEAN, second, (3 * CLEAN + second) / 4):
+        assert tuned(first, target).reference_sigma == pytest.approx(level, rel=0.07)
+
+
+def test_two_shots_teach_as_much_as_clean_pairs():
+    second = Gaussian(SIGMA)(CLEAN, torch.Generator().manual_seed(2))
+    models = (tuned(NOISY, target, iterations=60, patch_size=24) for target in (second, CLEAN))
+    of_shots, of_pairs = (quality(model, NOISY, CLEAN, sigma=SIGMA) for model in models)
+    assert of_shots > of_pairs - 0.1
+
+
+def test_a_learned_diffusion_is_told_the_level_and_needs_none_afterwards():
+    torch.manual_seed(0)
+    model, noisy, calls = torchpde.LearnedDiffusion(1), CLEAN + (NOISY - CLEAN) / 2, set()
+    with model.register_forward_pre_hook(lambda _, inputs: calls.add(len(inputs))):
+        tuned(noisy, CLEAN, model=model)
+    assert calls == {2} and model.reference_sigma == pytest.approx(255 * SIGMA / 2, rel=0.15)
+    torch.testing.assert_close(model(noisy), model(noisy, model.reference_sigma / 255))
 
 
 def test_one_sigma_per_image_is_passed_to_the_model():

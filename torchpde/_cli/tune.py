@@ -41,7 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_model(parser, LIGHT_MODEL)
     parser.add_argument("--noisy", type=Path, metavar="DIR", help="noisy images")
-    parser.add_argument("--clean", type=Path, metavar="DIR", help="clean ones, of the same names")
+    parser.add_argument(
+        "--clean", type=Path, metavar="DIR", help="clean ones or second shots, of the same names"
+    )
     parser.add_argument(
         "--noise",
         metavar="KIND:LEVEL",

@@ -28,6 +28,7 @@ def make_dataset(
     noise: Callable[[Tensor], Tensor] | None,
     sigma: Sigma,
     options: Hyperparameters,
+    passes_sigma_by_default: bool,
 ) -> tuple[Dataset, int]:
     """Join the (noisy, clean) sources. Also return how many images follow those of the first."""
     image_format, loss, pass_sigma = _format_of(model), options.loss, options.pass_sigma
@@ -37,7 +38,7 @@ def make_dataset(
     sampler = PatchSampler(image_format.spatial_dims, options.patch_size, options.augment)
     dataset: Dataset
     pairs: list[Any]
-    says_noise, seed = noise is not None or sigma is not None or pass_sigma, options.seed
+    says_noise, seed = noise is not None or sigma is not None or bool(pass_sigma), options.seed
     if _is_task(model, *sources[0], image_format, loss, says_noise):
         if says_noise:
             raise ValueError(
@@ -49,6 +50,7 @@ def make_dataset(
     else:
         pairs = [_image_pairs(*source, image_format) for source in sources]
         levels = _one_per_image(sigma, pairs)
+        pass_sigma = passes_sigma_by_default if pass_sigma is None else pass_sigma
         denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
         dataset = DenoisingDataset(
             ConcatDataset(pairs), image_format, noise, levels, sampler, seed, denoiser, pass_sigma

@@ -94,7 +94,7 @@ class DenoisingDataset:
 
     def typical_error(self) -> float:
         """The median root mean square of the noise. Unlike sigma, it counts salt and pepper."""
-        return self._median(lambda i: float(torch.sub(*self._whole(i)).square().mean().sqrt()))
+        return self._median(lambda index: _noise_in_input(*self._whole(index)))
 
     def batches(self, draws: Sequence[tuple[Region, int]], *, whole: bool = False) -> list[Batch]:
         """Cut a patch for each (region, number of the patch), and stack those of one shape."""
@@ -142,6 +142,18 @@ class DenoisingDataset:
             assert self.noise is not None and clean is not None
             return self.noise(clean.clone()), clean
         return self.image_format.image(noisy, patch), clean
+
+
+def _noise_in_input(noisy: Tensor, target: Tensor) -> float:
+    """The target may be another noisy shot, so only a share of the difference is the input's.
+
+    That difference correlates with the input by the input's own noise alone. Between neighbours,
+    the picture is too faint to disturb the measurement.
+    """
+    difference = noisy - target
+    steps, input_steps = (values.flatten().diff().double() for values in (difference, noisy))
+    share = (steps @ input_steps / (steps @ steps)).nan_to_num(1).clamp(0.5, 1)
+    return float((share * difference.square().mean()).sqrt())
 
 
 def _stack(items: tuple[Any, ...]) -> Any:

@@ -42,11 +42,11 @@ def fit(
 ) -> History:
     """Train a model in place, and keep the new weights if held-out data shows a clear gain.
 
-    It learns from pairs, ``fit(model, noisy, clean)``; from clean images and a noise model,
-    ``fit(model, clean=clean, noise=...)``; or from noisy images alone, ``fit(model, noisy)``, by
-    Stein's unbiased estimate of the error. With a loss of your own, targets of another shape
-    or samples that are dicts, it trains any network for any task. It runs on the model's device,
-    and under ``torchrun`` the processes share each batch.
+    It learns from pairs, ``fit(model, noisy, clean)``, whose target may be a second noisy shot;
+    from clean images and a noise model, ``fit(model, clean=clean, noise=...)``; or from noisy
+    images alone, ``fit(model, noisy)``, by Stein's unbiased estimate of the error. With a loss of
+    your own, targets of another shape or samples that are dicts, it trains any network for any
+    task. It runs on the model's device, and under ``torchrun`` the processes share each batch.
 
     Parameters
     ----------
@@ -68,7 +68,8 @@ def fit(
         False trains ``model(x)``, and sets its `reference_sigma` to the images' noise level, so
         that `denoise` agrees with that call. True trains ``model(x, sigma)``, which suits images
         of unlike noise and pretrained weights. Without `sigma`, the model then trains as `denoise`
-        runs it, with the noise made even. By default, true if `sigma` has one per image.
+        runs it, with the noise made even. By default, true if `sigma` has one per image, and
+        for a learned diffusion, whose `reference_sigma` is then set as well.
     loss : {"mse", "l1", "ssim"} or callable
         A function takes a batch's result and target, and returns a tensor, whose mean counts.
         Noisy images alone allow only "mse".
@@ -117,8 +118,8 @@ def fit(
     """
     if isinstance(model, nn.parallel.DistributedDataParallel):
         model = model.module
-    if pass_sigma is None:
-        pass_sigma = sigma is not None and torch.as_tensor(sigma).numel() > 1
+    if pass_sigma is None and sigma is not None and torch.as_tensor(sigma).numel() > 1:
+        pass_sigma = True
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     sources = [(noisy, clean)]

@@ -18,7 +18,7 @@ class Hyperparameters:
     """`torchpde.fit` describes them."""
 
     loss: Loss
-    pass_sigma: bool
+    pass_sigma: bool | None
     iterations: int
     batch_size: int
     patch_size: int | None

@@ -44,7 +44,7 @@ def supervised_pairs(inputs: Any, targets: Any, image_format: ImageFormat) -> Pa
 class SupervisedDataset:
     """Samples, checked once, and their random patches. It trains as `DenoisingDataset` does."""
 
-    has_targets = True
+    has_targets, with_sigma = True, False
 
     def __init__(
         self,

@@ -40,17 +40,22 @@ class Tuning:
         options: Hyperparameters,
         checkpoint: Path | None,
     ):
-        dataset, given = make_dataset(model, sources, noise, sigma, options)
         stored = stored_identity(checkpoint)
+        # A learned diffusion reads the level at every step, and unlearns that if it is not told.
+        reads_level = isinstance(model, Diffusion) and model.takes_noise_maps
+        by_default = reads_level and stored.get("pass_sigma", True)
+        dataset, given = make_dataset(model, sources, noise, sigma, options, by_default)
+        learns_level = not options.pass_sigma
         options = replace(
             options,
+            pass_sigma=dataset.with_sigma,
             validation_images=given,
             holds_out_regions=not stored or "holds_out_regions" in stored,
         )
         self._dataset, self._options, self._checkpoint = dataset, options, checkpoint
         self._reference_sigma: Any = getattr(model, "reference_sigma", None)
         self.split = _split(dataset, options)
-        objective = _objective(model, dataset, options, stored)
+        objective = _objective(model, dataset, options, learns_level, stored)
         processes.join(objective.device)
         self._parallel_objective = processes.data_parallel(objective)
         self.validation = Validation(objective, dataset, self.split, options.batch_size, given > 0)
@@ -91,7 +96,11 @@ class Tuning:
 
 
 def _objective(
-    model: nn.Module, dataset: Dataset, options: Hyperparameters, stored: dict[str, Any]
+    model: nn.Module,
+    dataset: Dataset,
+    options: Hyperparameters,
+    learns_level: bool,
+    stored: dict[str, Any],
 ) -> Objective:
     white, dims = getattr(model, "data_range", 1.0), dataset.sampler.spatial_dims
     if isinstance(dataset, SupervisedDataset):
@@ -101,9 +110,9 @@ def _objective(
     sigma = dataset.typical_sigma()
     if sigma == 0 and not dataset.has_targets:
         raise ValueError("these images show no noise to learn from: give sigma, or clean ones")
-    if dataset.has_targets and dataset.known_sigma is None and not options.pass_sigma:
+    if dataset.has_targets and dataset.known_sigma is None and not dataset.with_sigma:
         sigma = max(sigma, dataset.typical_error())
-    if isinstance(model, Diffusion) and not options.pass_sigma and sigma > 0:
+    if isinstance(model, Diffusion) and learns_level and sigma > 0:
         # The coefficients will suit this noise, so a call with its sigma must not rescale.
         level = sigma * WHITE / white
         if stored.get("set of images") == dataset.fingerprint and (layers := stored["model"][0]):
@@ -112,7 +121,7 @@ def _objective(
             sigma = level * white / WHITE
         learn_reference_sigma(model, level)
     return Denoising(
-        model, options.loss, pass_sigma=options.pass_sigma, typical_sigma=sigma or white / WHITE,
+        model, options.loss, pass_sigma=dataset.with_sigma, typical_sigma=sigma or white / WHITE,
         white=white, spatial_dims=dims,
     )  # fmt: skip
 
