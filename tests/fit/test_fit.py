@@ -60,7 +60,7 @@ def test_half_of_each_pair_is_enough(data, best_on_a_grid):
 
 
 def test_the_loss_without_clean_images_estimates_the_true_one():
-    blind = fit(layer(25.0), NOISY, sigma=SIGMA, iterations=1).validation[0]
+    blind = fit(layer(25.0), NOISY, sigma=SIGMA, iterations=1, validation=0).validation[0]
     true = metrics.mse(layer(25.0)(NOISY), CLEAN).mean().item()
     assert blind * SIGMA**2 == pytest.approx(true, abs=0.03 * SIGMA**2)
 

@@ -1,6 +1,7 @@
 """The weights are judged by data that training has not seen."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -118,14 +119,30 @@ def test_a_model_cannot_game_the_estimate_of_its_error():
             return x + super().forward(x - F.avg_pool2d(x, 3, 1, 1, count_include_pad=False))
 
     model = Filter(1, 1, 1, bias=False)
-    nn.init.zeros_(model.weight)
-    start, seen = copy.deepcopy(model), []
     # Noise is claimed at the finest scale, where there is little. That rewards its negative.
+    options = {"sigma": 0.2, "pass_sigma": True, "network_learning_rate": 1, "validation": 0}
+    model.weight.data.fill_(-8)
+    with warnings.catch_warnings(action="ignore"):
+        gamed = fit(copy.deepcopy(model), noisy, iterations=1, **options).validation[0]
+    nn.init.zeros_(model.weight)
+    history = fit(model, noisy, iterations=30, **options)
+    assert gamed < min(history.validation.values())
+    assert -2.5 < model.weight.item() < 0
+
+
+def test_images_that_are_too_many_to_keep_teach_alike(monkeypatch):
+    noisy, _ = pairs(count=2)
+    models = [PeronaMalik(6, k=Learn(10.0)) for _ in range(2)]
+    for model in models:
+        fit(model, noisy, iterations=8, batch_size=2, patch_size=None, validation=0)
+        monkeypatch.setattr("torchpde._fit.teacher._MOST_KEPT_PIXELS", 0)
+    assert 12 < float(models[0].k) == pytest.approx(float(models[1].k), rel=0.01)
+
+
+def test_a_learned_diffusion_does_not_learn_to_leave_noise_that_was_measured_too_low():
+    noisy, _ = pairs(count=2)
+    model = torchpde.pretrained("learned-diffusion-fast")
+    model.dt = 1.5 * float(model.dt)
     with pytest.warns(UserWarning, match="weights are kept"):
-        history = fit(
-            model, noisy, sigma=0.2, pass_sigma=True, iterations=10, network_learning_rate=30,
-            callback=lambda status: seen.append(copy.deepcopy(model)),
-        )  # fmt: skip
-    errors = [F.mse_loss(each(noisy, None), clean) for each in (start, seen[-1])]
-    assert history.validation[10] < history.validation[0] and errors[1] > 2 * errors[0]
-    assert not model.weight.any()
+        history = fit(model, noisy, sigma=0.07, iterations=4, batch_size=2, patch_size=24)
+    assert min(history.validation.values()) < history.validation[0]

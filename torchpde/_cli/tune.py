@@ -14,8 +14,8 @@ from torchpde._fit.hyperparameters import Hyperparameters
 from torchpde._fit.objective import LOSSES
 from torchpde._fit.patches import WHOLE
 from torchpde._fit.progress import History
+from torchpde._fit.teacher import default_name
 from torchpde._fit.tuning import NO_GAIN, Tuning
-from torchpde._fit.validation import default_name
 from torchpde._model import adapted, learnable
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL, resolve

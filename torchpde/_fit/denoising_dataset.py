@@ -55,6 +55,7 @@ class DenoisingDataset:
 
     def __post_init__(self) -> None:
         self._noises: dict[int, ImageNoise] = {}
+        self._target_of: Callable[[int], Tensor] | None = None
         self.sizes: list[Sequence[int]] = []
         digest = hashlib.sha256(repr(self.known_sigma).encode())
         for index in range(len(self.pairs)):
@@ -72,10 +73,16 @@ class DenoisingDataset:
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def for_denoiser(self, model: Diffusion | None) -> "DenoisingDataset":
+    def for_denoiser(self, model: Any) -> "DenoisingDataset":
         """The same patches, for another model. Without one, they keep their salt and pepper."""
         other = copy.copy(self)
         other.denoiser, other.with_sigma, other._noises = model, model is not None, {}
+        return other
+
+    def with_targets(self, target_of: Callable[[int], Tensor]) -> "DenoisingDataset":
+        """The same noisy patches, with those of ``target_of(index)`` in place of clean ones."""
+        other = copy.copy(self)
+        other._target_of, other.has_targets = target_of, True
         return other
 
     def contrast(self, region: Region) -> float:
@@ -135,6 +142,8 @@ class DenoisingDataset:
     def _pair(self, region: Region, whole: bool) -> tuple[Tensor, Any]:
         """A noisy image and its clean original or None, (C, *space) each, or a patch of them."""
         noisy, clean = self.pairs[region.image]
+        if self._target_of is not None:
+            clean = self._target_of(region.image)
         first = clean if noisy is None else noisy
         patch = region.window if whole else self.sampler.draw(first, region.window)
         clean = None if clean is None else self.image_format.image(clean, patch)

@@ -44,9 +44,10 @@ def fit(
 
     It learns from pairs, ``fit(model, noisy, clean)``, whose target may be a second noisy shot;
     from clean images and a noise model, ``fit(model, clean=clean, noise=...)``; or from noisy
-    images alone, ``fit(model, noisy)``, by Stein's unbiased estimate of the error. With a loss of
-    your own, targets of another shape or samples that are dicts, it trains any network for any
-    task. It runs on the model's device, and under ``torchrun`` the processes share each batch.
+    images alone, ``fit(model, noisy)``, with the default denoiser's results as targets and Stein's
+    unbiased estimate of the error as the judge. With a loss of your own, targets of another shape
+    or samples that are dicts, it trains any network for any task.
+    It runs on the model's device, and under ``torchrun`` the processes share each batch.
 
     Parameters
     ----------

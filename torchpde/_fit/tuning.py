@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from torchpde._fit.progress import History
 from torchpde._fit.regions import FEW_IMAGES, Region, Split, split_images, split_regions
 from torchpde._fit.seeds import permutation
 from torchpde._fit.supervised_dataset import SupervisedDataset
+from torchpde._fit.teacher import Teacher
 from torchpde._fit.validation import VALIDATION_PATCHES, Validation
 from torchpde._model import WHITE, Curve, Diffusion, Learned, Sigma, describe, learn_reference_sigma
 
@@ -52,13 +53,17 @@ class Tuning:
             validation_images=given,
             holds_out_regions=not stored or "holds_out_regions" in stored,
         )
-        self._dataset, self._options, self._checkpoint = dataset, options, checkpoint
+        self._options, self._checkpoint = options, checkpoint
         self._reference_sigma: Any = getattr(model, "reference_sigma", None)
         self.split = _split(dataset, options)
         objective = _objective(model, dataset, options, learns_level, stored)
         processes.join(objective.device)
         self._parallel_objective = processes.data_parallel(objective)
-        self.validation = Validation(objective, dataset, self.split, options.batch_size, given > 0)
+        teacher = _teacher(objective, dataset)
+        self._batches = (teacher or dataset).batches
+        self.validation = Validation(
+            objective, dataset, teacher, self.split, options.batch_size, given > 0
+        )
         self.recipe = Recipe(
             model,
             _optimizer(model, options),
@@ -87,7 +92,7 @@ class Tuning:
             epoch, place = divmod(done * size + offset, len(trained))
             order = permutation(len(trained), self._options.seed, epoch + 1)
             draws.append((trained[order[place]], VALIDATION_PATCHES + epoch))
-        return self._dataset.batches(draws)
+        return self._batches(draws)
 
     def _loss(self, patches: list[Any]) -> Tensor | None:
         total, count = self._parallel_objective(patches)
@@ -124,6 +129,13 @@ def _objective(
         model, options.loss, pass_sigma=dataset.with_sigma, typical_sigma=sigma or white / WHITE,
         white=white, spatial_dims=dims,
     )  # fmt: skip
+
+
+def _teacher(objective: Objective, dataset: Dataset) -> Teacher | None:
+    """No denoiser of signals ships. Their `sigma` is given, so the estimated error serves."""
+    if isinstance(dataset, SupervisedDataset) or dataset.has_targets or objective.spatial_dims == 1:
+        return None
+    return Teacher(cast(Denoising, objective), dataset)
 
 
 def _optimizer(model: nn.Module, options: Hyperparameters) -> torch.optim.Optimizer:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, cast
 
 import torch
@@ -14,8 +14,8 @@ from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
 from torchpde._fit.objective import Denoising, Objective
 from torchpde._fit.regions import Region, Split
 from torchpde._fit.scores import Scores, validation_loss
+from torchpde._fit.teacher import Teacher
 from torchpde._util.checks import warn
-from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
 
 VALIDATION_PATCHES = 64
 _GROUPS = 16
@@ -27,6 +27,7 @@ class Validation:
         self,
         objective: Objective,
         dataset: Dataset,
+        teacher: Teacher | None,
         split: Split,
         batch_size: int,
         takes_all: bool,
@@ -35,7 +36,7 @@ class Validation:
         self._objective, self._dataset, self._batch_size = objective, dataset, batch_size
         self._whole = dataset.sampler.patch_size is None
         self._fallback = split.trained if split.held_out else []
-        self._against_default = cache(self._with_default_as_target)
+        self._teacher, self._taught_patches = teacher, cache(self._cut_for_teacher)
         self._draw(split.held_out or split.trained, len(split.held_out) if takes_all else 0)
 
     def __call__(self) -> Scores:
@@ -48,10 +49,15 @@ class Validation:
                 warn("no held-out patch holds any truth, so the training images choose the weights")
         if not losses:
             raise ValueError("the loss is NaN for any result: it must leave out the target's gaps")
-        if self._dataset.has_targets or self._dataset.sampler.spatial_dims == 1:
+        if self._teacher is None:
             return [losses]
-        # A model can game an estimate of its error, but not its distance from another's result.
-        return [losses, self._scores(self._objective, self._against_default)]
+        # The teacher errs too. The estimated error is other evidence, which training never saw.
+        scores = [losses, self._scores(self._objective, self._taught_patches)]
+        if self._teacher.is_peer:
+            # Noise that is measured too low fools both, in favour of removing too little of it.
+            removed = self._scores(self._objective, self._with_input_as_target)
+            scores.append([-power for power in removed])
+        return scores
 
     def _draw(self, regions: Sequence[Region], least: int) -> None:
         count = max(VALIDATION_PATCHES, least)
@@ -67,9 +73,11 @@ class Validation:
     @torch.no_grad()
     def baselines(self) -> tuple[float, float]:
         """The losses of the noisy images as they are, and of the default denoiser."""
-        unchanged = cast(Denoising, self._objective).for_model(nn.Identity(), pass_sigma=False)
-        inputs = cast(DenoisingDataset, self._dataset).for_denoiser(None)
-        return self._loss_of(unchanged, inputs), self._loss_of(*self._default)
+        objective, dataset = cast(Denoising, self._objective), cast(DenoisingDataset, self._dataset)
+        unchanged = objective.for_model(nn.Identity(), pass_sigma=False)
+        default = self._teacher or Teacher(objective, dataset)
+        of_input = self._loss_of(unchanged, dataset.for_denoiser(None))
+        return of_input, self._loss_of(default.objective, default.dataset)
 
     def _loss_of(self, objective: Denoising, dataset: DenoisingDataset) -> float:
         def in_our_units(group: int) -> list[Batch]:
@@ -91,21 +99,8 @@ class Validation:
     def _cut(self, group: int) -> list[Any]:
         return self._dataset.batches(self._groups[group], whole=self._whole)
 
-    def _with_default_as_target(self, group: int) -> list[Batch]:
-        default, dataset = self._default
-        theirs = dataset.batches(self._groups[group], whole=self._whole)
-        return [
-            ours._replace(clean=default.denoise(batch), probe=None)
-            for ours, batch in zip(self._patches(group), theirs, strict=True)
-        ]
+    def _with_input_as_target(self, group: int) -> list[Batch]:
+        return [batch._replace(clean=batch.noisy, probe=None) for batch in self._patches(group)]
 
-    @cached_property
-    def _default(self) -> tuple[Denoising, DenoisingDataset]:
-        """The default denoiser, and the images as `denoise` prepares them for it."""
-        objective, dataset = cast(Denoising, self._objective), cast(DenoisingDataset, self._dataset)
-        model = pretrained(default_name(objective.spatial_dims)).eval().to(objective.device)
-        return objective.for_model(model, pass_sigma=True), dataset.for_denoiser(model)
-
-
-def default_name(spatial_dims: int) -> str:
-    return VOLUME_MODEL if spatial_dims == 3 else DEFAULT_MODEL
+    def _cut_for_teacher(self, group: int) -> list[Batch]:
+        return cast(Teacher, self._teacher).batches(self._groups[group], whole=self._whole)
