@@ -40,7 +40,7 @@ def batches(monkeypatch):
 
     def recorded(pipeline, tiles):
         shapes.append((len(tiles), *tiles[0].source.shape))
-        run(pipeline, tiles)
+        return run(pipeline, tiles)
 
     monkeypatch.setattr(Pipeline, "run", recorded)
     return shapes
@@ -99,7 +99,7 @@ def test_a_limit_too_tight_for_the_default_gets_the_light_model_and_a_warning():
 def test_the_default_is_never_picked_for_a_limit_that_it_would_refuse(shape, monkeypatch):
     image, picked = np.random.default_rng(0).poisson(3, shape).astype(float), set()
     monkeypatch.setattr(
-        Pipeline, "run", lambda pipeline, tiles: picked.add(type(pipeline.model).__name__)
+        Pipeline, "run", lambda pipeline, tiles: picked.add(type(pipeline.model).__name__) or []
     )
     least = parse_bytes(smallest_limit(image, "learned-diffusion", nan="mask"))
     for limit in np.geomspace(least, 8000 * image.size, 16):
@@ -214,9 +214,11 @@ def test_sizes_in_words(text, count):
 class Cramped(Heat):
     """Heat on a device that holds 6,000 values."""
 
+    error = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+
     def forward(self, x, sigma=None):
         if x.numel() > 6000:
-            raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+            raise self.error
         return super().forward(x, sigma)
 
 
@@ -224,6 +226,12 @@ class Cramped(Heat):
 def test_less_runs_at_once_when_the_device_is_full(image):
     expected = denoise(image, Heat(), spatial_dims=2)
     assert_allclose(denoise(image, Cramped(), spatial_dims=2), expected, atol=ROUNDING)
+
+
+def test_less_runs_at_once_when_a_library_of_cuda_finds_no_memory(monkeypatch):
+    error = RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate`")
+    monkeypatch.setattr(Cramped, "error", error)
+    assert_allclose(denoise(noisy(GREY), Cramped()), denoise(noisy(GREY), Heat()), atol=ROUNDING)
 
 
 def test_a_device_that_holds_no_tile_is_reported():

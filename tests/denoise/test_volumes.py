@@ -91,7 +91,9 @@ def test_tiles_and_dask_give_the_result_of_the_whole(mapped, monkeypatch):
     sigma = np.linspace(0.05, 0.1, 200) * np.ones_like(volume) if mapped else None
     options = {"spatial_dims": 3, "sigma": sigma}
     whole = denoise(volume, **options)
-    monkeypatch.setattr(Pipeline, "run", lambda pipeline, tiles: runs.append(run(pipeline, tiles)))
+    monkeypatch.setattr(
+        Pipeline, "run", lambda pipeline, tiles: runs.append(tiles) or run(pipeline, tiles)
+    )
     monkeypatch.setattr(lazy, "_LARGEST_BLOCK", 0)
     assert_allclose(denoise(volume, memory_limit="4MB", **options), whole, atol=1e-5)
     chunked = denoise(da.from_array(volume, (5, 17, 101)), **options)

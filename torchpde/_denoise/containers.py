@@ -32,9 +32,13 @@ def open_image(
     spacing: Sequence[float] | None = None,
     alpha: bool | None = None,
     model_dims: int = 2,
+    keeps_device: bool = False,
 ) -> tuple[InputImage, Rebuild]:
-    """Take an image apart. The user's options overrule what it says of itself."""
-    picture, rebuild = _open_container(image) or _from_array(image)
+    """Take an image apart. The user's options overrule what it says of itself.
+
+    With `keeps_device`, the pixels of a tensor stay where they are.
+    """
+    picture, rebuild = _open_container(image) or _from_array(image, keeps_device)
     if picture.is_mask:
         raise ValueError(f"this image {palette.why_labels(picture)}")
     dims = spatial_dims if spacing is None else np.size(spacing)
@@ -106,8 +110,8 @@ def _open_container(image: Any) -> tuple[Picture, Rebuild] | None:
     return None
 
 
-def _from_array(image: Any) -> tuple[Picture, Rebuild]:
-    array = as_array(image)
+def _from_array(image: Any, keeps_device: bool) -> tuple[Picture, Rebuild]:
+    array = as_array(image, keeps_device=keeps_device)
     return Picture(array, "?" * array.ndim), lambda data: like(image, data)
 
 

@@ -1,11 +1,11 @@
 """Which model an image gets if its user names none."""
 
-from functools import cache
 from typing import NamedTuple
 
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.memory import work_within
-from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, pretrained
+from torchpde._denoise.prepared_models import shared_model
+from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL
 
 _FEWEST_SLICES = 3
 # Slices that are this many pixels apart have too little in common.
@@ -39,7 +39,7 @@ def default_for(layout: Layout, memory_limit: int | None = None) -> Default:
 
 def _suits(limit: int, plane: tuple[int, ...], channels: int) -> bool:
     """At worst, since a limit that the light model can keep must never be refused."""
-    work = work_within(limit, _shipped(DEFAULT_MODEL), plane, channels, at_worst=True)
+    work = work_within(limit, shared_model(DEFAULT_MODEL), plane, channels, at_worst=True)
     return work <= _MOST_WORK[2]
 
 
@@ -51,10 +51,11 @@ def _obstacle(layout: Layout, limit: int | None) -> str | None:
     *_, fine, coarse = sorted(layout.spacing or (1, 1))
     if coarse > _WIDEST_GAP * fine:
         return f"the slices are {coarse / fine:.3g} pixels apart"
-    work = work_within(limit, _shipped(VOLUME_MODEL), layout.space, layout.channels) if limit else 1
+    work = (
+        work_within(limit, shared_model(VOLUME_MODEL), layout.space, layout.channels)
+        if limit
+        else 1
+    )
     if work > _MOST_WORK[3]:
         return "the memory limit is too tight for overlapping tiles in 3D"
     return None
-
-
-_shipped = cache(pretrained)

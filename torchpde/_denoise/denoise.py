@@ -11,12 +11,12 @@ from torch import Tensor
 from torchpde._denoise.containers import open_image, pixels_of
 from torchpde._denoise.denoiser import Denoiser, device_for
 from torchpde._denoise.estimate import NoiseEstimate
+from torchpde._denoise.prepared_models import shared_model
 from torchpde._denoise.report import warnings_of
 from torchpde._denoise.values import float_dtype
 from torchpde._files import Picture, missing, results
 from torchpde._model import Diffusion
 from torchpde._util.checks import parse_bytes, positive_number, warn
-from torchpde.models._pretrained import resolve
 from torchpde.noise import Noise
 
 Image = TypeVar("Image")
@@ -81,10 +81,12 @@ def denoise(
     nan : {"raise", "mask"}
         "mask" denoises around NaN and infinite values, and leaves them where they are.
     device : str or torch.device, optional
-        Where to compute. By default, where the tensor or else the model is.
+        Where to compute. By default, where the tensor or else the model is. A tensor on a GPU
+        stays there: only the sample from which its noise and scale are measured is read.
     memory_limit : int or str, optional
         The working memory, in bytes or as in ``"1.5GB"``, besides the input and the result.
-        Larger images run in tiles, with the same result. By default, tiles take about 2 GB.
+        Larger images run in tiles, with the same result. By default, tiles take about 2 GB,
+        and less on a GPU that has less to spare.
     dtype : {"float32", "float64"}, optional
         The type of the result, which keeps the input's scale and is not rounded.
 
@@ -121,10 +123,10 @@ def denoise(
     >>> bool(np.std(result - clean) < 0.05)
     True
     """
-    chosen = None if model is None else resolve(model)
+    chosen = None if model is None else shared_model(model)
     opened, rebuild = open_image(
         image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
-        model_dims=2 if chosen is None else chosen.spatial_dims,
+        model_dims=2 if chosen is None else chosen.spatial_dims, keeps_device=True,
     )  # fmt: skip
     picture, levels = opened.picture, pixels_of(sigma, like=image)
     denoiser = Denoiser(

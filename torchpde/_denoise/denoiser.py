@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +12,21 @@ from torch import Tensor
 
 from torchpde._denoise import noise_arguments
 from torchpde._denoise.defaults import default_for
+from torchpde._denoise.device_array import Array, DeviceArray, torch_dtype
 from torchpde._denoise.estimate import NoiseEstimate
 from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.lazy import denoise_lazily
 from torchpde._denoise.memory import denoise_in_tiles
 from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.prepared_models import prepare, shared_model
 from torchpde._denoise.report import ImageReport
 from torchpde._denoise.values import is_lazy
-from torchpde._model import Diffusion, adapted
+from torchpde._model import Diffusion
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.checks import warn
 from torchpde._util.messages import Message, Option
-from torchpde.models._pretrained import VOLUME_MODEL, resolve
+from torchpde.models._pretrained import VOLUME_MODEL
 
 
 class Result(NamedTuple):
@@ -44,7 +45,7 @@ class _Setup(NamedTuple):
     """What images of one layout and type share. Their `tiles` run in batches."""
 
     pipeline: Pipeline
-    sigma: np.ndarray | None
+    sigma: Array | None
     default: str | None
     notes: tuple[str, ...]
     tiles: list[Tile]
@@ -64,7 +65,7 @@ class Denoiser:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     memory_limit: int | None = None
     dtype: np.dtype | None = None
-    load_default: Callable[[str], Diffusion] = field(default_factory=lambda: cache(resolve))
+    load_default: Callable[[str], Diffusion] = shared_model
     #: Gets the warnings of a Dask array's blocks, when these are computed.
     warn: Callable[[str], None] = warn
 
@@ -80,7 +81,14 @@ class Denoiser:
         for image in images:
             array, allows_nan = image.pixels(self.nan)
             rounds = self.dtype is None and image.picture.data.dtype.kind != "f"
-            key = (image.layout, image.picture.scale, array.dtype, allows_nan, rounds)
+            key = (
+                image.layout,
+                image.picture.scale,
+                array.dtype,
+                allows_nan,
+                rounds,
+                is_lazy(array),
+            )
             setup = setups[key] = setups.get(key) or self._set_up(*key)
             values, tiles = _start(setup, array, self.warn)
             setup.tiles.extend(tiles)
@@ -105,6 +113,7 @@ class Denoiser:
         dtype: np.dtype,
         allows_nan: bool,
         rounds: bool,
+        lazily: bool,
     ) -> _Setup:
         layout, (slope, intercept) = self._layout_for_model(given), scale
         default = default_for(layout, self.memory_limit) if self.model is None else None
@@ -117,7 +126,7 @@ class Denoiser:
             dims, spacing = 2, spacing and spacing[:across] + spacing[across + 1 :]
             cause = (default and default.obstacle) or f"{type(model).__name__} is 2D only"
             notes.append(_by_slices_note(cause, layout.spatial_axes[across]))
-        model = adapted(model, spatial_dims=dims, spacing=spacing, shared_edges=self.shared_edges)
+        model = prepare(model, None if lazily else self.device, dims, spacing, self.shared_edges)
 
         noise, sigma = noise_arguments.check_noise(self.noise, self.sigma), None
         if isinstance(noise, NoiseSpec):
@@ -128,7 +137,7 @@ class Denoiser:
             )
         if self.sigma is not None and isinstance(noise, NoiseSpec):
             levels = noise_arguments.broadcastable_sigma(self.sigma, given)
-            sigma = layout.arrange(levels) / abs(slope)
+            sigma = layout.arrange(levels if slope == 1 else levels / abs(slope))
             if noise.kind != "gaussian" and any(n > 1 for n in sigma.shape[-layout.spatial_dims :]):
                 raise ValueError(
                     f"with {noise.kind} noise, sigma is one number, or one for each channel"
@@ -136,7 +145,7 @@ class Denoiser:
             if not model.takes_noise_maps:  # so that all tiles share one level
                 sigma = noise_arguments.rms_over_space(sigma, layout)
         pipeline = Pipeline(
-            model.eval(), layout, noise, self.data_range, float(self.strength), allows_nan,
+            model, layout, noise, self.data_range, float(self.strength), allows_nan,
             dtype if self.dtype is None else self.dtype, rounds, self.device, self.memory_limit,
         )  # fmt: skip
         return _Setup(pipeline, sigma, default and default.name, tuple(notes), [])
@@ -157,8 +166,7 @@ def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any,
         return array.astype(pipeline.dtype), []
     if is_lazy(array):
         return denoise_lazily(pipeline, array, setup.sigma, warn), []
-    with np.errstate(over="ignore"):  # `measure` refuses that, with its cause.
-        result = array.astype(pipeline.dtype, subok=False)
+    result = _empty_result(array, pipeline)
     source, target = layout.arrange(array, with_alpha=True), layout.arrange(result)
     whole, tiles = tuple(slice(0, length) for length in layout.space), []
     for index in np.ndindex(layout.stack):
@@ -166,6 +174,21 @@ def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any,
         statistics = pipeline.measure(pipeline.sample.take(source[index]), sigma)
         tiles.append(Tile(source[index], whole, target[index], statistics, sigma))
     return result, tiles
+
+
+def _empty_result(array: Array, pipeline: Pipeline) -> Any:
+    """Return room for the result where the array is, with only its alpha filled in."""
+    alpha = (slice(None),) * (pipeline.layout.channel_axis or 0) + (slice(-1, None),)
+    if isinstance(array, DeviceArray):
+        tensor = torch.empty_like(array.tensor, dtype=torch_dtype(pipeline.dtype))
+        if pipeline.layout.alpha:
+            tensor[alpha].copy_(array.tensor[alpha])
+        return DeviceArray(tensor)
+    result = np.empty_like(array, pipeline.dtype, subok=False)
+    if pipeline.layout.alpha:
+        with np.errstate(over="ignore"):
+            result[alpha] = array[alpha]
+    return result
 
 
 def _by_slices_note(cause: str, axis: int) -> Message:

@@ -126,8 +126,9 @@ def estimate_noise(
     >>> results = [torchpde.denoise(frame, noise=found, dtype="float32") for frame in frames]
     """
     opened, _ = open_image(
-        image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha
-    )
+        image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
+        keeps_device=True,
+    )  # fmt: skip
     white = None if data_range is None else positive_number("data_range", data_range)
     return estimate_image(opened, NoiseSpec.of(noise), nan, white)
 

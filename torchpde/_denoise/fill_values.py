@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,11 +34,18 @@ class FillValues:
         if not self.ranges:
             return None
         lowest, highest = (float(end.reduce(array, None)) for end in (np.fmin, np.fmax))
+        return self.between(lowest, highest).mark(array)
+
+    def between(self, lowest: float, highest: float) -> "FillValues":
+        """Those that an image with these extremes can hold: all, if the extremes are NaN."""
+        return FillValues(tuple(r for r in self.ranges if not (r[0] > highest or r[1] < lowest)))
+
+    def mark(self, values: Any) -> Any:
+        """Mark them in an array or a tensor, or return None if there are no ranges."""
         marked = None
         for low, high in self.ranges:
-            if low <= highest and lowest <= high:
-                inside = (array >= np.float64(low)) & (array <= np.float64(high))
-                marked = inside if marked is None else marked | inside
+            inside = (values >= np.float64(low)) & (values <= np.float64(high))
+            marked = inside if marked is None else marked | inside
         return marked
 
 

@@ -1,9 +1,12 @@
 """Denoising a Dask array: a graph with one task for each image's statistics and for each block."""
 
+import copy
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, is_dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,15 +27,16 @@ from torchpde._util.messages import Message, Option
 _TILE_VALUES = 6 * 2**20
 _LARGEST_BLOCK = 32 * 2**20
 _SMALL_ARRAY = 256 * 2**20
+# Tasks take turns on a GPU: torch crashes if two threads use Apple's, and each would count the same
+# free memory as its own.
+_GPU_LOCK = threading.Lock()
 
 
 class RoundingLosesLight(ValueError):
     """The type of a Dask array is fixed before its values are known, so it cannot become float."""
 
 
-def denoise_lazily(
-    pipeline: Pipeline, array: Any, sigma: np.ndarray | None, warn: Callable[[str], None]
-) -> Any:
+def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[str], None]) -> Any:
     """Return a Dask array with the same chunks. Nothing is read or computed until it is."""
     import dask.array as da
     from dask.graph_manipulation import bind, clone
@@ -40,6 +44,7 @@ def denoise_lazily(
 
     if math.isnan(array.size):
         raise ValueError("the Dask array's shape is unknown: call compute_chunk_sizes() on it")
+    sigma = None if sigma is None else np.asarray(sigma)
     layout, token = pipeline.layout, _token(pipeline, array, sigma)
     halos = _halos(pipeline, array)
     blocks = _blocks(pipeline, array, halos)
@@ -144,7 +149,8 @@ class _Block:
             Tile(source[i], region, target[i], each, sigma_of_image(self.sigma, i))
             for i, each in statistics.items()
         ]
-        denoise_in_tiles(pipeline, tiles, _TILE_VALUES)
+        with nullcontext() if pipeline.device.type == "cpu" else _GPU_LOCK:
+            denoise_in_tiles(_on_its_device(pipeline), tiles, _TILE_VALUES)
         if any(map(pipeline.rounding_loses_light, tiles)):
             cause = "the values are so small that integers would lose light: pass "
             raise RoundingLosesLight(Message(cause, Option("dtype", "float32")))
@@ -154,6 +160,13 @@ class _Block:
         ):
             self.warn(warning)
         return result
+
+
+def _on_its_device(pipeline: Pipeline) -> Pipeline:
+    if pipeline.device.type == "cpu":
+        return pipeline
+    # The graph's own model stays on the CPU, so that it can be sent to any worker.
+    return replace(pipeline, model=copy.deepcopy(pipeline.model).to(pipeline.device))
 
 
 class _Reader:

@@ -5,10 +5,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import torch
 
-from torchpde._denoise.pipeline import Pipeline, Tile, widest_halo
+from torchpde._denoise.device_array import Array
+from torchpde._denoise.memory_need import bytes_per_pixel, gpu_pixels, need_of
+from torchpde._denoise.pipeline import Finish, Pipeline, Tile, widest_halo
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
 from torchpde._model import Diffusion, halo, maps_of, on_tile
@@ -16,10 +20,18 @@ from torchpde._util.messages import Message, Option
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25
-_MOST_WORK = 4
+_MOST_WORK, _MOST_GPU_WORK = 4, 2
 # Larger batches fall out of a CPU's cache, and gain nothing.
 _CPU_BATCH_PIXELS = 2**19
 _LEAST_MARGIN = 3
+# Only CUDA's allocator has a class for it. cuBLAS and cuDNN allocate for themselves.
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "can't allocate memory",
+    "not enough memory",
+    "_ALLOC_FAILED",
+    "_ALLOCATION_FAILED",
+)
 _LIMIT = Option("memory_limit")
 
 
@@ -27,12 +39,17 @@ def denoise_in_tiles(
     pipeline: Pipeline, regions: Sequence[Tile], usual_values: int = _USUAL_VALUES
 ) -> None:
     """Denoise regions of one shape and region, with smaller tiles whenever memory runs out."""
-    first, limit, size = regions[0], pipeline.memory_limit, _sizer(pipeline, regions[0])
-    if limit is None:
+    limit, size = pipeline.memory_limit, _sizer(pipeline, regions[0])
+    if limit is None and pipeline.device.type == "cpu":
         pixels = usual_values / pipeline.layout.channels
         plan = _plan(pipeline, regions, pixels, _MOST_WORK)
+    elif limit is None:
+        pixels, most_pixels = gpu_pixels(pipeline, regions)
+        plan = _plan(pipeline, regions, pixels, _MOST_GPU_WORK)
+        if size(plan) > most_pixels:
+            plan = _plan(pipeline, regions, most_pixels)
     else:
-        pixels = limit / _bytes_per_pixel(pipeline.model, len(first.source), first.source.itemsize)
+        pixels = limit / need_of(pipeline, regions)
         plan = _plan(pipeline, regions, pixels)
         if size(plan) > pixels:
             remedy = (
@@ -45,13 +62,13 @@ def denoise_in_tiles(
         most = min(pixels, _CPU_BATCH_PIXELS) if pipeline.device.type == "cpu" else pixels
         together = min(max(int(most // size(plan)), 1), len(regions) * math.prod(plan.counts))
         try:
-            for own, tiles in _pipelines(pipeline, regions, plan):
-                for batch in _batches(tiles, together):
-                    own.run(batch)
+            _run(pipeline, regions, plan, together)
             return
         except (RuntimeError, MemoryError) as error:
             if not _is_out_of_memory(error):
                 raise
+        if pipeline.device.type == "cuda":
+            torch.cuda.empty_cache()  # or cuBLAS and cuDNN would find no more than before
         for whole in regions:
             whole.totals.clear()
         failed = size(plan) * together
@@ -64,6 +81,18 @@ def denoise_in_tiles(
             )
 
 
+def _run(pipeline: Pipeline, regions: Sequence[Tile], plan: Tiling, together: int) -> None:
+    """Each batch is finished after the next has started, so that a GPU works meanwhile."""
+    waiting: list[Finish] = []
+    for own, tiles in _pipelines(pipeline, regions, plan):
+        for batch in _batches(tiles, together):
+            earlier, waiting = waiting, own.run(batch)
+            for finish in earlier:
+                finish()
+    for finish in waiting:
+        finish()
+
+
 def work_within(
     limit: int, model: Diffusion, shape: tuple[int, ...], channels: int, *, at_worst: bool = False
 ) -> float:
@@ -72,14 +101,14 @@ def work_within(
     It counts the model's overlap in float32, or `at_worst` that for any noise and any type.
     """
     itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model))
-    pixels = limit / _bytes_per_pixel(model, channels, itemsize)
+    pixels = limit / bytes_per_pixel(model, channels, itemsize)
     whole, halos = tuple(slice(0, n) for n in shape), [overlap] * len(shape)
     plans = tiling.tilings(whole, halos, model.alignment, shape)
     fitting = (plan.work for plan in plans if _padded_size(model, shape, None, plan) <= pixels)
     return next(fitting, math.inf) / math.prod(shape)
 
 
-def crop_levels(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
+def crop_levels(sigma: Array | None, box: Box) -> Any:
     """Cut a box from the last axes of a noise level that only broadcasts against the image."""
     if sigma is None:
         return None
@@ -89,7 +118,7 @@ def crop_levels(sigma: np.ndarray | None, box: Box) -> np.ndarray | None:
     )
 
 
-def _cut(array: np.ndarray, box: Box) -> np.ndarray:
+def _cut(array: Array, box: Box) -> Array:
     """A view; or a copy, if the box reaches beyond the array, which then continues periodically."""
     whole, sides = (slice(None),) * (array.ndim - len(box)), array.shape[-len(box) :]
     if all((s.start or 0) >= 0 and (s.stop or 0) <= n for s, n in zip(box, sides, strict=True)):
@@ -161,14 +190,6 @@ def _batches(tiles: Iterator[Tile], size: int) -> Iterator[list[Tile]]:
             yield batch
 
 
-def _bytes_per_pixel(model: Diffusion, channels: int, itemsize: int) -> int:
-    """What the hungriest built-in model takes without a compiler. Fused, a run takes far less."""
-    copies = 48 if model.spatial_dims == 2 else 64
-    # A network takes three channels as one picture, and any others one by one.
-    networks = 1 if channels == 3 and model.mixes_colours else channels
-    return copies * channels * max(itemsize, 4) + networks * model.bytes_per_pixel
-
-
 def _sizer(pipeline: Pipeline, tile: Tile) -> Callable[[Tiling], float]:
     across = pipeline.layout.slice_axis if pipeline.by_slices else None
     return partial(_padded_size, pipeline.model, tile.source.shape[1:], across)
@@ -185,6 +206,4 @@ def _padded_size(
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    # Only CUDA has a class for it.
-    words = ("out of memory", "can't allocate memory", "not enough memory")
-    return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in words)
+    return isinstance(error, MemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY)

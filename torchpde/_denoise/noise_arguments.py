@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchpde._denoise.device_array import Array, DeviceArray, extremes_of, to_host
 from torchpde._denoise.estimate import NoiseEstimate
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.statistics import ImageStatistics
@@ -34,7 +36,7 @@ def check_noise(noise: Any, sigma: Any) -> NoiseSpec | ImageStatistics:
     return replace(spec, kind=spec.kind or "gaussian", sigma=(math.nan,))
 
 
-def broadcastable_sigma(sigma: Any, layout: Layout) -> np.ndarray:
+def broadcastable_sigma(sigma: Any, layout: Layout) -> Any:
     """Return `sigma` as an array with the image's own axes, of their length or of 1."""
     levels = _check_levels(sigma)
     given = levels.shape
@@ -54,19 +56,28 @@ def broadcastable_sigma(sigma: Any, layout: Layout) -> np.ndarray:
     return levels.reshape(shape)
 
 
-def rms_over_space(levels: np.ndarray, layout: Layout) -> np.ndarray:
+def rms_over_space(levels: Array, layout: Layout) -> np.ndarray:
     """Return one level for each channel of (..., channels, *space) levels."""
-    return np.sqrt(np.square(levels).mean(tuple(range(-layout.spatial_dims, 0)), keepdims=True))
+    space = tuple(range(-layout.spatial_dims, 0))
+    if isinstance(levels, DeviceArray):
+        exact = levels.tensor.to(torch.float32 if levels.tensor.is_mps else torch.float64)
+        return to_host(exact.square().mean(space, keepdim=True).sqrt()).double().numpy()
+    return np.sqrt(np.square(levels).mean(space, keepdims=True))
 
 
-def sigma_of_image(levels: np.ndarray | None, index: tuple[int, ...]) -> np.ndarray | None:
+def sigma_of_image(levels: Array | None, index: tuple[int, ...]) -> Array | None:
     """Return the (C, *space) levels of one image of the stack."""
     if levels is None:
         return None
     return levels[tuple(i if n > 1 else 0 for i, n in zip(index, levels.shape, strict=False))]
 
 
-def _check_levels(sigma: Any) -> np.ndarray:
+def _check_levels(sigma: Any) -> Array:
+    is_map = isinstance(sigma, Tensor) and sigma.is_floating_point() and sigma.ndim > 1
+    if is_map and not sigma.is_cpu and sigma.numel():
+        ((lowest, highest),) = extremes_of([sigma.detach()])
+        if 0 <= lowest <= highest < math.inf:  # Any other map is refused below.
+            return DeviceArray(sigma.detach())
     levels = (
         sigma.detach().cpu().double().numpy() if isinstance(sigma, Tensor) else np.asarray(sigma)
     )

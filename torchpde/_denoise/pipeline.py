@@ -1,46 +1,34 @@
 """A model made ready for one layout of image, and its run on a batch of tiles."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise.device_array import Array, DeviceArray, to_host, torch_dtype
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.noise_arguments import rms_over_space
-from torchpde._denoise.statistics import ImageStatistics, sample_of
+from torchpde._denoise.statistics import ImageStatistics, normalise, sample_of
+from torchpde._denoise.transfers import Output, as_tensor, start_download, upload
+from torchpde._denoise.writing import Stages, Totals, write
 from torchpde._engine.tiling import Box
 from torchpde._model import Diffusion, halo
 from torchpde._noise import impulses
-from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.neighbours import FLAT_REACH, fill_holes, flat_areas
 from torchpde._noise.noise_model import NoiseModel, NoisyBatch, farthest_reach, remove_noise
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
+from torchpde._util.tensors import is_readable
 
 _FILL_DEPTH = 8
 _LOST_LIGHT = 0.02
-# The result is written in bands of this many values, which stay in the cache.
-_BAND = 2**16
 
-
-@dataclass
-class Totals:
-    """Sums over the tiles of one image."""
-
-    values: int = 0
-    #: Of the normalised change.
-    squares: float = 0.0
-    replaced: int = 0
-    #: For each channel of a result in integers: its light, and how much of that rounding lost.
-    light: dict[int, float] = field(default_factory=lambda: defaultdict(float))
-    rounded_away: dict[int, float] = field(default_factory=lambda: defaultdict(float))
-
-    def clear(self) -> None:
-        vars(self).update(vars(Totals()))
+Finish = Callable[[], None]
+"""Waits for work that a device was given, and does what is left for the host."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +36,12 @@ class Tile:
     """A region to denoise, in (C, *space) views of the input around it and of the output."""
 
     #: With alpha, which the target lacks.
-    source: np.ndarray
+    source: Array
     region: Box
-    target: np.ndarray
+    target: Array
     statistics: ImageStatistics
     #: The user's `sigma`, which broadcasts against the source's channels.
-    sigma: np.ndarray | None
+    sigma: Array | None
     totals: Totals = field(default_factory=Totals)
 
 
@@ -61,6 +49,7 @@ class Tile:
 class Pipeline:
     """All that the tiles of an image have in common."""
 
+    #: It is on the `device`, except in a Dask graph, whose workers may have one that is not here.
     model: Diffusion
     layout: Layout
     #: What the user has said of the noise, or the statistics of an image with the same noise.
@@ -92,7 +81,7 @@ class Pipeline:
         """Whether the level of each image's noise is measured on that image."""
         return isinstance(self.noise, NoiseSpec) and not self.noise.has_numbers
 
-    def measure(self, taken: np.ndarray, sigma: np.ndarray | None) -> ImageStatistics:
+    def measure(self, taken: np.ndarray, sigma: Array | None) -> ImageStatistics:
         """Return the statistics of one image, from its sample and its share of the user's sigma."""
         noise = self.noise
         if sigma is not None and isinstance(noise, NoiseSpec):
@@ -118,105 +107,106 @@ class Pipeline:
         return [0 if axis == across else overlap for axis in range(self.layout.spatial_dims)]
 
     @torch.no_grad()
-    def run(self, tiles: Sequence[Tile]) -> None:
-        """Denoise tiles of one shape as a batch, and write their targets."""
-        # Values are converted three times as fast once their channels lie apart.
-        tiles = [replace(tile, source=np.ascontiguousarray(tile.source)) for tile in tiles]
-        originals = [self._normalise(tile) for tile in tiles]
-        batches = [self._repair(*pair) for pair in zip(tiles, originals, strict=True)]
-        results = remove_noise(self._run_model, batches, self.strength)
-        for tile, original, batch, result in zip(tiles, originals, batches, results, strict=True):
-            if batch.noise.spares_flat_areas:
-                is_flat = flat_areas(original, self.model.spatial_dims)
-                result = torch.where(is_flat, original, result) if is_flat.any() else result
-            self._write(tile, original, batch.values, result)
+    def run(self, tiles: Sequence[Tile]) -> list[Finish]:
+        """Start to denoise tiles of one shape as a batch.
+
+        Their targets and totals are complete once all of the returned functions have been called.
+        """
+        place, waiting = self._place(tiles), list[Finish]()
+        sources = [upload(as_tensor(tile.source), place) for tile in tiles]
+        originals = normalise(sources, [tile.statistics for tile in tiles], self.layout.channels)
+        batches = list(map(self._repair, tiles, originals, _have_holes(tiles, originals)))
+        results = remove_noise(partial(self._run_model, waiting), batches, self.strength)
+        for tile, *stages in zip(tiles, sources, originals, batches, results, strict=True):
+            waiting += self._write(tile, *stages)  # type: ignore[arg-type]
+        return waiting
+
+    def dtype_of_run(self, exact: torch.dtype) -> torch.dtype:
+        """A result is no more exact than the model's weights, and MPS has no float64."""
+        is_coarse = any(p.dtype != torch.float64 for p in self.model.parameters())
+        return torch.float32 if is_coarse or self.device.type == "mps" else exact
 
     def rounding_loses_light(self, tile: Tile) -> bool:
         """Whether rounding has changed the light of a stain, or of all colours, by over 2%."""
-        totals = tile.totals
-        groups = [range(3)] if self.layout.is_rgb else [[c] for c in totals.light]
-        for group in groups:
-            light = sum(totals.light[c] for c in group)
+        totals, channels = tile.totals, range(len(tile.totals.light))
+        for group in [list(channels)] if self.layout.is_rgb else [[c] for c in channels]:
+            light = totals.light[group].sum()
             if tile.target.size < self.layout.channels * math.prod(self.layout.space):
                 # A dark part of an image is measured against the whole.
                 pixels = len(group) * tile.target[0].size
-                light = max(light, pixels * _mean_light(tile.statistics, group[0]))
-            if abs(sum(totals.rounded_away[c] for c in group)) > _LOST_LIGHT * light:
+                light = max(light, pixels * tile.statistics.mean_light(group[0]))
+            if abs(totals.rounded_away[group].sum()) > _LOST_LIGHT * light:
                 return True
         return False
+
+    def _place(self, tiles: Sequence[Tile]) -> torch.device:
+        """Where the work around the model is done: on its device, unless that lacks float64."""
+        if self.device.type == "mps":
+            stored = torch_dtype(tiles[0].source.dtype)
+            exact = {tile.statistics.scale.exact_dtype(stored) for tile in tiles}
+            if torch.float64 in exact or self.dtype.itemsize > 4:
+                return torch.device("cpu")
+        return self.device
 
     def _may_have_holes(self, tiles: Sequence[Tile] | None) -> bool:
         if tiles is None or self.allows_nan or self.layout.alpha:
             return True
-        return any(tile.statistics.fill_values.where(tile.source) is not None for tile in tiles)
+        return any(
+            # To look would take longer than a GPU takes for the wider overlap.
+            tile.statistics.may_have_holes
+            if self.device.type != "cpu" or isinstance(tile.source, DeviceArray)
+            else tile.statistics.fill_values.where(tile.source) is not None
+            for tile in tiles
+        )
 
     def _reach(self, tile: Tile) -> int:
         noise = tile.statistics.noise
         return NoiseModel.of(noise, self.model).reach + (impulses.REACH if noise.impulses else 0)
 
-    def _normalise(self, tile: Tile) -> Tensor:
-        values = tile.statistics.normalise(tile.source, self.layout.channels)
-        return self._batch(torch.from_numpy(values))
-
-    def _repair(self, tile: Tile, x: Tensor) -> NoisyBatch:
+    def _repair(self, tile: Tile, original: Tensor, has_holes: bool) -> NoisyBatch:
         """Return the batch without impulses and holes, and with its noise."""
-        statistics, dims = tile.statistics, self.model.spatial_dims
+        statistics, dims, x = tile.statistics, self.model.spatial_dims, self._batch(original)
         if statistics.noise.impulses:
             x = statistics.noise.impulses.remove(x, dims)
-        if x.sum().isnan():
+        if has_holes:
             x = fill_holes(x, x.isnan(), dims, _FILL_DEPTH, statistics.mean)
         noise = NoiseModel.of(statistics.noise, self.model)
         if tile.sigma is None or tile.sigma[0].size == 1:
             return NoisyBatch(x, noise, noise.levels(x))
-        levels = torch.from_numpy(tile.sigma / statistics.scale.range)
+        levels = upload(as_tensor(tile.sigma).to(x.dtype), x.device) / statistics.scale.range
         return NoisyBatch(x, noise, self._batch(levels))
 
-    def _run_model(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def _run_model(self, waiting: list[Finish], x: Tensor, sigma: Tensor) -> Tensor:
         white = self.model.data_range
         if isinstance(self.noise, ImageStatistics) and self.data_range:
             white *= self.noise.scale.range / self.data_range
-        # A result is no more exact than the model's weights, and MPS has no float64.
-        is_coarse = any(p.dtype != torch.float64 for p in self.model.parameters())
-        dtype = torch.float32 if is_coarse or self.device.type == "mps" else x.dtype
+        dtype = self.dtype_of_run(x.dtype)
         start, sigma = x.to(self.device, dtype), sigma.to(self.device, dtype)
-        result = run_at_white(self.model.to(self.device), start, sigma, white)
-        self._refuse_divergence(start, sigma, result)
+        result = run_at_white(self.model, start, sigma, white)
+        ends = start_download(torch.stack([*start.aminmax(), *result.aminmax(), sigma.amax()]))
+        waiting.append(lambda: self._refuse_divergence(*to_host(ends()).tolist()))
         # As a change, the result keeps the digits that the model's float32 does not hold.
-        return result.cpu() if dtype == x.dtype else x + (result - start).cpu()
+        return result.to(x.device) if dtype == x.dtype else x + (result - start).to(x.device)
 
-    def _write(self, tile: Tile, *batches: Tensor) -> None:
-        """Add the change to the source, and count it."""
-        region = (slice(None), *tile.region)
-        scale, totals, source = tile.statistics.scale, tile.totals, tile.source[region]
-        original, repaired, result = (self._unbatch(batch)[region].numpy() for batch in batches)
+    def _write(
+        self, tile: Tile, source: Tensor, original: Tensor, batch: NoisyBatch, result: Tensor
+    ) -> list[Finish]:
+        if batch.noise.spares_flat_areas:
+            is_flat = flat_areas(self._batch(original), self.model.spatial_dims)
+            if not is_readable(is_flat) or is_flat.any():
+                result = torch.where(is_flat, self._batch(original), result)
         # Half a level is too little to matter in a bright picture, but stains may hide a dim one.
-        is_bright = _LOST_LIGHT * _mean_light(tile.statistics, 0) > 1
-        has_stains = len(tile.target) > 1 and not self.layout.is_rgb
+        is_bright = _LOST_LIGHT * tile.statistics.mean_light(0) > 1
+        has_stains = self.layout.channels > 1 and not self.layout.is_rgb
         counts_light = self.rounds and (has_stains or not is_bright)
-        for band in _bands(tile.target.shape):
-            change = result[band] - original[band]
-            missing = np.isnan(change)
-            if holes := np.count_nonzero(missing):
-                change[missing] = 0
-            values = scale.add(source[band], change, self.dtype)
-            if counts_light:
-                known, dark = values[~missing], _dark_level(tile.statistics, band[0])
-                totals.light[band[0]] += float(
-                    np.abs(source[band][~missing] - np.float32(dark)).sum()
-                )
-                totals.rounded_away[band[0]] += float((known - np.rint(known)).sum())
-            if self.dtype.kind != "f":
-                np.rint(values, out=values)
-            if holes:  # The target began as a copy of the source.
-                tile.target[band][~missing] = values[~missing]
-            else:
-                tile.target[band] = values
-            if tile.statistics.noise.impulses:
-                replaced = (repaired[band] != original[band]) & (change != 0)
-                totals.replaced += int(replaced.sum())
-                change[replaced] = 0
-            totals.values += change.size - holes
-            totals.squares += float(np.vdot(change, change))
+
+        region = (slice(self.layout.channels), *tile.region)
+        images = source, original, self._unbatch(batch.values), self._unbatch(result)
+        output = Output(tile.target, source.device)
+        stages = Stages._make([*(image[region] for image in images), output.values])
+        sums = start_download(write(stages, tile.statistics, self.dtype, counts_light))
+        output.send()
+        return [output.wait, lambda: tile.totals.add(sums(), tile.target.size)]
 
     def _batch(self, x: Tensor) -> Tensor:
         return x.movedim(1 + self.layout.slice_axis, 0) if self.by_slices else x[None]
@@ -224,10 +214,11 @@ class Pipeline:
     def _unbatch(self, x: Tensor) -> Tensor:
         return x.movedim(0, 1 + self.layout.slice_axis) if self.by_slices else x[0]
 
-    def _refuse_divergence(self, start: Tensor, sigma: Tensor, result: Tensor) -> None:
-        low, high = map(float, torch.aminmax(start))
-        lowest, highest = map(float, torch.aminmax(result))
-        margin = max(high - low, 1.0) / 2 + 2 * float(sigma.max())
+    def _refuse_divergence(
+        self, low: float, high: float, lowest: float, highest: float, sigma: float
+    ) -> None:
+        """Compare the extremes of the model's input with those of its result."""
+        margin = max(high - low, 1.0) / 2 + 2 * sigma
         if not low - margin <= lowest <= highest <= high + margin:
             finite = math.isfinite(lowest) and math.isfinite(highest)
             symptom = "far outside the input's range" if finite else "not finite"
@@ -247,19 +238,8 @@ def widest_halo(model: Diffusion) -> int:
     return halo(model) + _FILL_DEPTH + farthest_reach(model)
 
 
-def _dark_level(statistics: ImageStatistics, channel: int) -> float:
-    """The stored value of no light. A camera adds a pedestal to its counts."""
-    noise, scale = statistics.noise.best[channel], statistics.scale
-    return scale.black + scale.range * noise.zero if isinstance(noise, PhotonNoise) else 0.0
-
-
-def _mean_light(statistics: ImageStatistics, channel: int) -> float:
-    mean = statistics.scale.black + statistics.scale.range * statistics.mean
-    return abs(mean - _dark_level(statistics, channel))
-
-
-def _bands(shape: tuple[int, ...]) -> Iterator[tuple[int, slice]]:
-    rows = max(_BAND // math.prod(shape[2:]), 1)
-    for start in range(0, shape[1], rows):
-        for channel in range(shape[0]):
-            yield channel, slice(start, start + rows)
+def _have_holes(tiles: Sequence[Tile], originals: Sequence[Tensor]) -> list[bool]:
+    """Tell for each tile, with one wait for all."""
+    if not any(tile.statistics.may_have_holes for tile in tiles):
+        return [False] * len(tiles)
+    return to_host(torch.stack([original.sum() for original in originals])).isnan().tolist()

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
-
 from torchpde._denoise import description
 from torchpde._denoise.estimate import NoiseEstimate, in_real_units
 from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.statistics import normalise
+from torchpde._denoise.transfers import as_tensor
 from torchpde._noise.estimation import estimate_parameters
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
@@ -102,8 +102,8 @@ def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
             return False
         channels = pipeline.layout.channels
         sample = Sample(channels, tile.source.shape[1:], pipeline.layout.slice_axis)
-        values = tile.statistics.normalise(sample.take(tile.source), channels)
-        windows = sample.windows(torch.from_numpy(values))
+        (values,) = normalise([as_tensor(sample.take(tile.source))], [tile.statistics], channels)
+        windows = sample.windows(values)
         kind = pipeline.given_kind if pipeline.given_kind in ("speckle", "impulse") else None
         spec = NoiseSpec(kind).in_units(scale.black, scale.range)
         noise = estimate_parameters(windows, spec, mixes_colours=True)

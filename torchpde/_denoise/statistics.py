@@ -1,16 +1,19 @@
 """What is measured once on a sample of an image, and then holds for all its tiles."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise.device_array import extremes_of
 from torchpde._denoise.fill_values import FillValues, find_fill_values
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
 from torchpde._files.alpha import is_free_of_noise
+from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.estimation import NoiseParameters, estimate_parameters
 from torchpde._noise.level_function import finest_deviation
 from torchpde._noise.sampling import Sample
@@ -77,14 +80,36 @@ class ImageStatistics:
             mean = float(windows.nanmean().nan_to_num())
         return cls(scale, mean, found, has_opacity, fill_values, finest_deviation(some))
 
-    def normalise(self, source: np.ndarray, channels: int) -> np.ndarray:
-        """Return the channels of (C, ...) values from 0 to 1, with NaN for what is no picture."""
-        values = self.scale.normalise(source[:channels])
-        if (is_fill := self.fill_values.where(source[:channels])) is not None:
-            values[is_fill] = np.nan
-        if self.has_opacity:  # A transparent pixel's colour means nothing.
-            values[:, source[channels] == 0] = np.nan
-        return values
+    @property
+    def may_have_holes(self) -> bool:
+        """Floats always may, since infinite values are among their fill values."""
+        return self.has_opacity or bool(self.fill_values.ranges)
+
+    def dark_level(self, channel: int) -> float:
+        """The stored value of no light. A camera adds a pedestal to its counts."""
+        noise, scale = self.noise.best[channel], self.scale
+        return scale.black + scale.range * noise.zero if isinstance(noise, PhotonNoise) else 0.0
+
+    def mean_light(self, channel: int) -> float:
+        return abs(self.scale.black + self.scale.range * self.mean - self.dark_level(channel))
+
+
+def normalise(
+    sources: Sequence[Tensor], statistics: Sequence[ImageStatistics], channels: int
+) -> list[Tensor]:
+    """Return the channels of each (C, ...) source from 0 to 1, with NaN for what is no picture."""
+    pairs = list(zip(sources, statistics, strict=True))
+    images = [found.scale.as_floats(source[:channels]) for source, found in pairs]
+    # The extremes rule out most fill values, which saves a pass for each.
+    has_fills = any(found.fill_values.ranges for found in statistics)
+    extremes = extremes_of(images) if has_fills else [[0.0, 0.0]] * len(images)
+    for values, (source, found), ends in zip(images, pairs, extremes, strict=True):
+        if (is_fill := found.fill_values.between(*ends).mark(values)) is not None:
+            values.masked_fill_(is_fill, torch.nan)
+        if found.has_opacity:  # A transparent pixel's colour means nothing.
+            values.masked_fill_(source[channels].to(values.dtype) == 0, torch.nan)
+        found.scale.normalise_(values)
+    return images
 
 
 def sample_of(layout: Layout) -> Sample:

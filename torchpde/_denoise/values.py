@@ -11,7 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise.device_array import Array, DeviceArray, extremes_of, to_host
+from torchpde._denoise.transfers import as_tensor, shared_tensor
+from torchpde._engine.memory import empty_image
 from torchpde._util.messages import Message, Option
+from torchpde._util.tensors import stand_in, without_metadata
 
 _USUAL_WHITES = (1.0, 255.0, 65535.0)
 _PIXELS_PER_PASS = 2**22
@@ -25,16 +29,21 @@ def is_lazy(image: object) -> bool:
     return module is not None and isinstance(image, module.Array)
 
 
-def as_array(image: Any) -> Any:
-    """Return the image as a NumPy or Dask array of real numbers, without a copy if possible."""
+def as_array(image: Any, *, keeps_device: bool = False) -> Any:
+    """Return the image as a NumPy or Dask array of real numbers, without a copy if possible.
+
+    With `keeps_device`, a tensor on a GPU becomes a `DeviceArray` instead.
+    """
     if isinstance(image, str | bytes | os.PathLike):
         raise TypeError(
             "denoise takes an array or a tensor: read the file first, or run `torchpde denoise`"
         )
     refuse_masked(image._meta if is_lazy(image) else image)
-    if isinstance(image, Tensor):
+    if keeps_device and isinstance(image, Tensor) and not image.is_cpu:
+        image = DeviceArray(without_metadata(image.detach()))
+    elif isinstance(image, Tensor):
         image = (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
-    array = image if is_lazy(image) else np.asarray(image)
+    array = image if is_lazy(image) or isinstance(image, DeviceArray) else np.asarray(image)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"an image holds integers or floats, not {array.dtype}: convert it first")
     return array
@@ -53,19 +62,26 @@ def like(image: Any, result: Any) -> Any:
     """Return the result as the same kind of thing as the image."""
     if not isinstance(image, Tensor):
         return result
-    return torch.from_numpy(result).to(image.device)
+    return as_tensor(result).to(image.device)
 
 
-def refuse_non_finite(array: np.ndarray, where: str = "the image") -> None:
+def refuse_non_finite(array: Array, where: str = "the image") -> None:
     """Raise an error that counts the NaN and infinite values, if there are any."""
-    if array.dtype.kind != "f":
-        return
-    parts = np.nditer(array, flags=["external_loop", "buffered"], buffersize=_PIXELS_PER_PASS)
-    if count := sum(int(np.count_nonzero(~np.isfinite(part))) for part in parts):
+    if array.dtype.kind == "f" and array.size and (count := _count_non_finite(array)):
         cause = f"{where} has {count} NaN or infinite value{'s' * (count > 1)}"
         raise ValueError(
             Message(cause, ": pass ", Option("nan", "mask"), " to denoise around them")
         )
+
+
+def _count_non_finite(array: Array) -> int:
+    tensor = shared_tensor(array)
+    if tensor is not None and all(map(math.isfinite, *extremes_of([tensor]))):
+        return 0
+    if isinstance(array, DeviceArray):
+        return array.size - int(to_host(array.tensor.isfinite().count_nonzero()))
+    parts = np.nditer(array, flags=["external_loop", "buffered"], buffersize=_PIXELS_PER_PASS)
+    return sum(int(np.count_nonzero(~np.isfinite(part))) for part in parts)
 
 
 @dataclass(frozen=True)
@@ -93,28 +109,35 @@ class Scale:
 
     def normalise(self, array: np.ndarray) -> np.ndarray:
         """Return a new float array, in which black is 0 and white is 1."""
-        values = array.astype(self._exact_dtype(array), order="C")
-        with np.errstate(over="ignore"):  # of fill values
-            if self.black:
-                values -= self.black
-            values /= self.range
-        return values
+        return self.normalise_(self.as_floats(as_tensor(array))).numpy()
 
-    def add(self, array: np.ndarray, change: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    def exact_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """The smallest type of float that holds such values, also when they are normalised."""
+        fits = (dtype == torch.float32 or dtype.itemsize <= 2) and 1e-30 < self.range < 1e30
+        return torch.float32 if fits else torch.float64
+
+    def as_floats(self, x: Tensor) -> Tensor:
+        """Return a contiguous copy in the exact dtype."""
+        return empty_image(stand_in(x, self.exact_dtype(x.dtype))).copy_(x)
+
+    def normalise_(self, values: Tensor) -> Tensor:
+        """Normalise floats in place."""
+        if self.black:
+            values -= self.black
+        # Given a plain number, a GPU would multiply by its reciprocal, and so miss the values
+        # that the estimate has found to be stuck.
+        return values if self.range == 1 else values.div_(values.new_full((), self.range))
+
+    def add(self, x: Tensor, change: Tensor, dtype: np.dtype) -> Tensor:
         """Add a normalised change, and limit the sum to what `dtype` holds. It is not rounded."""
-        values = change.astype(np.promote_types(self._exact_dtype(array), dtype))
-        values *= self.range
-        values += array
+        exact = torch.float64 if dtype.itemsize > 4 else self.exact_dtype(x.dtype)
+        values = change.to(exact) * self.range
+        values += x.to(exact)
         limits: Any = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
         # The largest 64-bit integers are no floats, and would round up and wrap around.
         is_wide = dtype.kind != "f" and limits.bits == 64
-        return values.clip(
-            limits.min, np.nextafter(limits.max, 0) if is_wide else limits.max, values
-        )
-
-    def _exact_dtype(self, array: np.ndarray) -> type[np.floating]:
-        fits = np.can_cast(array.dtype, np.float32) and 1e-30 < self.range < 1e30
-        return np.float32 if fits else np.float64
+        highest = np.nextafter(limits.max, 0) if is_wide else limits.max
+        return values.clamp_(float(limits.min), float(highest))
 
 
 def float_dtype(dtype: Any) -> np.dtype:

@@ -15,6 +15,12 @@ CONVOLVING = frozenset(name for b in BACKENDS if b.convolves for name in b.choic
 _said: set[str] = set()
 
 
+def has_kernels(problem: Problem) -> bool:
+    """Whether fused kernels take the problem. They hold far less memory than torch's operations."""
+    route = pick_route(problem)[1]
+    return any(b.name == route for b in BACKENDS if b is not SLICES and not b.convolves)
+
+
 def pick_route(problem: Problem) -> tuple[Stepper, str]:
     """The first back end that is allowed and takes the problem, or else slices; and why."""
     choice, device = problem.backend, problem.data.device

@@ -208,7 +208,8 @@ def _fill(
     for plane, hole, there, new in zip(image, holes, known, filled, strict=True):
         black = np.full(np.count_nonzero(hole), scale.black)
         others = plane[there]
-        values = cast(scale.add(black, new[hole], image.dtype), image.dtype)
+        levels = scale.add(torch.from_numpy(black), torch.from_numpy(new[hole]), image.dtype)
+        values = cast(levels.numpy(), image.dtype)
         plane[hole] = values.clip(others.min(), others.max())
 
 

@@ -59,8 +59,11 @@ class Sample:
             np.array_equal(at, np.arange(n)) for at, n in zip(self.indices, lengths, strict=True)
         ):
             return array
-        index: tuple[Any, ...] = (..., *np.ix_(*self.indices))
-        return array[index]
+        # Runs of pixels are copied several times as fast as single ones.
+        *others, last = self.indices
+        rows: tuple[Any, ...] = (..., *np.ix_(*others))
+        runs = np.split(last, np.flatnonzero(np.diff(last) != 1) + 1)
+        return np.concatenate([array[*rows, run[0] : run[-1] + 1] for run in runs], -1)
 
     def windows(self, taken: Tensor) -> Tensor:
         """Cut the (C, ...) values at `indices` into a batch of (N, C, H, W) windows."""
