@@ -43,7 +43,7 @@ _MOVED = {
     "_noise.measure:Measurement": "_noise.estimation:NoiseParameters",
     "_noise.laws:Law": "_noise.channel_noise:ChannelNoise",
     "_noise.laws:Clipped": "_noise.channel_noise:ClippedNoise",
-    "_noise.laws:Correlated": "_noise.channel_noise:CorrelatedNoise",
+    "_noise.laws:Correlated": "_noise.channel_noise:ChannelNoise",
     "_noise.laws:Tabulated": "_noise.channel_noise:SignalDependentNoise",
     "_noise.laws:Counting": "_noise.channel_noise:PhotonNoise",
     "_noise.laws:Magnitude": "_noise.channel_noise:RicianNoise",

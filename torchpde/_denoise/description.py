@@ -48,6 +48,6 @@ def _details(channel: channel_noise.ChannelNoise, scale: Scale) -> list[str]:
         details.append(f"{span([value * unit for value in channel.deviations])} by brightness")
     if isinstance(channel, channel_noise.ClippedNoise):
         details.append("clipped")
-    if getattr(channel, "correlation", 1) > 1:
+    if channel.correlation > 1:
         details.append(f"correlated, removed as {number(channel.level * unit)}")
     return details

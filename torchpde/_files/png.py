@@ -79,7 +79,7 @@ def read(path: Path, limit: int) -> Iterator[Picture]:
         steps={"X": 1000 / across, "Y": 1000 / down} if across and down else {},
         metric=bool(metric),
         orientation=exif.orientation(block),
-        icc=_profile(found.get(b"iCCP")),
+        icc=_inflate(found[b"iCCP"].partition(b"\0")[2][1:]) if b"iCCP" in found else None,
         exif=block,
         header=Header(depth, kept),
         header_holds=tuple(words for words, kinds in _WORDS.items() if found.keys() & kinds),
@@ -121,10 +121,8 @@ def _split(content: bytes, damaged: list[bytes]) -> Iterator[Chunk]:
             raise ValueError("it is cut short")
         kind = content[at + 4 : at + 8]
         # libpng tests the chunks that it needs, whose names start with a capital.
-        if (
-            kind[:1].isupper()
-            or zlib.crc32(content[at + 4 : end]).to_bytes(4) == content[end : end + 4]
-        ):
+        checksum = int.from_bytes(content[end : end + 4])
+        if kind[:1].isupper() or zlib.crc32(content[at + 4 : end]) == checksum:
             yield kind, content[at + 8 : end]
         else:
             damaged.append(kind)
@@ -169,12 +167,6 @@ def _inflate(content: bytes) -> bytes:
     if unpacker.unconsumed_tail:
         raise ValueError("its text is too long")
     return whole
-
-
-def _profile(chunk: bytes | None) -> bytes | None:
-    if chunk is None:
-        return None
-    return zlib.decompressobj().decompress(chunk.partition(b"\0")[2][1:], 2**26)
 
 
 def _without_palette(chunks: list[Chunk], colours: bytes) -> Iterator[Chunk]:

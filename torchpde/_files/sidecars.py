@@ -10,17 +10,8 @@ from torchpde._files import xmp
 from torchpde._files.formats import suffix_of
 
 # These take the place of the image's ending, as in dwi.bval beside dwi.nii.gz.
-_AFTER_STEM: tuple[str, ...] = (
-    ".json",
-    ".xmp",
-    ".bval",
-    ".bvec",
-    ".bvals",
-    ".bvecs",
-    ".tlt",
-    ".rawtlt",
-)
-_AFTER_STEM += (".prj", ".wld", ".rpb", ".imd", "_rpc.txt")
+_AFTER_STEM = {".json", ".xmp", ".bval", ".bvec", ".bvals", ".bvecs", ".tlt", ".rawtlt"}
+_AFTER_STEM |= {".prj", ".wld", ".rpb", ".imd", "_rpc.txt"}
 # These follow it, as in map.tif.aux.xml.
 _AFTER_NAME = (".json", ".xmp", ".aux.xml", ".msk", ".mdoc")
 

@@ -90,7 +90,7 @@ def _without_transform(noise: ChannelNoise) -> ChannelNoise:
     # The deviation is a square root, which bends most in the dark. No image reaches beyond 2.
     knots = noise.zero + (2 - noise.zero) * torch.linspace(0, 1, 64) ** 2
     table = (tuple(values.tolist()) for values in (knots, noise.deviations(knots)))
-    return SignalDependentNoise(noise.sigma, 1.0, *table)
+    return SignalDependentNoise(noise.sigma, *table)
 
 
 def _power(planes: Tensor, level: Tensor) -> Tensor:

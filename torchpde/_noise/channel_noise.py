@@ -7,7 +7,7 @@ which white is about 1.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -27,7 +27,7 @@ _MANY_PHOTONS, _FAR = 60, 400
 
 @dataclass(frozen=True)
 class ChannelNoise:
-    """White Gaussian noise, which needs no transform. Its subclasses say how they differ."""
+    """Gaussian noise of one level, which needs no transform. Subclasses say how they differ."""
 
     kind: ClassVar[str] = "gaussian"
     #: The brightness that sets a pixel's level is a mean over this radius. 0 is for one level.
@@ -37,11 +37,13 @@ class ChannelNoise:
 
     #: The deviation of the noise, over the whole channel.
     sigma: float
+    #: The factor from that to the white noise that covers its spectrum.
+    correlation: float = field(default=1.0, kw_only=True)
 
     @property
     def level(self) -> float:
         """The one level of white noise that best stands for it, once it is stabilised."""
-        return self.sigma
+        return self.sigma * self.correlation
 
     @property
     def dark_level(self) -> float | None:
@@ -93,19 +95,7 @@ class ClippedNoise(ChannelNoise):
 
 
 @dataclass(frozen=True)
-class CorrelatedNoise(ChannelNoise):
-    """Noise of one deviation whose grains are larger than a pixel."""
-
-    #: The factor from its deviation to the white noise that covers its spectrum.
-    correlation: float
-
-    @property
-    def level(self) -> float:
-        return self.sigma * self.correlation
-
-
-@dataclass(frozen=True)
-class SignalDependentNoise(CorrelatedNoise):
+class SignalDependentNoise(ChannelNoise):
     """Noise that follows the brightness by no simple rule, as after a camera's tone curve."""
 
     radius: ClassVar[int] = 1
@@ -193,11 +183,6 @@ class RicianNoise(ChannelNoise):
     kind: ClassVar[str] = "rician"
 
     zero: float
-    correlation: float = 1.0
-
-    @property
-    def level(self) -> float:
-        return self.sigma * self.correlation
 
     def invert_unbiased(self, y: Tensor) -> Tensor:
         true, means, _ = rician_moments()
@@ -214,11 +199,6 @@ class SpeckleNoise(ChannelNoise):
 
     spread: float
     zero: float
-    correlation: float = 1.0
-
-    @property
-    def level(self) -> float:
-        return self.sigma * self.correlation
 
     def levels(self, brightness: Tensor) -> Tensor:
         return self.correlation * self.spread * (brightness - self.zero).abs()
@@ -239,7 +219,7 @@ class LogSpeckleNoise(SpeckleNoise):
 
     @property
     def level(self) -> float:
-        return self.sigma * self.correlation * (1 + _LOG_EXCESS * min(self.spread, 1))
+        return super().level * (1 + _LOG_EXCESS * min(self.spread, 1))
 
     @property
     def dark_level(self) -> float:

@@ -1,4 +1,7 @@
-"""Choosing the kind of a channel's noise, and fitting those of its numbers that were not given."""
+"""Choosing the kind of a channel's noise, and fitting those of its numbers that were not given.
+
+`nlf` is the noise level function: the deviation that was measured at each brightness.
+"""
 
 import math
 from typing import NamedTuple
@@ -49,54 +52,46 @@ def fit_channel(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
     if noise := _specified_noise(windows, spec):
         return ChannelFit(noise)
     patches = usable_patches(windows)
-    level_function = NoiseLevelFunction.of(windows, patches, speckled=spec.kind == "speckle")
+    nlf = NoiseLevelFunction.of(windows, patches, speckled=spec.kind == "speckle")
     if spec.kind in (None, "poisson") and not spec.sigma:
-        noise = photons.fit_counts(
-            windows, patches, level_function, spec.zero, is_given=bool(spec.kind)
-        )
+        noise = photons.fit_counts(windows, patches, nlf, spec.zero, is_given=bool(spec.kind))
         if noise:
             return ChannelFit(noise)
     if spec.kind is None and is_class_map(windows):
         return ChannelFit(ChannelNoise(0.0))
-    if level_function.sigma < _NONE:
+    if nlf.sigma < _NONE:
         return ChannelFit.with_leftover(ChannelNoise(0.0), 0.0, patches)
     match spec.kind:
         case "poisson":
-            noise = _fit_photons(level_function, spec)
+            noise = _fit_photons(nlf, spec)
         case "rician":
-            noise = _fit_rician(patches, level_function, spec.zero)
+            noise = _fit_rician(patches, nlf, spec.zero)
         case "speckle":
-            noise = _fit_speckle(level_function, spec.zero)
+            noise = _fit_speckle(nlf, spec.zero)
         case None:
-            noise = _fit_growing_noise(level_function, spec.zero)
+            noise = _fit_growing_noise(nlf, spec.zero)
     return ChannelFit.with_leftover(
-        noise or _fit_additive(patches, level_function, spec), level_function.uncertainty, patches
+        noise or _fit_additive(patches, nlf, spec), nlf.uncertainty, patches
     )
 
 
 def fit_colours(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
     """Fit one noise to (N, 3, H, W) windows."""
     patches = usable_patches(windows)
-    level_function = NoiseLevelFunction.of(windows, patches)
-    return ChannelFit.with_leftover(
-        _fit_additive(patches, level_function, spec), level_function.uncertainty, patches
-    )
+    nlf = NoiseLevelFunction.of(windows, patches)
+    return ChannelFit.with_leftover(_fit_additive(patches, nlf, spec), nlf.uncertainty, patches)
 
 
-def _fit_additive(
-    patches: Tensor, level_function: NoiseLevelFunction, spec: NoiseSpec
-) -> ChannelNoise:
+def _fit_additive(patches: Tensor, nlf: NoiseLevelFunction, spec: NoiseSpec) -> ChannelNoise:
     """Return the simplest noise that fits and needs no transform."""
-    sigma, correlation = level_function.sigma, _correlation(level_function)
+    sigma, correlation = nlf.sigma, _correlation(nlf)
     if sigma < _NONE:
         return ChannelNoise(0.0)
-    if spec.kind != "gaussian" and level_function.misfit(sigma) > _CLOSE:
-        knots, deviations = (
-            tuple(t.tolist()) for t in (level_function.knots, level_function.deviations)
-        )
-        return channel_noise.SignalDependentNoise(sigma, correlation, knots, deviations)
+    if spec.kind != "gaussian" and nlf.misfit(sigma) > _CLOSE:
+        table = (tuple(values.tolist()) for values in (nlf.knots, nlf.deviations))
+        return channel_noise.SignalDependentNoise(sigma, *table, correlation=correlation)
     if correlation > 1:
-        return channel_noise.CorrelatedNoise(sigma, correlation)
+        return ChannelNoise(sigma, correlation=correlation)
     if spec.kind is None and len(patches) and (limits := clipping.find_limits(patches, sigma)):
         return channel_noise.ClippedNoise(sigma, *limits)
     return ChannelNoise(sigma)
@@ -116,11 +111,8 @@ def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:
         return channel_noise.PhotonNoise(math.sqrt(variance), spec.gain, read, spec.zero)
     if spec.kind == "speckle" and spec.spread is not None:
         deviation = spec.spread * math.sqrt(light.square().nanmean().nan_to_num())
-        return (
-            channel_noise.SpeckleNoise(deviation, spec.spread, spec.zero)
-            if deviation
-            else ChannelNoise(0.0)
-        )
+        speckle = channel_noise.SpeckleNoise(deviation, spec.spread, spec.zero)
+        return speckle if deviation else ChannelNoise(0.0)
     if sigma is None or spec.kind == "poisson":
         return None
     if sigma and spec.kind == "rician":
@@ -130,51 +122,40 @@ def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:
     return ChannelNoise(sigma)
 
 
-def _fit_growing_noise(level_function: NoiseLevelFunction, zero: float) -> ChannelNoise | None:
+def _fit_growing_noise(nlf: NoiseLevelFunction, zero: float) -> ChannelNoise | None:
     """Return speckle or photon noise if the level function spans enough brightness to prove it."""
-    darkest, brightest = level_function.deviations[[0, -1]]
+    darkest, brightest = nlf.deviations[[0, -1]]
     if brightest < 1.5 * darkest:
         return None
-    speckle = _fit_speckle(level_function, zero)
+    speckle = _fit_speckle(nlf, zero)
     misfits: dict[ChannelNoise, float] = {
-        speckle: level_function.misfit(speckle.spread * level_function.magnitudes(zero))
+        speckle: nlf.misfit(speckle.spread * nlf.magnitudes(zero))
     }
-    if level_function.correlation < _WHITE and (
-        photon_noise := photons.fit_variance(level_function, zero)
-    ):
+    if nlf.correlation < _WHITE and (photon_noise := photons.fit_variance(nlf, zero)):
         # It has a second number to fit with.
-        misfits[photon_noise] = (
-            level_function.misfit(photon_noise.deviations(level_function.knots)) + _CLOSE / 3
-        )
+        misfits[photon_noise] = nlf.misfit(photon_noise.deviations(nlf.knots)) + _CLOSE / 3
     best = min(misfits, key=misfits.__getitem__)
     return best if misfits[best] < 1.5 * _CLOSE else None
 
 
-def _fit_photons(level_function: NoiseLevelFunction, spec: NoiseSpec) -> ChannelNoise:
-    if spec.sigma is None and (noise := photons.fit_variance(level_function, spec.zero)):
+def _fit_photons(nlf: NoiseLevelFunction, spec: NoiseSpec) -> ChannelNoise:
+    if spec.sigma is None and (noise := photons.fit_variance(nlf, spec.zero)):
         return noise
     read = spec.sigma[0] if spec.sigma else 0.0
-    light = level_function.mean(level_function.knots) - spec.zero
+    light = nlf.mean(nlf.knots) - spec.zero
     if light <= 0:
         raise ValueError('noise="poisson" is for light, but the mean of this image is not above 0')
-    gain = (level_function.sigma**2 - read**2) / light
-    return (
-        channel_noise.PhotonNoise(level_function.sigma, gain, read, spec.zero)
-        if gain > 0
-        else ChannelNoise(read)
-    )
+    gain = (nlf.sigma**2 - read**2) / light
+    noise = channel_noise.PhotonNoise(nlf.sigma, gain, read, spec.zero)
+    return noise if gain > 0 else ChannelNoise(read)
 
 
-def _fit_rician(patches: Tensor, level_function: NoiseLevelFunction, zero: float) -> ChannelNoise:
+def _fit_rician(patches: Tensor, nlf: NoiseLevelFunction, zero: float) -> ChannelNoise:
     _, means, deviations = channel_noise.rician_moments()
-    sigma = level_function.sigma
+    sigma = nlf.sigma
     for _ in range(4):
-        shares = np.interp(
-            (level_function.knots.numpy() - zero) / sigma, means.numpy(), deviations.numpy()
-        )
-        sigma = math.sqrt(
-            level_function.mean((level_function.deviations / torch.from_numpy(shares)) ** 2)
-        )
+        shares = np.interp((nlf.knots.numpy() - zero) / sigma, means.numpy(), deviations.numpy())
+        sigma = math.sqrt(nlf.mean((nlf.deviations / torch.from_numpy(shares)) ** 2))
     # Air around the subject holds noise alone, and tells its level far more exactly.
     values = (patches - zero).flatten(1).double()
     mean = values.mean(1)
@@ -182,19 +163,15 @@ def _fit_rician(patches: Tensor, level_function: NoiseLevelFunction, zero: float
     is_air = ((mean / sigma).log().abs() < 0.5) & (mean / deviation - 1.91).abs().lt(0.3)
     if is_air.sum() > max(0.05 * len(values), 2):
         sigma = float(mean[is_air].median()) / _RAYLEIGH_MEAN
-    return channel_noise.RicianNoise(sigma, zero, _correlation(level_function))
+    return channel_noise.RicianNoise(sigma, zero, correlation=_correlation(nlf))
 
 
-def _fit_speckle(level_function: NoiseLevelFunction, zero: float) -> channel_noise.SpeckleNoise:
-    spread = level_function.sigma / math.sqrt(
-        level_function.mean(level_function.magnitudes(zero) ** 2) + 1e-300
-    )
-    return channel_noise.SpeckleNoise(
-        level_function.sigma, spread, zero, _correlation(level_function)
-    )
+def _fit_speckle(nlf: NoiseLevelFunction, zero: float) -> channel_noise.SpeckleNoise:
+    spread = nlf.sigma / math.sqrt(nlf.mean(nlf.magnitudes(zero) ** 2) + 1e-300)
+    return channel_noise.SpeckleNoise(nlf.sigma, spread, zero, correlation=_correlation(nlf))
 
 
-def _correlation(level_function: NoiseLevelFunction) -> float:
-    if level_function.correlation <= _WHITE:
+def _correlation(nlf: NoiseLevelFunction) -> float:
+    if nlf.correlation <= _WHITE:
         return 1.0
-    return level_function.correlation * min(math.sqrt(level_function.correlation), _COARSE_MARGIN)
+    return nlf.correlation * min(math.sqrt(nlf.correlation), _COARSE_MARGIN)

@@ -1,8 +1,8 @@
 """The network that estimates the level of the noise from the statistics of an image's patches.
 
 Each patch gives a level and a weight: a patch of sky counts for much, one of grass for little.
-The patches vote twice, the second time knowing the first result, and the votes are counted
-overall and by brightness. `training/noise_estimator` trains the weights, on simulated noise.
+Attention pools them twice, the second time knowing the first result, both overall and by
+brightness. `training/noise_estimator` trains the weights, on simulated noise.
 """
 
 import functools
@@ -62,8 +62,8 @@ class LevelPrediction(NamedTuple):
     uncertainty: Tensor
 
 
-class _Count(NamedTuple):
-    """The result of a vote."""
+class _Pooled(NamedTuple):
+    """The patches' estimates, pooled by their weights."""
 
     level: Tensor
     #: For each knot, its level above that, and the logarithm of its share of the weights.
@@ -76,34 +76,34 @@ class _Count(NamedTuple):
 class LevelNetwork(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.look = _layers(STATISTICS + 1, _WIDE, _WIDE)
-        self.first_vote = nn.Linear(_WIDE, 2)
-        self.inform = nn.Linear(2 * _WIDE + 1, _NARROW)
-        self.recall = nn.Linear(_WIDE + 2, _NARROW)
-        self.look_again = _layers(_NARROW, _NARROW)
-        self.second_vote = nn.Linear(_NARROW, 2)
-        self.conclude = _layers(2 * _NARROW + 3 * KNOTS + 1, _NARROW, _NARROW)
-        self.verdict = nn.Linear(_NARROW, KNOTS + 4)
+        self.encode = _layers(STATISTICS + 1, _WIDE, _WIDE)
+        self.first_head = nn.Linear(_WIDE, 2)
+        self.from_image = nn.Linear(2 * _WIDE + 1, _NARROW)
+        self.from_patch = nn.Linear(_WIDE + 2, _NARROW)
+        self.refine = _layers(_NARROW, _NARROW)
+        self.second_head = nn.Linear(_NARROW, 2)
+        self.decode = _layers(2 * _NARROW + 3 * KNOTS + 1, _NARROW, _NARROW)
+        self.output = nn.Linear(_NARROW, KNOTS + 4)
 
     def forward(self, evidence: PatchEvidence) -> LevelPrediction:
         statistics, contrast, shares, knots, speckled = evidence
         amount = shares.sum((-2, -1))[..., None].clamp(max=MANY).log() / 2 - 2
         stated = speckled[..., None, None].expand(*contrast.shape, 1)
-        features = self.look(torch.cat([statistics, stated], -1))
-        first = _count_votes(self.first_vote(features), features, evidence)
+        features = self.encode(torch.cat([statistics, stated], -1))
+        first = _pool(self.first_head(features), features, evidence)
 
         above = contrast - first.level
         above_alike = above - (shares * first.offsets[..., None, :]).sum(-1)
-        standing = torch.stack([above, above_alike], -1).asinh()
-        features = self.recall(torch.cat([features, standing], -1))
-        features = features + self.inform(torch.cat([first.summary, amount], -1))[..., None, :]
-        features = self.look_again(F.silu(features))
-        second = _count_votes(self.second_vote(features), features, evidence)
+        relative = torch.stack([above, above_alike], -1).asinh()
+        features = self.from_patch(torch.cat([features, relative], -1))
+        features = features + self.from_image(torch.cat([first.summary, amount], -1))[..., None, :]
+        features = self.refine(F.silu(features))
+        second = _pool(self.second_head(features), features, evidence)
 
         steps = (knots - knots.mean(-1, keepdim=True)).float() / second.level.exp().detach()
-        clues = [second.offsets.asinh(), second.support.asinh(), steps.asinh().clamp(-6, 6) / 2]
-        verdict = self.verdict(self.conclude(torch.cat([second.summary, amount, *clues], -1)))
-        shift, trust, correlation, uncertainty, bends = verdict.split([1, 1, 1, 1, KNOTS], -1)
+        profile = [second.offsets.asinh(), second.support.asinh(), steps.asinh().clamp(-6, 6) / 2]
+        output = self.output(self.decode(torch.cat([second.summary, amount, *profile], -1)))
+        shift, trust, correlation, uncertainty, bends = output.split([1, 1, 1, 1, KNOTS], -1)
         deviations = second.level + shift + trust.sigmoid() * (second.offsets + bends)
         return LevelPrediction(
             deviations, F.softplus(correlation[..., 0], 4), F.softplus(uncertainty[..., 0] - 2)
@@ -118,19 +118,19 @@ def predict_levels(
     return evidence, _load_network()(evidence)
 
 
-def _count_votes(votes: Tensor, features: Tensor, evidence: PatchEvidence) -> _Count:
-    levels = evidence.contrast + votes[..., 0]
+def _pool(estimates: Tensor, features: Tensor, evidence: PatchEvidence) -> _Pooled:
+    levels = evidence.contrast + estimates[..., 0]
     present = evidence.shares.sum(-1)
     # Picture only ever adds to the noise, so a low level starts with a high weight.
-    odds = (votes[..., 1] - levels).masked_fill(present == 0, -1e4)
-    weights = odds.softmax(-1)
+    logits = (estimates[..., 1] - levels).masked_fill(present == 0, -1e4)
+    weights = logits.softmax(-1)
     level = (weights * levels).sum(-1, keepdim=True)
 
-    odds_by_knot = odds[..., None] + (evidence.shares + 1e-12).log()
-    offsets = (odds_by_knot.softmax(-2) * levels[..., None]).sum(-2) - level
-    support = odds_by_knot.logsumexp(-2) - odds.logsumexp(-1, keepdim=True)
+    logits_by_knot = logits[..., None] + (evidence.shares + 1e-12).log()
+    offsets = (logits_by_knot.softmax(-2) * levels[..., None]).sum(-2) - level
+    support = logits_by_knot.logsumexp(-2) - logits.logsumexp(-1, keepdim=True)
     means = torch.stack([weights, present / present.sum(-1, keepdim=True)], -2) @ features
-    return _Count(level, offsets, support, means.flatten(-2))
+    return _Pooled(level, offsets, support, means.flatten(-2))
 
 
 def _layers(*widths: int) -> nn.Sequential:

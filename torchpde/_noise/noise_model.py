@@ -11,7 +11,6 @@ from torchpde._model import Diffusion
 from torchpde._noise import flux_conservation, impulses
 from torchpde._noise.channel_noise import (
     ChannelNoise,
-    CorrelatedNoise,
     GivenNoise,
     PhotonNoise,
     SignalDependentNoise,
@@ -20,7 +19,7 @@ from torchpde._noise.estimation import NoiseParameters, root_mean_square
 from torchpde._noise.neighbours import FLAT_REACH, box_mean
 from torchpde._util.tensors import on_device
 
-_WITHOUT_TRANSFORM = (ChannelNoise, GivenNoise, CorrelatedNoise, SignalDependentNoise)
+_WITHOUT_TRANSFORM = (ChannelNoise, GivenNoise, SignalDependentNoise)
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def _skew(detail: Tensor, means: Tensor) -> tuple[float, float]:
 def fit_counts(
     windows: Tensor,
     patches: Tensor,
-    level_function: NoiseLevelFunction,
+    nlf: NoiseLevelFunction,
     zero: float,
     *,
     is_given: bool,
@@ -100,13 +100,13 @@ def fit_counts(
         if scatter.least < 0.85 - scatter.chance:
             continue
         if is_given:
-            is_quiet = level_function.sigma < 1.15 * step * math.sqrt(mean)
+            is_quiet = nlf.sigma < 1.15 * step * math.sqrt(mean)
             fits = is_quiet or scatter.most < 1.3 + scatter.chance
         elif mean < _FEW:
             fits = scatter.most < 1.45 + scatter.chance
             fits = fits and _are_independent((windows - start) / step, lattice)
         else:
-            fits = _grows_as_counts(level_function, start, step) or (
+            fits = _grows_as_counts(nlf, start, step) or (
                 mean < _MANY and scatter.may_be_skewed and _stabilises_as_counts(counts)
             )
         if fits:
@@ -121,10 +121,10 @@ def could_be_few(windows: Tensor) -> bool:
     return lattice is not None and lattice.size <= 4 * _FEW
 
 
-def fit_variance(level_function: NoiseLevelFunction, zero: float) -> PhotonNoise | None:
+def fit_variance(nlf: NoiseLevelFunction, zero: float) -> PhotonNoise | None:
     """Return the noise whose variance is the best straight line over brightness, if it rises."""
-    knots, variances = level_function.knots, level_function.deviations**2
-    weights = level_function.shares / (variances + 0.01 * level_function.sigma**2) ** 2
+    knots, variances = nlf.knots, nlf.deviations**2
+    weights = nlf.shares / (variances + 0.01 * nlf.sigma**2) ** 2
     weights = weights / weights.sum()
     brightness, variance = float(weights @ knots), float(weights @ variances)
     gain = float(
@@ -135,7 +135,7 @@ def fit_variance(level_function: NoiseLevelFunction, zero: float) -> PhotonNoise
     silence = brightness - variance / gain
     # With a pedestal, the line reaches no variance above zero. It is not followed quite so far.
     zero = max(silence + gain / 2, min(zero, float(knots[0])))
-    return PhotonNoise(level_function.sigma, gain, math.sqrt(gain * (zero - silence)), zero)
+    return PhotonNoise(nlf.sigma, gain, math.sqrt(gain * (zero - silence)), zero)
 
 
 def _lattice(windows: Tensor) -> _Lattice | None:
@@ -156,20 +156,18 @@ def _lattice(windows: Tensor) -> _Lattice | None:
     return _Lattice(step, float(levels[0]), size)
 
 
-def _grows_as_counts(level_function: NoiseLevelFunction, start: float, step: float) -> bool:
+def _grows_as_counts(nlf: NoiseLevelFunction, start: float, step: float) -> bool:
     """Gaussian noise may have the variance of photons by chance, but only at one brightness."""
-    misfit = level_function.misfit((step * (level_function.knots - start).clamp(min=0)).sqrt())
-    return level_function.correlation < 1.15 and misfit < min(
-        0.15, level_function.misfit(level_function.sigma) - 0.05
-    )
+    misfit = nlf.misfit((step * (nlf.knots - start).clamp(min=0)).sqrt())
+    return nlf.correlation < 1.15 and misfit < min(0.15, nlf.misfit(nlf.sigma) - 0.05)
 
 
 def _stabilises_as_counts(counts: Tensor) -> bool:
     """Whether the transform leaves white noise of the level that it would leave of photons."""
     noise = PhotonNoise(sigma=1.0, gain=1.0, read=0.0, zero=0.0)
     even = noise.stabilise(counts) / noise.unit
-    level_function = NoiseLevelFunction.of(even, even)
-    return level_function.correlation < 1.15 and 0.8 < level_function.sigma < 1.1
+    nlf = NoiseLevelFunction.of(even, even)
+    return nlf.correlation < 1.15 and 0.8 < nlf.sigma < 1.1
 
 
 def _are_independent(counts: Tensor, lattice: _Lattice) -> bool:

@@ -103,25 +103,25 @@ def errors(network: LevelNetwork, rows: Example) -> tuple[Tensor, Tensor]:
     weights = rows["mass"] * (rows["variances"] + NEGLIGIBLE**2).sqrt()
     weights = weights / weights.sum(1, keepdim=True)
 
-    def error(found_grain: Tensor, true_grain: Tensor) -> Tensor:
-        found = 2 * (prediction.deviations + found_grain[:, None])
+    def error(found_log: Tensor, true_log: Tensor) -> Tensor:
+        found = 2 * (prediction.deviations + found_log[:, None])
         found = torch.logaddexp(found, torch.tensor(NEGLIGIBLE**2).log())
         return (
-            found - (rows["variances"] * (2 * true_grain[:, None]).exp() + NEGLIGIBLE**2).log()
+            found - (rows["variances"] * (2 * true_log[:, None]).exp() + NEGLIGIBLE**2).log()
         ) / 2
 
     def cost(error: Tensor) -> Tensor:
         # The absolute value makes clear cases exact, and the square hedges in unclear ones.
         size = torch.hypot(error, torch.tensor(0.03)) - 0.03 + 0.5 * error.clamp(-3, 3) ** 2
-        harmful = (error > 0) & (rows["grain"][:, None] < 0.3)
+        harmful = (error > 0) & (rows["correlation"][:, None] < 0.3)
         steepness = HARM_COST_IN_CROPS if evidence.contrast.shape[1] == LENGTHS[0] else HARM_COST
         harm = OVERESTIMATE * size + steepness * (error - HARM).clamp(min=0)
         return (weights * torch.where(harmful, harm, size)).sum(1)
 
-    level, none = error(prediction.correlation, rows["grain"]), torch.zeros_like(rows["grain"])
+    level = error(prediction.correlation, rows["correlation"])
     miss = (weights * level.abs()).sum(1).detach()
     uncertainty = miss / (prediction.uncertainty + 0.01) + (prediction.uncertainty + 0.01).log()
-    return cost(level) + 0.3 * cost(error(none, none)) + 0.01 * uncertainty, miss
+    return cost(level) + 0.3 * cost(error(*torch.zeros(2, 1))) + 0.01 * uncertainty, miss
 
 
 def recipe(network: LevelNetwork, sets: Sets, steps: int) -> Recipe:

@@ -98,7 +98,7 @@ def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
         "statistics": evidence.statistics.half(),
         "mass": mass,
         "variances": power @ evidence.shares / (mass + 1e-9),
-        "grain": torch.zeros(()) if noisy.white else log_spectral_peak(truth[kept]),
+        "correlation": torch.zeros(()) if noisy.white else log_spectral_peak(truth[kept]),
         "noise": torch.tensor(list(NOISES).index(noise)),
         "scene": torch.tensor(list(SCENES).index(scene)),
     }
