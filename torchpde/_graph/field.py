@@ -13,6 +13,7 @@ from torchpde._graph.node import ChannelMean, Extend, Graph, Offset, Pointwise, 
 from torchpde._graph.operations import (
     ON_BOOLEANS,
     OPERATIONS,
+    PLAIN_LOG,
     SOLVES,
     WHOLE_PART,
     Primitive,
@@ -87,11 +88,15 @@ class Field:
         _primitive(self.graph, SOLVES, (self, b, applied))
 
     def whole_part(self) -> Any:
-        """Rounded down, to no less than 0. It passes no gradient on."""
+        """Of a small number that is not negative. It passes no gradient on."""
         return _primitive(self.graph, WHOLE_PART, (self,))
 
+    def plain_log(self) -> Any:
+        """Of a number that is at least 1. Infinity and NaN may give any result."""
+        return _primitive(self.graph, PLAIN_LOG, (self,))
+
     def look_up(self, values: Sequence[Any]) -> Any:
-        """The one of these coefficients that each pixel numbers."""
+        """The one of these coefficients that each pixel's whole part numbers, if any does."""
         nodes = [self.lifted(value) for value in values]
         if not all(isinstance(self.graph.nodes[node.position], Uniform) for node in nodes):
             self.graph.decline("it looks up values that differ from pixel to pixel")

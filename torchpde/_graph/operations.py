@@ -207,17 +207,20 @@ SOLVES = Primitive("{0}", lambda z, b, az: z, None, 3)
 
 WHOLE_PART = Primitive(
     "whole_part({0})",
-    lambda x: x.detach().clamp(min=0).floor(),
+    lambda x: x.detach().floor(),
     None,
     cost=2,
-    triton="tl.floor(tl.maximum({0}, 0.0))",
+    triton="tl.floor({0})",
+)
+PLAIN_LOG = Primitive(
+    "plain_log_({0})", torch.log, lambda g, y, a: (g / a,), cost=16, triton="log_({0})"
 )
 
 
 @cache
 def look_up(count: int) -> Primitive:
-    """From an index and so many scalars to the one that it numbers. Like the last, it is no
-    operation of torch's."""
+    """From an index and so many scalars to the one that it numbers. Like the last two, it is
+    no operation of torch's."""
 
     def in_torch(index: Tensor, *values: Tensor) -> Tensor:
         found = values[0]
@@ -226,7 +229,7 @@ def look_up(count: int) -> Primitive:
         return found
 
     def derivative(g: Any, y: Any, index: Any, *values: Any) -> tuple[Any, ...]:
-        return None, *((index == i).choose(g, 0) for i in range(count))
+        return None, *((index.whole_part() == i).choose(g, 0) for i in range(count))
 
     triton = "{1}"
     for i in range(1, count):

@@ -107,7 +107,7 @@ class Curve(nn.Module):
             if self.per_channel:
                 factors = factors.view(-1, *[1] * max(z.ndim - 2, 1), self.knots)
         at_knots = factors.unbind(-1) if isinstance(factors, Tensor) else factors
-        position = torch.log(1 + z * (_CROWDING / self.classic.span))
+        position = _log_from_1(1 + z * (_CROWDING / self.classic.span))
         factor = _interpolate(at_knots, position * ((self.knots - 1) / math.log1p(_CROWDING)))
         return self.classic.with_odds_times(z, factor)
 
@@ -116,17 +116,32 @@ class Curve(nn.Module):
         return f"knots={self.knots}, per_step={self.per_step}{by_channel}"
 
 
+def _log_from_1(x: Tensor) -> Tensor:
+    """The logarithm, and 0 below 1."""
+    x = torch.where(x < 1, 1, x)
+    return x.plain_log() if isinstance(x, Field) else x.log()
+
+
 def _interpolate(values: Sequence[Tensor], position: Tensor) -> Tensor:
     """Interpolate linearly between `values`, and hold the last one beyond them."""
     last = len(values) - 1
     position = position.clamp(max=last)
     if isinstance(position, Field):
-        knot = position.whole_part()
-        before, after = knot.look_up(values), knot.look_up([*values[1:], values[-1]])
-        return before + (after - before) * (position - knot)
+        return _between_even_and_odd(values, position)
     table = torch.stack(list(values), -1)
     rises = (table[..., 1:] - table[..., :-1]).flatten()
     place = knot = position.detach().long().clamp(0, last - 1)
     if (channels := values[0].numel()) > 1:
         place = knot + last * torch.arange(channels, device=knot.device).view_as(values[0])
     return table[..., :-1].flatten()[place] + rises[place] * (position - knot)
+
+
+def _between_even_and_odd(values: Sequence[Tensor], position: Any) -> Tensor:
+    """A position lies between an even knot and an odd one. So a kernel needs only two short
+    tables, and each knot's gradient is one sum."""
+    half = position * 0.5
+    nearest = half + 0.5
+    even, odd = nearest.look_up(values[::2]), half.look_up(values[1::2])
+    after = position - 2 * nearest.whole_part()
+    # Right on a knot, `abs` would pass no gradient on.
+    return even + (odd - even) * torch.where(after < 0 - after, 0 - after, after)

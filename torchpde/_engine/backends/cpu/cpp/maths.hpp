@@ -93,6 +93,16 @@ INLINE V log_(V a) {
 #endif
 }
 
+// For a finite a ≥ 1, and good to the last place of 1 + log(a).
+INLINE V plain_log_(V a) {
+  if constexpr (!SINGLE) return log_(a);
+  const Bits exponent = ((Bits)a - (Bits)all(ROOT_2 / 2)) & -(Integer(1) << MANTISSA);
+  const V m = (V)((Bits)a - exponent), s = (m - 1) / (m + 1), q = s * s;
+  const V whole = __builtin_convertvector(exponent, V) * (LOG_2 / (1LL << MANTISSA));
+  // The polynomial with the least largest error for 2·atanh(s).
+  return opaque_value(whole) + s * (2 + q * (T(0.66653428) + q * T(0.41287474)));
+}
+
 INLINE V log1p_(V a) {
   const V b = 1 + a, lost_in_rounding = (a - (b - 1)) / b;
   return log_(b) + (lost_in_rounding == lost_in_rounding ? lost_in_rounding : V{});

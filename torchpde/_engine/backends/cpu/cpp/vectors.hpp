@@ -187,9 +187,7 @@ INLINE V over(V a, V b) { return a / b; }
 INLINE V over_root(V a, V b) { return a / sqrt_(b); }
 #endif
 
-INLINE V whole_part(V a) {
-  return __builtin_convertvector(__builtin_convertvector(at_least(a, V{}), Bits), V);
-}
+INLINE V whole_part(V a) { return __builtin_convertvector(__builtin_convertvector(a, Bits), V); }
 
 // The lanes of a `table`, in the order of `places`, of which only the lowest bits count.
 #if defined(__AVX512F__) || (defined(__AVX2__) && SINGLE)
