@@ -19,6 +19,8 @@ _FURTHEST_IN_A_ROW = 2
 """The shortest vector has as many lanes."""
 _COST_OF_KEEPING = 4
 """A value that costs more is kept like a field, and not computed again at another place."""
+_COST_OF_A_CHAIN = 16
+"""That of the cheapest logarithm or exponential."""
 
 
 class Place(NamedTuple):
@@ -165,6 +167,14 @@ class LoopPlan:
         nodes, scalars = self.program.nodes, self.program.scalars
         computed = (p for p in self.program.live if isinstance(nodes[p], Pointwise))
         return sum(len(self.places[p]) for p in computed if p not in scalars) + 2 * len(self.fronts)
+
+    def abreast(self) -> int:
+        """How many vectors to take at once. A core looks only some dozens of operations ahead, so
+        it waits in a long chain of them, unless other chains stand beside it."""
+        nodes = (self.program.nodes[position] for position in self.program.live)
+        longest = max((n.operation.cost for n in nodes if isinstance(n, Pointwise)), default=0)
+        counts, room = ((4, 2), 640) if longest >= _COST_OF_A_CHAIN else ((2,), 240)
+        return next((count for count in counts if count * self.cost() <= room), 1)
 
     def is_worthwhile(self) -> bool:
         return self.cost() <= _MOST_OPERATIONS and all(

@@ -1,5 +1,6 @@
 """Printing a whole 2D step as one loop, which keeps its fields in registers and a few rows."""
 
+from itertools import chain
 from typing import NamedTuple
 
 from torchpde._engine.backends.cpu.loop_plan import HERE, LoopPlan, Place, furthest, plan_loop
@@ -55,6 +56,7 @@ class _Printer:
         self.by_row: dict[str, str] = {}
         self.by_vector: dict[str, str] = {}
         self.rows: dict[str, int] = {}
+        self.abreast, self.number, self.at_border = plan.abreast(), 0, True
         self.pixel = "WIDTH" if plan.interleaved else "1"
         self.shifts = {
             i: plan.behind(i) if i < plan.program.inputs else 0 for i in plan.program.evolving
@@ -79,6 +81,28 @@ class _Printer:
 
     def print(self) -> OneLoop:
         plan, program = self.plan, self.program
+        one, several = self._body(1, at_border=True), self._body(self.abreast, at_border=False)
+        lag, behind = (max(map(of, range(program.inputs))) for of in (plan.lead, plan.behind))
+        ghost = self.ahead.vectors * _WIDEST_VECTOR
+        ghost += self.beside * (_WIDEST_VECTOR if plan.interleaved else 1)
+        source = self._source(one, several)
+        return OneLoop(source, [*self.shifts.values()], self.ring, lag, behind, ghost)
+
+    def _body(self, count: int, at_border: bool) -> str:
+        """The code for so many vectors from x on. Their statements take turns."""
+        self.at_border = at_border
+        statements = list(chain(*zip(*map(self._vector, range(count)), strict=True)))
+        for field, length in self.queues.items():
+            for age in range(length, 0, -1):
+                name = _queued(field, -age)
+                self.by_row[name] = f"V {name} = {{}};"
+                statements.append(f"{name} = {_queued(field, count - age)};")
+        return "\n      ".join(statements)
+
+    def _vector(self, number: int) -> list[str]:
+        """The statements for the vector that is so many after that at x."""
+        plan, program, self.number = self.plan, self.program, number
+        self.by_vector = {"here": f"T* const here{number} = opaque(ring + x + {number} * WIDTH);"}
         for position in sorted([*plan.fronts, *program.sums]):
             if isinstance(node := program.nodes[position], Sum):
                 self._add_up(node, plan.pinned[position])
@@ -89,21 +113,10 @@ class _Printer:
         for r, ((i, shift), result) in enumerate(zip(self.shifts.items(), results, strict=True)):
             circle = self._buffer(f"results[{r}]", i, shift)
             ends.append(f"store({self._row(circle, 0, above='pitch')}, {result});")
-        for field, length in self.queues.items():
-            for age in range(length, 0, -1):
-                self.by_row[f"f{field}_{age}"] = f"V f{field}_{age} = {{}};"
-                ends.append(f"f{field}_{age} = f{field}_{age - 1};")
-        lag, behind = (max(map(of, range(program.inputs))) for of in (plan.lead, plan.behind))
-        ghost = self.ahead.vectors * _WIDEST_VECTOR
-        ghost += self.beside * (_WIDEST_VECTOR if plan.interleaved else 1)
-        return OneLoop(self._source(ends), [*self.shifts.values()], self.ring, lag, behind, ghost)
+        return [*self.by_vector.values(), *ends]
 
-    def _source(self, ends: list[str]) -> str:
-        once, by_row, by_vector = (
-            "\n  ".join(self.once.values()),
-            "\n    ".join(self.by_row.values()),
-            "\n      ".join([*self.by_vector.values(), *ends]),
-        )
+    def _source(self, one: str, several: str) -> str:
+        once, by_row = "\n  ".join(self.once.values()), "\n    ".join(self.by_row.values())
         (rows, vectors), beside = self.ahead, f"{self.beside} * {self.pixel}"
         add = "((V*)sums)[{0}] = total{0};" if self.plan.interleaved else _ADD_TO_ROW
         return f"""
@@ -118,20 +131,19 @@ EXPORT LOOP({self.name}) {{
   {" ".join(f"rows.set({k}, {arguments});" for arguments, k in self.rows.items())}
   // Within these bounds no statement meets a border, or a pixel that does not count in a sum.
   const Index left = (most(own.left, {beside}) + WIDTH - 1) / WIDTH * WIDTH;
-  const Index right = own.right - {vectors + 1} * WIDTH - {beside} + 1;
+  const Index right = own.right - {vectors + self.abreast} * WIDTH - {beside} + 1;
   const Index top = most(own.top, {self.above}), bottom = own.bottom - {self.below};
   for (Index y = first; y < band.end; ++y) {{
     rows.move_to(y, pitch);
     {by_row}
-    const auto take = [&](Index x, const bool at_border) __attribute__((always_inline)) {{
-      T* const here = opaque(ring + x);
-      {by_vector}
-    }};
     const Index far = y >= top && y < bottom ? right : 0;
     for (Index x = -{vectors} * WIDTH; x < width; x += WIDTH) {{
       if (x == left)
-        for (; x < far; x += WIDTH) take(x, false);
-      take(x, true);
+        for (constexpr bool at_border = false; x < far; x += {self.abreast} * WIDTH) {{
+          {several}
+        }}
+      constexpr bool at_border = true;
+      {one}
     }}
   }}
   {" ".join(map(add.format, sorted(self.columns)))}
@@ -150,10 +162,11 @@ EXPORT LOOP({self.name}) {{
             is_edge = border.outside is Outside.EDGE
             below = self._load(field, front.rows - 1, front.vectors, 0) if is_edge else "V{}"
             value = f"at_border && y + {front.rows + is_closed} >= height ? {below} : {value}"
-        self.by_vector[f"f{field}_0"] = f"const V f{field}_0 = opaque_value({value});"
+        name = _queued(field, self.number)
+        self.by_vector[name] = f"const V {name} = opaque_value({value});"
         if field in self.rings:
             row = self._row(self._ring(field), front.rows)
-            self.by_vector[f"to{field}"] = f"store({row} + {front.vectors} * WIDTH, f{field}_0);"
+            self.by_vector[f"to{field}"] = f"store({row} + {front.vectors} * WIDTH, {name});"
 
     def _add_up(self, node: Sum, place: Place) -> None:
         total, nodes, term = f"total{node.column}", self.opaque, node.source
@@ -168,7 +181,7 @@ EXPORT LOOP({self.name}) {{
         value = self._value(term, place)
         own = f"lanes_within(own, y + {place.rows}, x + {place.vectors} * WIDTH)"
         counted = f"at_border ? ({own} ? {value} : V{{}}) : {value}"
-        name = f"counted{term}_{place.rows}_{place.vectors}"
+        name = f"counted{term}_{place.rows}_{place.vectors}_{self.number}"
         self.by_vector.setdefault(name, f"const V {name} = {counted};")
         self.by_vector[repr(node)] = f"{total} = {added.format(name, total=total)};"
 
@@ -190,7 +203,7 @@ EXPORT LOOP({self.name}) {{
         below = "0" if is_field else below or circle.cell("height - 1")
         cells = circle.cell(f"first + {ahead}"), above or circle.cell("0"), below
         k = self.rows.setdefault(", ".join([str(ahead), *bounds, *cells]), len(self.rows))
-        return f"here + rows.now.each[{k}]"
+        return f"here{self.number} + rows.now.each[{k}]"
 
     def _load(self, field: int, row: int, vectors: int, dx: int) -> str:
         """From a row of an input, of an `Extend` of one, or of a field in the ring."""
@@ -208,7 +221,8 @@ EXPORT LOOP({self.name}) {{
         if position in self.program.scalars:
             name, statements = f"v{position}", self.once
         else:
-            name, statements = f"v{position}_{place.rows}_{place.vectors}", self.by_vector
+            name = f"v{position}_{place.rows}_{place.vectors}_{self.number}"
+            statements = self.by_vector
         if name not in statements:
             match node:
                 case Uniform(column) if self.plan.interleaved:
@@ -232,6 +246,8 @@ EXPORT LOOP({self.name}) {{
         assert isinstance(node, Pointwise)
         test = nodes[node.operands[0]]
         if node.operation is WHERE and isinstance(test, Tap) and self.plan.is_mask(test.source):
+            if not self.at_border:
+                return self._value(node.operands[1], place)
             inside, outside = (self._value(operand, place) for operand in node.operands[1:])
             return self._if_inside(place, test.offset[0], test.offset[1], inside, outside)
         form, operands = spelling(self.opaque, node, self.quick)
@@ -277,6 +293,12 @@ EXPORT LOOP({self.name}) {{
         earlier = age + (dx < 0)
         self.queues[field] = max(self.queues[field], earlier)
         if dx == 0:
-            return f"f{field}_{age}"
+            return _queued(field, self.number - age)
         lanes = dx if dx > 0 else f"WIDTH - {-dx}"
-        return f"shift_lanes<{lanes}>(f{field}_{earlier}, f{field}_{earlier - 1})"
+        first, second = (_queued(field, self.number - earlier + n) for n in (0, 1))
+        return f"shift_lanes<{lanes}>({first}, {second})"
+
+
+def _queued(field: int, number: int) -> str:
+    """The name of a field's vector, which is negative if it is left from an earlier turn."""
+    return f"f{field}_{number}" if number >= 0 else f"f{field}_before{-number}"

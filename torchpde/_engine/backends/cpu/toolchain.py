@@ -94,14 +94,23 @@ def _candidates(chosen: str | None, path: str | None) -> tuple[Toolchain, ...]:
         commands = [zig(), ("clang++",), ("g++",)]
     else:
         commands = [("g++",), ("c++",), ("clang++",), zig()]
-    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    tunings = (("-march=native",), ()) if is_x86 else ((),)
-    found = [Toolchain(c, tunings=tunings) for c in commands if c and shutil.which(c[0], path=path)]
+    present = [command for command in commands if command and shutil.which(command[0], path=path)]
+    found = [Toolchain(command, tunings=_tunings(command)) for command in present]
     if not found:
         raise CannotCompile(
             f"CXX={chosen} was not found" if chosen else "no C++ compiler was found"
         )
     return tuple(found)
+
+
+def _tunings(command: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return ((),)
+    usual = ("-march=native",), ()
+    if sys.platform == "darwin" or any(name in Path(command[0]).name for name in ("clang", "zig")):
+        return usual
+    # On x86, GCC interleaves independent operations only if it is asked to.
+    return ("-march=native", "-fschedule-insns", "-fsched-pressure"), *usual
 
 
 @cache
