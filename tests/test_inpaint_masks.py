@@ -49,6 +49,7 @@ MASKS = {
     "only-nodata.tif": lambda name: tifffile.imwrite(name, MARKS * 255, extratags=NODATA),
     "nan.npy": lambda name: np.save(name, np.where(MARKS, 1, np.nan)),
     "ones.png": Image.fromarray(MARKS.astype(np.uint8)).save,
+    "ones.webp": lambda name: Image.fromarray(MARKS.astype(np.uint8)).save(name, lossless=True),
     "rippled.jpg": Image.fromarray(MARKS).convert("L").save,
     "rippled.webp": Image.fromarray(MARKS).convert("RGB").save,
     "black.png": layer((0, 255), (0, 0)).save,
@@ -210,3 +211,12 @@ def test_values_under_the_mask_do_not_decide_what_is_alpha(is_alpha):
     other = image.copy()
     other[mask] = rng.integers(0, 256, (400, 4)) if is_alpha else 255
     assert np.array_equal(*(inpaint(each, mask, "heat") for each in (image, other)))
+
+
+def test_a_zarr_store_is_replaced_on_request():
+    np.save("mask.npy", MARKS)
+    assert [run("mask.npy", "in.png", "out.zarr", *o) for o in ([], [], ["--overwrite"])] == [
+        0,
+        1,
+        0,
+    ]

@@ -111,17 +111,18 @@ def test_the_statistics_of_a_tiff(tmp_path, capsys):
     assert "statistics" in capsys.readouterr().err
 
 
-def test_the_first_pages_own_tags_are_not_spread_over_a_stack(tmp_path, capsys):
-    tifffile.imwrite(tmp_path / "b.ome.tif", noisy(3, 24, 32), metadata={"axes": "TYX"})
+@pytest.mark.parametrize(("kind", "kept"), [("ome", ["t1", "t2"]), ("imagej", [None, None])])
+def test_the_first_pages_own_tags_are_not_spread_over_a_stack(tmp_path, capsys, kind, kept):
+    tifffile.imwrite(tmp_path / "b.tif", noisy(3, 24, 32), metadata={"axes": "TYX"}, **{kind: True})
     with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
         for number, plane in enumerate(noisy(3, 24, 32)):
-            xml = None if number else tifffile.tiffcomment(tmp_path / "b.ome.tif")
-            tiff.write(
-                plane, description=xml, metadata=None, extratags=[(285, "s", 0, f"t{number}")]
-            )
-    with tifffile.TiffFile(denoised(tmp_path / "a.tif")) as tiff:
-        assert [page.aspage().tags.valueof(285) for page in tiff.pages] == ["t0", None, None]
-    assert "first page alone: PageName" in capsys.readouterr().err
+            text = None if number else tifffile.tiffcomment(tmp_path / "b.tif")
+            tags = [(285, "s", 0, f"t{number}")]
+            tiff.write(plane, description=text, metadata=None, extratags=tags, compression="zlib")
+    with tifffile.TiffFile(denoised(tmp_path / "a.tif", "--sigma", "0")) as tiff:
+        assert [page.aspage().tags.valueof(285) for page in tiff.pages] == ["t0", *kept]
+        assert tiff.series[0].axes == "TYX" and np.array_equal(tiff.asarray(), noisy(3, 24, 32))
+    assert ("first page alone: PageName" in capsys.readouterr().err) == (kind == "imagej")
 
 
 def test_the_old_range_of_a_zarr_array(tmp_path, capsys):

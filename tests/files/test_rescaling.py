@@ -53,6 +53,13 @@ def test_a_hot_pixel_does_not_crush_the_picture(tmp_path, dtype, hot, name):
         files.write(tmp_path / name, files.Picture(data, "YX"))
 
 
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", -9999), ("f4", 1e30), ("u2", 65535)])
+def test_an_undeclared_fill_value_does_not_crush_the_picture(tmp_path, dtype, fill):
+    data = np.where(HOLE, fill, noisy(dtype=dtype, white=255)).astype(dtype)
+    with pytest.raises(ValueError, match="fewer than 16 levels"):
+        files.write(tmp_path / "b.jpg", files.Picture(data, "YX"))
+
+
 @pytest.mark.parametrize(
     ("dtype", "offset", "format"), [("f4", 0, "png"), ("i2", -500, "png"), ("u2", 0, "bmp")]
 )

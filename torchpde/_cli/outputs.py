@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from torchpde._files.formats import ZARR, by_content, files_of
+from torchpde._files.formats import ZARR, by_content, by_name, files_of
 from torchpde._files.listing import scan
 from torchpde._files.sidecars import sidecars_of
 from torchpde._util.permissions import with_contents
@@ -48,7 +48,7 @@ def check_output(
     path: Path, suffixes: Sequence[str], overwrite: bool, inputs: InputFiles | None = None
 ) -> None:
     """Refuse the name of an output file. With no `suffixes`, any ending will do."""
-    if path.is_dir():
+    if path.is_dir() and not (by_name(path) is by_content(path) is ZARR):
         raise IsADirectoryError(f"{path} is a folder: name a file")
     if inputs and (conflict := inputs.conflict(path)):
         raise ValueError(conflict)

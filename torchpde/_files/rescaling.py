@@ -80,7 +80,10 @@ def _ends(window: Window, top: int) -> tuple[float, float]:
 def check_visible(picture: Picture, window: Window, format: Format) -> None:
     """Refuse to leave a few levels to the picture, and the rest to a hot pixel or another file."""
     assert format.dtypes
-    if not (known := _known_colours(picture)).size:
+    known = _known_colours(picture)
+    # Either end may be a fill value that nothing declares, unless it is black.
+    known = known[(known == 0) | (known > known.min(initial=0)) & (known < known.max(initial=0))]
+    if not known.size:
         return
     low, high = map(float, np.quantile(known, (0.001, 0.999), method="nearest"))
     top = np.iinfo(format.dtypes[-1]).max

@@ -188,8 +188,8 @@ def _fill(
         known &= ~is_fill
     if not _all_channels_have(known):
         raise ValueError(
-            "the mask leaves no known pixel to fill an image from: it is True where pixels are "
-            "missing"
+            "the mask leaves no known pixel to fill an image from: it is 0, False or black where "
+            "pixels are known"
         )
     rim = known & dilate(holes)
     usual = clip_outliers(image, known, rim)

@@ -55,7 +55,7 @@ def _is_not_zero(mask: Picture) -> np.ndarray:
     values, (slope, intercept) = missing.as_nan(mask, missing.where(mask)), mask.scale
     if mask.scale != (1, 0):
         values = as_float(values) * slope + intercept
-    if mask.format in _LOSSY:  # whose coding leaves ripples around each stroke
+    if mask.format in _LOSSY and len(np.unique(values)) > 2:  # ripples surround each stroke
         return values > max(values.max() / 2, 16)
     if values.dtype.kind != "f":
         return values != 0

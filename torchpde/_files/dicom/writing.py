@@ -118,7 +118,8 @@ def _mark_as_derived(dataset: Any, description: str | None) -> None:
     step = (description or "Denoised by torchpde").encode("ascii", "replace").decode()[:1024]
     earlier = (dataset.get("DerivationDescription") or "")[: max(1022 - len(step), 0)]
     dataset.DerivationDescription = f"{earlier}; {step}" if earlier else step
-    dataset.SeriesDescription = f"{(dataset.get('SeriesDescription') or '')[:55]} denoised".strip()
+    verb, old = step.split()[0].lower(), dataset.get("SeriesDescription") or ""
+    dataset.SeriesDescription = f"{old[: 63 - len(verb)]} {verb}".strip()
 
 
 def _derived_type(image_type: Any) -> list[str]:

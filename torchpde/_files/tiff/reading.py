@@ -132,8 +132,11 @@ def _header(tiff: TiffFile, series: TiffPageSeries) -> Header | None:
     if series.kind not in _COPYABLE:
         return None
     page = series.keyframe
-    pages: list[Any] = list(series.pages) if series.kind in _PLAIN else [page]
-    options = [write_options(each.aspage(), _varying_tags(series)) for each in pages]
+    varying = _varying_tags(series)
+    # Readers of the other kinds need the pixels in one piece, which leaves no room for more tags.
+    is_paged = series.kind in _PLAIN or (series.kind == "ome" and varying)
+    pages: list[Any] = list(series.pages) if is_paged else [page]
+    options = [write_options(each.aspage(), () if is_paged else varying) for each in pages]
     if series.kind != "shaped":
         options = [each | {"metadata": None} for each in options]
     if page.photometric == PHOTOMETRIC.PALETTE and series.kind == "imagej":
@@ -145,7 +148,7 @@ def _header(tiff: TiffFile, series: TiffPageSeries) -> Header | None:
 
 
 def _varying_tags(series: TiffPageSeries) -> set[int]:
-    """The tags that differ from page to page, where a copy has only the first page's."""
+    """The tags that differ from page to page, in a series that has one description."""
     if series.kind in _PLAIN or len(series) == 1:
         return set()
     samples: list[Any] = [series[0], series[1], series[len(series) - 1]]
@@ -181,7 +184,7 @@ def _notes(series: TiffPageSeries) -> Iterator[str]:
         yield "its previews of reduced resolution are dropped"
     if series.kind not in _COPYABLE:
         yield f"the tags of its dialect, {series.kind}, are dropped"
-    elif varying := _varying_tags(series):
+    elif series.kind != "ome" and (varying := _varying_tags(series)):
         names = ", ".join(sorted(_name_of(code) for code in varying))
         yield f"tags that differ from page to page are kept for the first page alone: {names}"
     if series.keyframe.description1 and second_description(series.keyframe) is None:

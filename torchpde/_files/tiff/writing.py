@@ -74,6 +74,7 @@ def _write_copy(tiff: TiffWriter, picture: Picture, overrides: dict[str, Any]) -
         if options["metadata"] is not None:  # which tifffile completes with the shape
             run = run.reshape(data.shape)
         tiff.write(narrow(run, bits) if bits < 8 else run, **options | overrides)
+        overrides = dict.fromkeys(overrides)
 
 
 def _suits_ome(picture: Picture, path: Path) -> bool:
