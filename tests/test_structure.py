@@ -94,7 +94,7 @@ def test_the_public_names():
     assert set(torchpde.__all__) - classes == {
         *("Curve", "Diffusion", "Grid", "Learn", "PerStep", "Predict", "Rule", "Stiffness"),
         *("NoiseEstimate", "denoise", "estimate_noise", "fit", "inpaint", "load", "pretrained"),
-        *("LinearDiffusion",),
+        *("LinearDiffusion", "Propagation"),
         *("metrics", "noise", "plot"),
     }
     assert all(getattr(torchpde, name).__doc__ for name in torchpde.__all__)

@@ -12,6 +12,7 @@ from torchpde._numerics.schemes import Stiffness
 from torchpde.models import *  # noqa: F403
 from torchpde.models._pretrained import pretrained
 from torchpde.models.linear_diffusion import LinearDiffusion
+from torchpde.models.propagation import Propagation
 
 if typing.TYPE_CHECKING:
     from torchpde import plot
@@ -29,6 +30,7 @@ __all__ = [
     "NoiseEstimate",
     "PerStep",
     "Predict",
+    "Propagation",
     "Rule",
     "Stiffness",
     "denoise",

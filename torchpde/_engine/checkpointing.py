@@ -39,13 +39,24 @@ def run_kernel(
     if not program.evolving:
         return []
     if units is None:
-        images = [image.contiguous() for image in torch.broadcast_tensors(*images)]
+        images = _laid_out_for(kernel, images)
     else:
         images = [image if image is units.data else _beside(units.data, image) for image in images]
     if needs_gradients:
         factors = units and units.factors
         return list(CheckpointedSteps.apply(kernel, steps, recompute, factors, table, *images))
     return kernel.advance(images, table, steps, units)
+
+
+def _laid_out_for(kernel: Kernel, images: Sequence[Tensor]) -> list[Tensor]:
+    """Contiguous batches of one shape, but for those that the kernel shares, or never reads."""
+    program, laid_out = kernel.program, []
+    used = {0, *program.live[: program.inputs], *program.evolving}
+    for i, image in enumerate(torch.broadcast_tensors(*images)):
+        if i in kernel.shared:
+            image = images[i].expand(len(image), 1, *image.shape[2:])
+        laid_out.append(image.contiguous() if i in used else image)
+    return laid_out
 
 
 def _beside(data: Tensor, image: Tensor) -> Tensor:
@@ -78,7 +89,9 @@ def _in_units(
     results = run(grey)
     if not units.finish:
         return results
-    return [x + (program.next_inputs(grey, results)[0] - f) * unit]
+    change = program.next_inputs(grey, results)[0] - f
+    # Fresh memory costs more than the arithmetic.
+    return [x + change * unit if change.requires_grad else change.mul_(unit).add_(x)]
 
 
 class CheckpointedSteps(torch.autograd.Function):

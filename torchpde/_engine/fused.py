@@ -15,6 +15,7 @@ from torchpde._engine.preludes import guide_images
 from torchpde._engine.problem import Problem, State
 from torchpde._engine.self_test import compile_and_test
 from torchpde._engine.tracing import Programs, obstacle, programs_of
+from torchpde._graph.gather import is_wide
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace
@@ -34,10 +35,17 @@ class FusedBackend(Backend):
 
     def __init__(self) -> None:
         self._kernel = lru_cache(maxsize=256)(self.make_kernel)
+        self._wide_kernel = lru_cache(maxsize=64)(self.make_wide_kernel)
 
     @abstractmethod
     def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
         """A kernel that is not compiled yet. It is kept for later calls."""
+
+    def make_wide_kernel(
+        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+    ) -> Kernel:
+        """The same for a step that `is_wide`, whose `shared` inputs have only one channel."""
+        return self._kernel(program, dtype, device)
 
     def compile_together(self, kernels: Sequence[Kernel], backward: bool) -> None:
         """Do ahead what can be done for all at once. Each kernel's `compile` reports failures."""
@@ -51,6 +59,10 @@ class FusedBackend(Backend):
             warning = f"{problem.name} runs unfused, because {reason}" if surprises else None
             raise Declined(str(reason), warning) from None
         runs = [(self._kernel(p, x.dtype, x.device), n) for p, n in programs.runs(problem.steps)]
+        if is_wide(step := programs.step.program, x.shape[1]):
+            maps = enumerate((problem.tables[name] for name in programs.maps), start=2)
+            shared = frozenset(i for i, table in maps if table.shape[2] == 1)
+            runs[-1] = self._wide_kernel(step, shared, x.dtype, x.device), problem.steps
         missing = [k for k, _ in runs if problem.needs_gradients not in k.compiled_for]
         # A recomputation has to take the route of its forward pass, so neither may wait and see.
         if missing and not (was_asked_for or may_be_recomputed() or _pays(runs, missing, problem)):

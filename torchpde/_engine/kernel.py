@@ -26,6 +26,9 @@ class Units(NamedTuple):
 class Kernel(ABC):
     """Images are contiguous batches of one shape, and a table is that of `Trace.table`."""
 
+    shared: frozenset[int] = frozenset()
+    """The inputs that have only one channel, which serves all. So have their cotangents."""
+
     def __init__(self, program: Program):
         self.program = program
         # `FusedBackend` keeps its accounts here.

@@ -66,6 +66,8 @@ def _compare(
 
     images = [100 + 50 * noise() for _ in range(program.inputs - len(maps))] + maps
     cotangents = [noise() for _ in range(cotangent_count(program))]
+    for i in kernel.shared:
+        images[i], cotangents[i] = images[i][:, :1].contiguous(), cotangents[i][:, :1]
 
     def gradients(by: Kernel) -> dict[int | None, Tensor]:
         found, by_row = by.pull_back(images, table, range(1, 2), cotangents, range(program.inputs))

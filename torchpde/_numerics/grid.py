@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpde._graph.border import Border, Outside
 from torchpde._graph.field import Field
-from torchpde._numerics.stencils import Taps, by_convolution, by_slices
+from torchpde._numerics.stencils import Taps, by_convolution, by_slices, shifted
 from torchpde._util.tensors import is_exporting
 
 FORWARD = {0: -1.0, 1: 1.0}
@@ -72,14 +72,17 @@ class Grid:
 
     def stencil(self, u: Tensor, taps: Taps, border: str | Border = "edge") -> Tensor:
         """Sum the neighbours of each pixel, as in ``{(0, -1): 0.5, (0, 1): 0.5}``."""
-        border = Border.of(border)
-        # A kernel is given a margin that wraps around, and so never sees a border.
-        if self.periodic and not isinstance(u, Field):
-            border = Border(Outside.WRAP)
+        border = self._border_of(u, border)
         convolve = (self.convolve or is_exporting()) and not isinstance(u, Field)
         if convolve and all(isinstance(weight, int | float) for weight in taps.values()):
             return by_convolution(u, taps, border)
         return by_slices(u, taps, border)
+
+    def neighbours(
+        self, u: Tensor, offsets: Sequence[tuple[int, ...]], border: str | Border = "edge"
+    ) -> list[Tensor]:
+        """The neighbour of every pixel at each of the offsets, such as ``[(0, 1), (-2, 0)]``."""
+        return shifted(u, list(offsets), self._border_of(u, border))
 
     def along(
         self, u: Tensor, axis: int, taps: Mapping[int, Any], border: str | Border = "edge"
@@ -167,6 +170,11 @@ class Grid:
                 taps = {i: bell[abs(i)] for i in range(-radius, radius + 1)}
                 u = self.along(u, axis, taps, "mirror")
         return u
+
+    def _border_of(self, u: Tensor, border: str | Border) -> Border:
+        named = Border.of(border)
+        # A kernel is given a margin that wraps around, and so never sees a border.
+        return Border(Outside.WRAP) if self.periodic and not isinstance(u, Field) else named
 
     def _derivative(
         self, u: Tensor, axis: int, taps: Mapping[int, float], order: int, border: str | Border

@@ -124,8 +124,8 @@ def _guide_batch(described: Description, guide: Any, x: Tensor) -> Tensor:
 
 def _map_tables(name: str, stack: Any, count: int, x: Tensor) -> dict[str, Tensor]:
     hint = f"it needs {count} maps of that size for each image, in place of the channels"
-    maps = _batch_beside(x, name, stack, count, hint).unbind(1)
-    return {f"{name}.{i}": one[None, :, None] for i, one in enumerate(maps)}
+    maps = _batch_beside(x, name, stack, count, hint)[None, :, :, None].unbind(2)
+    return {f"{name}.{i}": one for i, one in enumerate(maps)}
 
 
 def _start_table(model: Settings, start: Any, x: Tensor, unit: Tensor) -> Tensor:

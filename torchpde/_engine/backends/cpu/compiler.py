@@ -73,6 +73,11 @@ def is_cached(source: Source) -> bool:
     return source in _loaded or any(map(os.path.exists, _places(source)))
 
 
+def seconds_to_build(source: Source) -> float:
+    """A guess at how long `library` would take now."""
+    return 0.0 if is_cached(source) else 0.03 + len(source.text) * 6e-6
+
+
 def library(source: Source) -> ctypes.CDLL:
     """Load the library of `source`, compiling it unless it is in the cache."""
     if source not in _loaded:

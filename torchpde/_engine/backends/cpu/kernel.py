@@ -18,6 +18,7 @@ from torchpde._engine.backends.cpu.rounding import may_be_quick, with_exact_test
 from torchpde._engine.backends.cpu.runtime import Layout, Runtime, tiles_of
 from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._engine.backends.cpu.toolchain import CannotCompile
+from torchpde._engine.backends.cpu.wide import WideCpuKernel
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.memory import empty_image
@@ -78,8 +79,7 @@ class CpuKernel(Kernel):
         return list(dict.fromkeys(both))
 
     def seconds_to_compile(self, backward: bool) -> float:
-        missing = [source for source in self.sources(backward) if not compiler.is_cached(source)]
-        return sum(0.03 + len(source.text) * 6e-6 for source in missing)
+        return sum(map(compiler.seconds_to_build, self.sources(backward)))
 
     def compile(self, backward: bool) -> None:
         try:
@@ -226,3 +226,8 @@ class Cpu(FusedBackend):
 
     def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
         return CpuKernel(program, dtype, exact=self._exact is self)
+
+    def make_wide_kernel(
+        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+    ) -> Kernel:
+        return WideCpuKernel(program, shared, dtype, exact=self._exact is self)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpde._engine.backend import Declined
 from torchpde._engine.backends.triton.codegen import Source
 
 Launcher = Callable[[int, Sequence[Any]], None]
@@ -27,6 +28,13 @@ _interpreter_lock = threading.Lock()
 
 def is_installed() -> bool:
     return importlib.util.find_spec("triton") is not None
+
+
+def require_triton() -> None:
+    if not is_installed():
+        reason = "Triton is not installed"
+        cure = "Install triton, or triton-windows on Windows."
+        raise Declined(reason, f"torchpde runs unfused, because {reason}. {cure}")
 
 
 def is_interpreting() -> bool:

@@ -11,6 +11,7 @@ from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.codegen import TILES, pass_source
 from torchpde._engine.backends.triton.passes import Pass, plan
+from torchpde._engine.backends.triton.wide import WideTritonKernel
 from torchpde._engine.fused import FusedBackend
 from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.problem import Problem
@@ -75,10 +76,7 @@ class TritonKernel(Kernel):
         return (1 + 0.01 * min(len(self.program.live), 500)) * (1 + backward)
 
     def compile(self, backward: bool) -> None:
-        if not compiler.is_installed():
-            reason = "Triton is not installed"
-            cure = "Install triton, or triton-windows on Windows."
-            raise Declined(reason, f"torchpde runs unfused, because {reason}. {cure}")
+        compiler.require_triton()
         try:
             self._forward = _Launches(self.program, self.dtype, self.device)
             if backward:
@@ -140,3 +138,8 @@ class Triton(FusedBackend):
 
     def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
         return TritonKernel(program, dtype, device)
+
+    def make_wide_kernel(
+        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+    ) -> Kernel:
+        return WideTritonKernel(program, shared, dtype, device)
