@@ -47,7 +47,7 @@ struct Product {
   Index down, across, rows, depth, taps = 1;
   const int (*offsets)[CHUNK] = nullptr;
 
-  template <int VECTORS, bool PAIRS>
+  template <int VECTORS, bool PAIRS, int ROWS = ::ROWS>
   INLINE void block(Index row, Index column) const {
     Vector sums[ROWS][VECTORS];
     UNROLLED for (int m = 0; m < ROWS; ++m)
@@ -83,7 +83,11 @@ struct Product {
     for (Index column = 0, vectors; column < b.columns; column += vectors * LANES) {
       const Index rest = (b.columns - column + LANES - 1) / LANES;
       vectors = rest == 4 ? 2 : least(rest, 3);
-      for (Index row = 0; row < rows; row += ROWS)
+      Index row = 0;
+      // Eight sums are too few to keep a core busy.
+      if constexpr (ROWS == 4)
+        for (; vectors == 2 && row < rows / 12 * 12; row += 6) block<2, PAIRS, 6>(row, column);
+      for (; row < rows; row += ROWS)
         if (vectors == 3) block<3, PAIRS>(row, column);
         else if (vectors == 2) block<2, PAIRS>(row, column);
         else block<1, PAIRS>(row, column);
