@@ -63,17 +63,23 @@ def invert_clipping(means: Tensor, sigma: float, low: float, high: float) -> Ten
 def _invert_where_near(
     means: Tensor, sigma: float, low: float, high: float, *tables: np.ndarray
 ) -> Tensor:
-    """A CPU gains by picking out the values near a limit, which would stall a GPU."""
+    """A CPU gains by parts that stay in its cache, and by picking out the few near a limit."""
     values = means.numpy().copy()
-    seen, true = (table.astype(values.dtype) for table in tables)
-    slopes, step = np.diff(true, append=true[-1]), (seen[-1] - seen[0]) / (_KNOTS - 1)
+    seen, true = (sigma * table for table in tables)
+    nearest, furthest, step = float(seen[0]), float(seen[-1]), float(seen[1] - seen[0])
+    # How far a mean moves inwards: a line before the knots, between each two, and beyond them.
+    between = np.diff(true - seen) / step
+    slopes = np.array([-1, *between, 0], values.dtype)
+    starts = np.array([0, *((true - seen)[:-1] - between * seen[:-1]), 0], values.dtype)
     for part in np.array_split(values.reshape(-1), values.size // _IN_CACHE + 1):
-        distances = np.minimum(part - low, high - part) / sigma
-        near = np.flatnonzero((distances < seen[-1]) & (distances > -_BEYOND))
-        places = (distances.take(near).clip(seen[0]) - seen[0]) / step
-        knots = places.astype(np.intp)
-        inwards = sigma * (true.take(knots) + (places - np.floor(places)) * slopes.take(knots))
-        part[near] = np.where(part.take(near) < (low + high) / 2, low + inwards, high - inwards)
+        distances = np.minimum(part - low, high - part)
+        was_clipped, is_near = distances > -_BEYOND * sigma, distances < furthest
+        takes_all = was_clipped.all() and np.count_nonzero(is_near) > part.size / 4
+        near = slice(None) if takes_all else np.flatnonzero(was_clipped & is_near)
+        distances = distances[near]
+        lines = ((distances - (nearest - step)) / step).astype(np.intp)
+        moves = starts.take(lines, mode="clip") + slopes.take(lines, mode="clip") * distances
+        part[near] += np.sign((low + high) / 2 - part[near]) * moves
     return torch.from_numpy(values)
 
 

@@ -159,4 +159,4 @@ def _have_halos(dots: Tensor, values: Tensor, near: Tensor, farther: Tensor) -> 
 
 def _around(x: Tensor) -> Tensor:
     """Sum the eight neighbours of each pixel, with weights that add up to 3/4."""
-    return binomial_blur(x, 2) - x / 4
+    return binomial_blur(x, 2).sub_(x, alpha=0.25)

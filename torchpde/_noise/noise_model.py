@@ -11,6 +11,7 @@ from torchpde._model import Diffusion
 from torchpde._noise import flux_conservation, impulses
 from torchpde._noise.channel_noise import (
     ChannelNoise,
+    ClippedNoise,
     GivenNoise,
     PhotonNoise,
     SignalDependentNoise,
@@ -58,7 +59,7 @@ class NoiseModel:
 
     def stabilise(self, x: Tensor) -> Tensor:
         """Return the batch with noise that is Gaussian, and of the variance that `levels` says."""
-        if self._is_identity:
+        if self._is_of((*_WITHOUT_TRANSFORM, ClippedNoise)):
             return x
         return self._by_channel(
             lambda noise, c: _times(noise.stabilise(x[:, c]), self._gain(noise))
@@ -80,7 +81,7 @@ class NoiseModel:
 
         The gradient is that of the algebraic inverse, which the corrections hardly change.
         """
-        if self._is_identity:
+        if self._is_of(_WITHOUT_TRANSFORM):
             return result
 
         def restore_channel(noise: ChannelNoise, c: int) -> Tensor:
@@ -96,9 +97,9 @@ class NoiseModel:
 
         return self._by_channel(restore_channel)
 
-    @property
-    def _is_identity(self) -> bool:
-        return all(type(n) in _WITHOUT_TRANSFORM and self._gain(n) == 1 for n in self.channels)
+    def _is_of(self, kinds: tuple[type, ...]) -> bool:
+        """Whether all channels have one of these kinds of noise, and need no gain."""
+        return all(type(n) in kinds and self._gain(n) == 1 for n in self.channels)
 
     def _level_map(self, noise: ChannelNoise, plane: Tensor) -> Tensor:
         for _ in range(2):
