@@ -284,7 +284,7 @@ def test_the_progress_bar_can_be_asked_for(capsys):
         ({"model": PeronaMalik()}, "frozen.*Learn"),
         ({"model": "dlhpde"}, "pretrained"),
         ({"model": nn.Conv2d(1, 1, 3)}, "keeps the shape"),
-        ({"model": torchpde.Fusion(steps=40, dt=Learn(50.0), lam=1.0)}, "not finite"),
+        ({"model": torchpde.Fusion(steps=40, dt=50.0, lam=1.0, k=Learn(30.0))}, "not finite"),
         ({"noisy": None}, "noise model"),
         ({"noise": Gaussian(0.1)}, "noise model"),
         ({"noisy": None, "noise": 0.1}, "Gaussian"),
@@ -371,3 +371,14 @@ def test_two_processes_give_the_parameters_of_one(tmp_path):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     torch.testing.assert_close(first, expected.state_dict(), rtol=0, atol=1e-5)
     assert first["k.raw"].abs().min() > 0.1
+
+
+@pytest.mark.parametrize("data", [(NOISY, CLEAN), (NOISY,)], ids=["pairs", "alone"])
+@pytest.mark.parametrize("pass_sigma", [False, True])
+def test_the_default_device_changes_nothing(data, pass_sigma):
+    """`meta` stands for a GPU."""
+    options = {"iterations": 2, "batch_size": 2, "pass_sigma": pass_sigma, "patch_size": 16}
+    plain, moved = layer(), layer()
+    expected = fit(plain, *data, **options)
+    with torch.device("meta"):
+        assert fit(moved, *data, **options) == expected

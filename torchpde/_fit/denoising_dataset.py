@@ -17,6 +17,7 @@ from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
 from torchpde._util.tensor_file import checksum
+from torchpde._util.tensors import cpu_by_default
 
 _IMAGES_FOR_TYPICAL_SIGMA = 16
 
@@ -103,6 +104,7 @@ class DenoisingDataset:
         """The median root mean square of the noise. Unlike sigma, it counts salt and pepper."""
         return self._median(lambda index: _noise_in_input(*self._whole(index)))
 
+    @cpu_by_default()
     def batches(self, draws: Sequence[tuple[Region, int]], *, whole: bool = False) -> list[Batch]:
         """Cut a patch for each (region, number of the patch), and stack those of one shape."""
         groups: dict[torch.Size, list[tuple]] = {}

@@ -119,7 +119,11 @@ def fit(
     """
     if isinstance(model, nn.parallel.DistributedDataParallel):
         model = model.module
-    if pass_sigma is None and sigma is not None and torch.as_tensor(sigma).numel() > 1:
+    if (
+        pass_sigma is None
+        and sigma is not None
+        and torch.as_tensor(sigma, device="cpu").numel() > 1
+    ):
         pass_sigma = True
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")

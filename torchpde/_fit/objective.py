@@ -48,7 +48,9 @@ class Objective(nn.Module):
             raise TypeError(f"the loss must return a tensor, not {type(value).__name__}")
         if (mean := value.mean()).isnan():
             # A mean over nothing is NaN for any result, and that of a diverged model is not.
-            any_result = tree_map_only(Tensor, lambda t: torch.rand(t.shape).to(t), result)
+            any_result = tree_map_only(
+                Tensor, lambda t: torch.rand(t.shape, device="cpu").to(t), result
+            )
             if loss(any_result, target).mean().isnan():
                 return mean.new_empty(0)
         if torch.is_grad_enabled() and not value.requires_grad:

@@ -19,6 +19,7 @@ from torchpde._fit.training_data import TARGET_KEYS, ImageFormat, Pairs, as_tens
 from torchpde._model import Diffusion, part_names
 from torchpde._util.checks import warn
 from torchpde._util.tensor_file import checksum
+from torchpde._util.tensors import cpu_by_default
 
 INPUT_KEYS = ("x", "input", "image", "noisy")
 INPUT, TARGET = "the input", "the target"
@@ -81,6 +82,7 @@ class SupervisedDataset:
         first, *_ = self._sample(region, whole=True).values()
         return float(first.float().std(correction=0))
 
+    @cpu_by_default()
     def batches(self, draws: Sequence[tuple[Region, int]], *, whole: bool = False) -> list[Sample]:
         """Cut a patch for each (region, number of the patch), and stack those of one shape."""
         groups: dict[Any, list[Sample]] = {}

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
 from torchpde._fit.objective import Denoising
 from torchpde._fit.regions import Region
+from torchpde._util.tensors import cpu_by_default
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
 from torchpde.models.learned_diffusion import LearnedDiffusion
 
@@ -36,6 +37,7 @@ class Teacher:
         return isinstance(self._student.model, LearnedDiffusion)
 
     @cached_property
+    @cpu_by_default()
     def objective(self) -> Denoising:
         model = pretrained(default_name(self._student.spatial_dims))
         return self._student.for_model(model.eval().to(self._student.device), pass_sigma=True)

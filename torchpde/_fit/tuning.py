@@ -22,6 +22,7 @@ from torchpde._fit.supervised_dataset import SupervisedDataset
 from torchpde._fit.teacher import Teacher
 from torchpde._fit.validation import VALIDATION_PATCHES, Validation
 from torchpde._model import WHITE, Curve, Diffusion, Learned, Sigma, describe, learn_reference_sigma
+from torchpde._util.tensors import cpu_by_default
 
 NO_GAIN = (
     "training found nothing better on enough of the held-out patches, so the starting weights "
@@ -32,6 +33,7 @@ NO_GAIN = (
 class Tuning:
     """A run of `fit`. After the first of the (noisy, clean) `sources` may come a validation set."""
 
+    @cpu_by_default()
     def __init__(
         self,
         model: nn.Module,

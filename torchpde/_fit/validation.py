@@ -89,7 +89,8 @@ class Validation:
 
     def _scores(self, objective: Objective, patches: Callable[[int], list[Any]]) -> list[float]:
         """A score for each group that holds truth. Their mean is the mean loss of a patch."""
-        table = torch.zeros(len(self._groups), 2, dtype=self._dataset.image_format.dtype)
+        dtype = self._dataset.image_format.dtype
+        table = torch.zeros(len(self._groups), 2, dtype=dtype, device="cpu")
         for group in processes.share(len(self._groups)):
             table[group, 0], table[group, 1] = objective(patches(group))
         table = processes.total(table, self._objective.device).cpu().double()

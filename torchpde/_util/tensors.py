@@ -1,6 +1,7 @@
 """When Python may look at a tensor's values, and whether a call may be repeated later."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,13 @@ def is_capturing(device: torch.device) -> bool:
     if device.type != "cuda" or torch.compiler.is_compiling():
         return False
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Make new tensors on the CPU, whatever `torch.set_default_device` says."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def on_device(numbers: Any, like: Tensor) -> Tensor:
