@@ -92,3 +92,13 @@ def test_deepinv_deblurs_better_with_our_denoiser_than_with_its_tv():
     }
     assert scores["torchpde"] > scores["deepinv's TV"] > torchpde.metrics.psnr(y, clean)
     assert_close(physics.A(clean).mean(), clean.mean())
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("perona-malik", {"spatial_dims": 3}), ("learned-diffusion-3d", {})]
+)
+def test_the_transform_takes_a_volume_with_its_channels_first(model, options):
+    x = 0.5 + 0.1 * torch.randn(2, 8, 8, 8)
+    expected = torchpde.denoise(x, model, sigma=0.1, channel_axis=0, spatial_dims=3)
+    torch.testing.assert_close(Denoise(model, sigma=0.1, **options)(x), expected)
+    torch.testing.assert_close(Denoise(model, sigma=0.1, **options)(x[0]), expected[0])

@@ -58,9 +58,16 @@ class Denoise(v2.Transform):
             return self._picture(item)
         if item.ndim < 2:
             return item  # A plain tensor of labels.
-        options: dict[str, Any] = {"channel_axis": -3 if item.ndim > 2 else None, **self.options}
+        options: dict[str, Any] = {**self._axes(item), **self.options}
         result = _denoise(item.as_subclass(Tensor), self.model, **options)
         return _with_metadata_of(item, result)
+
+    def _axes(self, item: Tensor) -> dict[str, Any]:
+        """Channels come before the spatial axes, but in a video after its frames."""
+        dims = self.options.get("spatial_dims") or self.model.spatial_dims
+        if isinstance(item, tv_tensors.Image | tv_tensors.Video) or dims != 3:
+            return {"channel_axis": -3 if item.ndim > 2 else None}
+        return {"channel_axis": -4 if item.ndim > 3 else None, "spatial_dims": 3}
 
     def _picture(self, picture: Image.Image) -> Image.Image:
         if picture.mode in ("P", "1"):
