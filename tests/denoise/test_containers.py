@@ -209,3 +209,14 @@ def test_whatever_changes_a_lazy_result_changes_its_name():
     options = {"sigma": 3}, {"sigma": 4}, {"strength": 0.5}, {"spacing": (1, 2)}, {"nan": "mask"}
     calls += [expected(array + 1), *(expected(array, **each) for each in options)]
     assert len({call.name for call in calls}) == len(calls)
+
+
+@pytest.mark.slow
+def test_dask_arrays_with_query_planning():
+    code = (
+        "import dask; dask.config.set({'array.query-planning': True, 'scheduler': 'sync'})\n"
+        "import dask.array as da, numpy as np, torchpde\n"
+        "def run(x): return np.asarray(torchpde.denoise(x, 'heat', sigma=0.1))\n"
+        "np.testing.assert_allclose(run(da.from_array(np.eye(64), 32)), run(np.eye(64)), atol=1e-6)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -55,7 +55,7 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
     )
 
     # Chunks that gave the samples, or were read ahead of them, would stay in memory meanwhile.
-    kept_apart = array.nbytes > _SMALL_ARRAY and _store_of(array) is None
+    kept_apart = array.size * array.dtype.itemsize > _SMALL_ARRAY and _store_of(array) is None
     reader = _Reader(clone(array, seed=token) if kept_apart else array, f"sample-{token}")
     reader.tasks[pipeline_key] = pipeline
     for place, sides in _numbered(stacks):
@@ -274,7 +274,7 @@ def _blocks(pipeline: Pipeline, array: Any, halos: Sequence[int]) -> list[tuple[
     blocks = [tuple(size for size in sizes if size) for sizes in array.chunks]
     if pipeline.layout.channel_axis is not None:
         blocks[pipeline.layout.channel_axis] = (array.shape[pipeline.layout.channel_axis],)
-    while 2 * math.prod(map(max, blocks)) * array.itemsize <= _LARGEST_BLOCK:
+    while 2 * math.prod(map(max, blocks)) * array.dtype.itemsize <= _LARGEST_BLOCK:
         thin = [
             (max(sizes) / halo, axis)
             for axis, (sizes, halo) in enumerate(zip(blocks, halos, strict=True))
