@@ -95,7 +95,7 @@ def test_float32_stays_within_a_thousandth_of_a_grey_level(name):
         (PeronaMalik(), torch.float64),
         (torchpde.DLHPDE(presmooth=0), torch.float64),
         (torchpde.AdaptiveThreshold(hard=True), torch.float32),
-        (torchpde.TotalVariation(), torch.float32),
+        (torchpde.TotalVariation(eps=1), torch.float32),
     ],
     ids=["float64", "many-stages", "threshold", "long-steps"],
 )

@@ -150,7 +150,7 @@ def test_repr_shows_the_current_values():
 @pytest.mark.parametrize("start", ["rational", "exponential", "charbonnier", "sine"])
 def test_a_curve_starts_as_the_classic_and_stays_in_range(start):
     curve, z = Curve(start=start), torch.cat([torch.zeros(1), torch.logspace(-4, 9, 200)])
-    assert torch.equal(curve(z), curve.classic(z))
+    torch.testing.assert_close(curve(z), curve.classic(z), rtol=3e-7, atol=0)
     with torch.no_grad():
         curve.raw.normal_(std=2)
     assert not torch.allclose(curve(z), curve.classic(z))

@@ -41,6 +41,9 @@ def test_signatures(folder):
     old = {path: old[path] for path in old if not path.endswith((".positive", ".signed"))}
     assert not old.keys() - new.keys()
     broken = {path: list(broken_promises(old[path], new[path])) for path in old if old[path]}
+    for path in broken:
+        if path.endswith((".TotalVariation", ".GuoYinLiu")):
+            broken[path].remove("eps has another default")
     assert not {path: how for path, how in broken.items() if how}
 
 

@@ -30,6 +30,8 @@ def assert_as_stored(model, name):
 @pytest.mark.parametrize("name", [key[7:] for key in RECORDED if key.startswith("frozen/")])
 def test_a_frozen_class(name):
     model, source = FROZEN[name]
+    if name.startswith(("TotalVariation", "GuoYinLiu")):  # The changelog's upgrade step.
+        model.eps = 1 if name.startswith("Total") else 0.5
     result = model(RECORDED[source].double(), SIGMA if "," in name else None)
     assert_close(result, RECORDED[f"frozen/{name}"], rtol=0, atol=1e-9)
 

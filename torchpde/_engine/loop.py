@@ -61,7 +61,10 @@ class Solver:
 
                 for first in range(0, steps, stride):
                     segment = range(first, min(first + stride, steps))
-                    iterate = checkpoint(self._advance, iterate, f, segment, use_reentrant=False)
+                    iterate = checkpoint(
+                        self._advance, iterate, f, segment, use_reentrant=False,
+                        context_fn=lambda: (nullcontext(), self.problem.recomputing()),
+                    )  # fmt: skip
         (u, *others), structure = tree_flatten(iterate.state)
         return tree_unflatten([self._in_input_units(x, f, u), *others], structure)
 

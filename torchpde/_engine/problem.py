@@ -76,6 +76,8 @@ class Problem:
     """The tables whose values follow from the key."""
     tracing: Callable[[], AbstractContextManager[Any]] = nullcontext
     """The context of a trace. It raises `Unfusable` if the step does more than compute."""
+    recomputing: Callable[[], AbstractContextManager[Any]] = nullcontext
+    """Called before some steps, it gives the context in which autograd computes them again."""
 
     derived: dict[str, Any] = field(default_factory=dict)
     """Results that the engine keeps for the length of the call, and shares with its blocks."""

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpde._engine.loop import Solver
@@ -120,6 +120,8 @@ class Diffusion(Settings):
         Tensor
             Of the same shape, dtype and device. It is not clamped.
         """
+        if isinstance(x, fx.Proxy):
+            return _as_leaf(self, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients)
         if fixed is None and start is None and not coefficients and is_plain(x, sigma, guide):
             return _like(x, call_prepared(self, x, sigma, guide))
         described = description_of(self)
@@ -132,6 +134,12 @@ class Diffusion(Settings):
 
             return _like(x, compiling.result(described, inputs))
         return _like(x, Solver(problem_of(described, inputs)).result())
+
+    if TYPE_CHECKING:
+        __call__ = forward
+
+        def __getattr__(self, name: str) -> Any:
+            """Each model names its own coefficients."""
 
     def trajectory(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Iterator[Tensor]:
         """Yield the image after each step. The last is that of `forward`, whose call it takes."""
@@ -186,6 +194,14 @@ class Diffusion(Settings):
         levels = torch.as_tensor(sigma, dtype=dtype, device=device).flatten()
         levels = levels.expand(batch_size or -1)
         return levels.reshape(padded_shape(levels, ndim or 1))
+
+
+def _as_leaf(model: Diffusion, x: fx.Proxy, sigma: Sigma, /, **keywords: Any) -> Any:
+    """One node of `torch.fx`, as torch's own layers are: the steps depend on the input's shape."""
+    if not (path := x.tracer.path_of_module(model)):  # type: ignore[attr-defined]
+        raise TypeError("torch.fx keeps a model as one node: trace nn.Sequential(model) instead")
+    given = {name: value for name, value in keywords.items() if value is not None}
+    return x.tracer.create_proxy("call_module", path, (x, sigma), given)
 
 
 def _like(x: Tensor, u: Tensor) -> Tensor:

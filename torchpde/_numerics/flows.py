@@ -24,6 +24,14 @@ def pull_stiffness(strength: float) -> Stiffness:
     return Stiffness(strength, "a smaller lam")
 
 
+def oscillation_stiffness(strength: float) -> Stiffness:
+    """That of a pull through a second field, ``u_t = −strength·v`` and ``v_t = u − f``.
+
+    It is the frequency at which the two swing. The floor keeps its gradient finite.
+    """
+    return pull_stiffness((strength + 1e-12) ** 0.5)
+
+
 def along_edge_stiffness(grid: Grid) -> float:
     """That of a Laplacian which leaves one direction out."""
     return (1 - 1 / len(grid.axes)) * grid.stiffness
@@ -31,7 +39,7 @@ def along_edge_stiffness(grid: Grid) -> float:
 
 def total_variation_stiffness(grid: Grid, eps: float) -> Stiffness:
     """Where the image is flat, `total_variation_flux` is heat with the diffusivity 1/√eps."""
-    return Stiffness(grid.stiffness / max(eps, 1e-300) ** 0.5, "a larger eps", where_flat=True)
+    return Stiffness(grid.stiffness / (eps + 1e-300) ** 0.5, "a larger eps", where_flat=True)
 
 
 def total_variation_flux(grid: Grid, u: Tensor, eps: Tensor, diffusivity: Weight) -> Tensor:

@@ -158,8 +158,8 @@ class Grid:
     def blur(self, u: Tensor, deviation: Tensor, nominal: float) -> Tensor:
         """A Gaussian blur that sums to 1, with the border mirrored.
 
-        Its radius is ``int(4 * nominal + 0.5)``: a plain number, so that learning the
-        `deviation` never changes the size of the stencil.
+        Its radius is ``int(4 * nominal + 0.5)``: a plain number, such as the model's
+        `largest_value`, since no tensor can set the size of a stencil.
         """
         for axis, h in enumerate(self.spacing):
             if radius := int(4 * nominal / h + 0.5):

@@ -25,7 +25,13 @@ def is_network(name: str) -> bool:
 
 
 def pretrained(
-    name: str, *, spatial_dims: int | None = None, spacing: Sequence[float] | None = None
+    name: str,
+    *,
+    spatial_dims: int | None = None,
+    spacing: Sequence[float] | None = None,
+    data_range: float | None = None,
+    backend: str | None = None,
+    recompute: bool | None = None,
 ) -> Diffusion:
     """Return a model with the weights that ship in the package.
 
@@ -40,6 +46,8 @@ def pretrained(
     spatial_dims, spacing : optional
         The grid to use the weights on, as in `Diffusion`. Three values of `spacing` mean a volume.
         The time steps shrink with the grid's stable limit, as they do in `denoise`.
+    data_range, backend, recompute : optional
+        As in `Diffusion`. The weights suit any of their values.
 
     Returns
     -------
@@ -61,6 +69,10 @@ def pretrained(
         model = load(WEIGHTS / f"{name}.safetensors")
         if spatial_dims is None and isinstance(spacing, Sized):
             spatial_dims = len(spacing)
+        options = {"data_range": data_range, "backend": backend, "recompute": recompute}
+        for option, value in options.items():
+            if value is not None:
+                setattr(model, option, value)
         if spatial_dims is None and spacing is None:
             return model
         return adapted(model, spatial_dims=spatial_dims, spacing=spacing)

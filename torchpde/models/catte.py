@@ -71,7 +71,7 @@ class Catte(Diffusion):
         guide: Tensor | None = None,
     ) -> Tensor:
         finder, source = self.grid.edge_source(u, guide)
-        slope2 = finder.squared_slope(finder.blur(source, xi, self.starting_value("xi")))
+        slope2 = finder.squared_slope(finder.blur(source, xi, self.largest_value("xi")))
         return scalar_diffusion(self.grid, diffusivity(slope2 * k**-2), u)
 
     def stable_dt(self) -> float:

@@ -1,7 +1,7 @@
 """Weickert's coherence-enhancing diffusion."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -84,8 +84,8 @@ class CoherenceEnhancing(Diffusion):
     ) -> Tensor:  # fmt: skip
         grid = self.grid
         finder, source = grid.edge_source(u, guide)
-        local = structure_tensor(finder, finder.blur(source, xi, self.starting_value("xi")))
-        nominal = self.starting_value("rho")
+        local = structure_tensor(finder, finder.blur(source, xi, self.largest_value("xi")))
+        nominal = self.largest_value("rho")
         structure = symmetric(len(local), lambda i, j: grid.blur(local[i][j], rho, nominal))
         coherence, along = coherent_direction(structure)
         return tensor_diffusion(grid, affine(along, (1 - alpha) * weight(c / coherence), alpha), u)
@@ -94,4 +94,7 @@ class CoherenceEnhancing(Diffusion):
         return heat_limit(self.grid)
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
-        return [Stiffness(values["alpha"] * self.grid.stiffness, "a smaller alpha")]
+        alpha: Any = values["alpha"]
+        if isinstance(alpha, Tensor):  # A map also stiffens the pixels around each of its values.
+            alpha = alpha.amax(tuple(range(3, alpha.ndim)), keepdim=True)
+        return [Stiffness(alpha * self.grid.stiffness, "a smaller alpha")]

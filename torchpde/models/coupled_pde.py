@@ -1,6 +1,7 @@
 """Jain, Majee, Ray and Majee's three coupled equations."""
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple, Unpack
 
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from torchpde._model import BLUR, Diffusion, Options, Rule, Value, WeightFunction
 from torchpde._numerics.conduction import diffusion_through
-from torchpde._numerics.flows import Weight
+from torchpde._numerics.flows import Weight, oscillation_stiffness
+from torchpde._numerics.schemes import Stiffness
 from torchpde._numerics.solver import implicit_step
 
 
@@ -83,7 +85,7 @@ class CoupledPDE(Diffusion):
 
     def initial(self, f: Tensor, *, xi: Tensor, guide: Tensor | None = None) -> State:
         grid, source = self.grid.edge_source(f, guide)
-        edges = grid.blur(grid.squared_slope(source), xi, self.starting_value("xi"))
+        edges = grid.blur(grid.squared_slope(source), xi, self.largest_value("xi"))
         return State(f, edges, torch.zeros_like(f))
 
     def step(
@@ -91,7 +93,7 @@ class CoupledPDE(Diffusion):
         xi: Tensor, phi: Tensor, cap: Tensor, diffusivity: Weight, guide: Tensor | None = None,
     ) -> State:  # fmt: skip
         grid, (image, e, v) = self.grid, state
-        blur = partial(grid.blur, deviation=xi, nominal=self.starting_value("xi"))
+        blur = partial(grid.blur, deviation=xi, nominal=self.largest_value("xi"))
         solve = partial(implicit_step, grid, expected_time=self._longest_implicit_time)
 
         def diffusion(edges: Tensor) -> Weight:
@@ -105,10 +107,14 @@ class CoupledPDE(Diffusion):
         explicit_half = image + dt / 2 * diffusion(e)(image) - dt * lam * (v + new_v)
         return State(solve(diffusion(new_e), dt / 2, explicit_half), new_e, new_v)
 
+    def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
+        # The pull is explicit, so each step adds a little to the swing of a smooth image.
+        return [oscillation_stiffness(values["lam"] * self.steps / 2)]
+
     def total_reach(self) -> int:
         # An implicit step reaches everywhere, but its influence dies within a diffusion length.
         length = math.sqrt(2 * self.steps * self._longest_implicit_time())
-        return math.ceil(12 * self.starting_value("xi") + 8 * length)
+        return math.ceil(12 * self.largest_value("xi") + 8 * length)
 
     def _longest_implicit_time(self) -> float:
         dt, phi, psi = (getattr(self, name).expected_largest() for name in ("dt", "phi", "psi"))

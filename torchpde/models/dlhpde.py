@@ -88,7 +88,7 @@ class DLHPDE(Diffusion):
         self, f: Tensor, *, eps: Tensor, presmooth: Tensor, guide: Tensor | None = None
     ) -> State:
         grid, source = self.grid.edge_source(f, guide)
-        slope = grid.gradient(grid.blur(source, presmooth, self.starting_value("presmooth")))
+        slope = grid.gradient(grid.blur(source, presmooth, self.largest_value("presmooth")))
         squares = [grid.shared(s**2) + eps / len(slope) for s in slope]
         length2 = total(squares)
         n = {}

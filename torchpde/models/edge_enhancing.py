@@ -76,7 +76,7 @@ class EdgeEnhancing(Diffusion):
     ) -> Tensor:
         grid = self.grid
         finder, source = grid.edge_source(u, guide)
-        structure = structure_tensor(finder, finder.blur(source, xi, self.starting_value("xi")))
+        structure = structure_tensor(finder, finder.blur(source, xi, self.largest_value("xi")))
         slope2 = trace(structure)
         stopped = 1 - diffusivity(slope2 * k**-2)
         return tensor_diffusion(grid, affine(structure, -stopped / slope2.clamp(min=1e-9), 1), u)

@@ -88,4 +88,4 @@ class Fusion(Diffusion):
         return mu * local.total_variation(eps) + (1 - mu) * perona_malik - 2 * lam * (u - f)
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
-        return [Stiffness(self.grid.stiffness, where_flat=True), pull_stiffness(2 * values["lam"])]
+        return [Stiffness(self.grid.stiffness), pull_stiffness(2 * values["lam"])]

@@ -10,6 +10,7 @@ from torchpde._model import Diffusion, Options, Value, WeightFunction
 from torchpde._numerics.flows import (
     Weight,
     heat_limit,
+    oscillation_stiffness,
     total_variation_flux,
     total_variation_stiffness,
 )
@@ -37,7 +38,7 @@ class GuoYinLiu(Diffusion):
     lam
         The strength of the fidelity field v.
     eps, diffusivity
-        As in `TotalVariation`.
+        As in `TotalVariation`. The default `eps` is 0.5, and 1 in 3D.
     reference_sigma, **options
         See `Diffusion`.
 
@@ -58,12 +59,14 @@ class GuoYinLiu(Diffusion):
         steps: int = 40,
         dt: Value = 0.15,
         lam: Value = 0.065,
-        eps: Value = 0.5,
+        eps: Value | None = None,
         diffusivity: WeightFunction = "charbonnier",
         *,
         reference_sigma: float = 7.5,
         **options: Unpack[Options],
     ):
+        if eps is None:
+            eps = 1.0 if options.get("spatial_dims") == 3 else 0.5
         super().__init__(
             steps, dt, lam=lam, eps=eps, diffusivity=diffusivity, reference_sigma=reference_sigma,
             **options,
@@ -84,4 +87,5 @@ class GuoYinLiu(Diffusion):
         return heat_limit(self.grid)
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
-        return [total_variation_stiffness(self.grid, values["eps"])]
+        swing = oscillation_stiffness(2 * values["lam"])
+        return [total_variation_stiffness(self.grid, values["eps"]), swing]

@@ -80,4 +80,4 @@ class IsotropicTV(Diffusion):
         return w * grid.laplacian(u) + (1 - w) * total_variation - lam * (u - f)
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
-        return [Stiffness(self.grid.stiffness, where_flat=True), pull_stiffness(values["lam"])]
+        return [Stiffness(self.grid.stiffness), pull_stiffness(values["lam"])]

@@ -86,6 +86,6 @@ class ModifiedPM(Diffusion):
         return total(directional) + alpha * c * grid.laplacian(u)
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
-        along_edge = Stiffness(along_edge_stiffness(self.grid), where_flat=True)
+        along_edge = Stiffness(along_edge_stiffness(self.grid))
         isotropic = values["alpha"] * self.grid.stiffness
-        return [along_edge, Stiffness(isotropic, "a smaller alpha", where_flat=True)]
+        return [along_edge, Stiffness(isotropic, "a smaller alpha")]

@@ -83,7 +83,7 @@ class NitzbergShiota(Diffusion):
         return State(image + dt * scalar_diffusion(self.grid, g, image), e)
 
     def _edges(self, image: Tensor, xi: Tensor) -> Tensor:
-        return self.grid.blur(self.grid.squared_slope(image), xi, self.starting_value("xi"))
+        return self.grid.blur(self.grid.squared_slope(image), xi, self.largest_value("xi"))
 
     def stable_dt(self) -> float:
         return heat_limit(self.grid)

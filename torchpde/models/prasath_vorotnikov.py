@@ -1,12 +1,14 @@
 """Prasath and Vorotnikov's diffusion with a diffusing edge field."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Unpack
 
 from torch import Tensor
 
 from torchpde._model import Diffusion, Options, Value, WeightFunction
 from torchpde._numerics.conduction import scalar_diffusion, steepness
-from torchpde._numerics.flows import Weight, heat_limit
+from torchpde._numerics.flows import Weight, heat_limit, pull_stiffness
+from torchpde._numerics.schemes import Stiffness
 
 
 class State(NamedTuple):
@@ -77,6 +79,9 @@ class PrasathVorotnikov(Diffusion):
 
     def stable_dt(self) -> float:
         return heat_limit(self.grid)
+
+    def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
+        return [pull_stiffness(1 + values["lam"] * (self.grid.stiffness - 1))]
 
     def _edge_force(self, image: Tensor, e: Tensor, lam: Tensor) -> Tensor:
         return lam * self.grid.laplacian(e) + (1 - lam) * (steepness(self.grid, image) - e)

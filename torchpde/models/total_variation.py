@@ -31,7 +31,8 @@ class TotalVariation(Diffusion):
     lam
         The pull back to the input.
     eps
-        In grey levels squared. Far below 1, long runs are chaotic and their gradients useless.
+        In grey levels squared. The default is 11, and 24 in 3D, which is just enough for the
+        default `dt`. With less, gradients explode on flat regions.
     diffusivity
         A function of ``z = |∇u|²/eps`` in place of ``1/√(1 + z)``: a name, a `Curve` or a module.
     reference_sigma, **options
@@ -55,12 +56,14 @@ class TotalVariation(Diffusion):
         steps: int = 25,
         dt: Value = 0.8,
         lam: Value = 0.02,
-        eps: Value = 1.0,
+        eps: Value | None = None,
         diffusivity: WeightFunction = "charbonnier",
         *,
         reference_sigma: float = 25.0,
         **options: Unpack[Options],
     ):
+        if eps is None:
+            eps = 24.0 if options.get("spatial_dims") == 3 else 11.0
         super().__init__(
             steps, dt, lam=lam, eps=eps, diffusivity=diffusivity,
             reference_sigma=reference_sigma, **options,

@@ -71,7 +71,7 @@ class VariableExponentPM(Diffusion):
         k: Tensor, kappa: Tensor, xi: Tensor, eps: Tensor, diffusivity: Weight,
     ) -> Tensor:  # fmt: skip
         grid = self.grid
-        p = 2 - 2 / (1 + kappa * grid.squared_slope(grid.blur(u, xi, self.starting_value("xi"))))
+        p = 2 - 2 / (1 + kappa * grid.squared_slope(grid.blur(u, xi, self.largest_value("xi"))))
         z = torch.exp(p / 2 * torch.log((grid.squared_slope(u) + eps) * k**-2))
         return scalar_diffusion(grid, diffusivity(z), u)
 

@@ -75,6 +75,6 @@ class ZhangWangJiao(Diffusion):
 
     def step_stiffness(self, values: Mapping[str, float]) -> list[Stiffness]:
         return [
-            Stiffness(2 * (1 + values["h"]) * self.grid.stiffness, where_flat=True),
+            Stiffness(2 * (1 + values["h"]) * self.grid.stiffness),
             pull_stiffness(2 * values["lam"]),
         ]

@@ -37,6 +37,8 @@ def assert_as_stored(model, name):
 @pytest.mark.parametrize("name", FROZEN)
 def test_a_frozen_class(name):
     model, x, keywords = FROZEN[name]
+    if name.startswith("TotalVariation"):  # The changelog's upgrade step.
+        model.eps = 1
     assert_as_recorded(model(x, SIGMA, **keywords), f"frozen/{name}", atol=1e-9)
 
 

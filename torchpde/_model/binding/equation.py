@@ -13,18 +13,25 @@ from torchpde._engine.problem import Problem, State, Stop, Values
 from torchpde._graph.node import Unfusable
 from torchpde._model.binding.inputs import Inputs, bind_inputs, reads_pixels, step_numbers
 from torchpde._model.binding.key import key_of
-from torchpde._model.binding.replicas import has_narrow_weights, replica_with, weights_of, widen
+from torchpde._model.binding.recomputation import AsItWas
+from torchpde._model.binding.replicas import (
+    apply_pruning,
+    has_narrow_weights,
+    replica_with,
+    weights_of,
+    widen,
+)
 from torchpde._model.binding.side_effects import refuse_side_effects
-from torchpde._model.binding.stability import check_stability
-from torchpde._model.definition import diffusion_time
-from torchpde._model.definition.coefficients import Frozen, Passed, largest_of
-from torchpde._model.definition.contract import PerStep
+from torchpde._model.binding.stability import check_stability, shortened_dt
+from torchpde._model.definition import diffusion_time, readings
+from torchpde._model.definition.coefficients import Frozen, Passed, Predicted, largest_of
+from torchpde._model.definition.contract import BLUR, PerStep
 from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.units import WHITE, Sigma
 from torchpde._numerics.schemes import EULER, FSI, TwoSteps
 from torchpde._util.checks import whole_number
-from torchpde._util.tensors import is_autocast, is_readable
+from torchpde._util.tensors import is_autocast, is_readable, is_transformed
 
 
 def bind_call(model: Settings, x: Tensor, sigma: Sigma, /, **keywords: Any) -> Problem:
@@ -39,18 +46,24 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
     tensors = inputs.data, unit, *guides, *tables.values(), *weights_of(model)
     needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     numbers = _known_numbers(described, inputs.passed)
+    apply_pruning(model)
+    if not (unit.is_cpu or is_transformed()):
+        for name, part in described.coefficients.items():
+            readings.begin_call(part, needs_gradients and tables[name].requires_grad)
     amplifies = False
     if described.has_time:
         steps, tables = _with_schedule(described, tables, numbers, unit)
     else:
         steps = model.steps
-        amplifies = check_stability(described, tables, numbers, needs_gradients)
+        if (dt := shortened_dt(described, tables, numbers)) is not None:
+            tables["dt"] = dt
+            numbers.pop("dt", None)
+        amplifies = check_stability(described, tables, numbers, needs_gradients, dt is not None)
     if inputs.fixed is not None:
         tables["fixed"] = inputs.fixed
-    if inputs.passed:
-        model = replica_with(
-            model, {n: _passed_coefficient(described, inputs, n) for n in inputs.passed}
-        )
+    present = {name: _passed_coefficient(described, inputs, name) for name in inputs.passed}
+    if present := _present_widths(described, inputs) | present:
+        model = replica_with(model, present)
     equation, reach = Equation(model, unit.dtype, steps), model.total_reach()
     return Problem(
         name=described.name,
@@ -77,6 +90,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         key=partial(key_of, model),
         keyed_tables=() if reads_pixels(described) else (*numbers, "n"),
         tracing=partial(refuse_side_effects, equation.model),
+        recomputing=partial(AsItWas, equation.model),
     )
 
 
@@ -91,12 +105,26 @@ def _with_schedule(
 ) -> tuple[int, dict[str, Tensor]]:
     """The steps that reach the call's time. Stability is at stake, so this waits for a device."""
     largest = {
-        name: numbers[name] if name in numbers else largest_of(tables[name], part.largest)
+        name: numbers[name] if name in numbers else largest_of(tables[name], part.expected_largest)
         for name, part in described.coefficients.items()
     }
     steps = diffusion_time.steps(described.model, largest)
     tables = tables | diffusion_time.tables(described.model, tables.pop("time"), largest, steps)
     return steps, tables | ({"n": step_numbers(steps, like)} if described.asks_for("n") else {})
+
+
+def _present_widths(described: Description, inputs: Inputs) -> dict[str, Passed]:
+    """The widths of blurs as plain numbers, so that the key tells the size of each stencil."""
+    widths = {}
+    for name, part in described.coefficients.items():
+        rule, table = described.model.coefficient_rules.get(name), inputs.tables[name]
+        if rule and rule.most == BLUR.most and type(part) is not Frozen and not is_transformed():
+            width = largest_of(table, part.width) if type(part) is Predicted else part.width()
+            if width != part.nominal:
+                # A radius changes only at eighths. A width of NaN gives NaN with any stencil.
+                width = math.floor(8 * min(width, rule.most) + 1e-4) / 8 if width > 0 else 0
+            widths[name] = Passed(width, table)
+    return widths
 
 
 def _passed_coefficient(described: Description, inputs: Inputs, name: str) -> Passed:

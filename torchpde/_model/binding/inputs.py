@@ -1,6 +1,7 @@
 """The tensors of one call: the batch, its unit, and the value of every keyword at every step."""
 
 import numbers
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
+from torchpde._model.binding.replicas import apply_pruning
 from torchpde._model.definition import units
 from torchpde._model.definition.coefficients import Domain, Predicted
 from torchpde._model.definition.contract import Contract
@@ -64,6 +66,7 @@ def bind_inputs(
         if name not in passed:
             tables[name] = coefficient(batch)
     for name, curve in described.curves.items():
+        apply_pruning(curve)
         tables |= {f"{name}.{i}": table for i, table in enumerate(curve.tables(batch))}
     for name, stack in stacks.items():
         tables |= _map_tables(name, without_metadata(stack), model.call_maps()[name], batch)
@@ -171,9 +174,12 @@ def _passed_table(described: Description, name: str, value: Any, x: Tensor) -> T
     if not isinstance(value, Tensor):
         raise TypeError(f"for one call, {name} must be a number or a tensor, not {value!r}")
     value = without_metadata(value)
+    domain = Domain.of(described.model, name)
     if is_readable(value) and value.numel() > 0:
-        Domain.of(described.model, name).check(*map(float, torch.aminmax(value.detach())))
-    return align(name, value.to(x.device, x.dtype), x)[None]
+        # What a network predicts may underflow to 0 at any time.
+        checked = replace(domain, positive=False) if value.grad_fn else domain
+        checked.check(*map(float, torch.aminmax(value.detach())))
+    return align(name, domain.confine(value.to(x.device, x.dtype)), x)[None]
 
 
 def _check_table(model: Settings, name: str, table: Tensor, x: Tensor) -> Tensor:

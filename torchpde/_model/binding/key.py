@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchpde._model.binding.code_key import PLAIN, CodeKey, MayChange, is_library
 from torchpde._model.definition.coefficients import Coefficient, Frozen, Learned, Passed
+from torchpde._model.definition.readings import last_read
 
 # Those of every module, and what its children's names already tell.
 _BOOKKEEPING = {"_handle", "_parts", *vars(nn.Module())} - {"training"}
@@ -50,8 +51,8 @@ def _key_of_module(module: nn.Module, tensors: list[Any]) -> Hashable:
 def _key_of_coefficient(part: Coefficient) -> Hashable:
     if type(part) is Learned:
         # A step goes by the expected value where it cannot read the true one.
-        return part.source, part.domain, part.raw.is_cpu or part.expected_largest()
-    return part.number if type(part) is Passed else part.nominal
+        return part.source, part.domain, part._version, part.raw.is_cpu or last_read(part)
+    return part.number if type(part) is Passed else (part.nominal, last_read(part))
 
 
 def _collect_tensors(module: nn.Module, tensors: list[Any]) -> None:

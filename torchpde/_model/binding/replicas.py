@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.weight_norm import WeightNorm
 
 from torchpde._model.definition.coefficients import Coefficient
 from torchpde._model.definition.curve import Curve
@@ -31,6 +33,16 @@ def widen(module: nn.Module, dtype: torch.dtype, buffers: list[tuple[Tensor, Ten
                 if tensors is replica._buffers:
                     buffers.append((tensor, tensors[name]))
     return replica
+
+
+def apply_pruning(module: nn.Module) -> None:
+    """Pruned and normed weights are renewed when their module is called, but a step may only read
+    them."""
+    for hook in module._forward_pre_hooks.values():
+        if isinstance(hook, BasePruningMethod | WeightNorm):
+            hook(module, ())
+    for _, child in _children(module):
+        apply_pruning(child)
 
 
 def weights_of(module: nn.Module) -> list[Tensor]:

@@ -16,7 +16,7 @@ from torchpde._model.definition.coefficients import Coefficient
 
 @contextmanager
 def refuse_side_effects(model: nn.Module) -> Iterator[None]:
-    modules = list(_modules_in_steps(model))
+    modules = list(modules_in_steps(model))
     if any(map(has_hooks, modules[1:])):
         raise Unfusable("a hook has to see one of its modules in each step")
     holders = [holder for module in modules for holder in _holders(module)]
@@ -36,11 +36,11 @@ def refuse_side_effects(model: nn.Module) -> Iterator[None]:
         raise Unfusable("it draws random numbers" if drew else "its step changes the model")
 
 
-def _modules_in_steps(module: nn.Module) -> Iterator[nn.Module]:
+def modules_in_steps(module: nn.Module) -> Iterator[nn.Module]:
     yield module
     for child in module.children():
         if not isinstance(child, Coefficient):
-            yield from _modules_in_steps(child)
+            yield from modules_in_steps(child)
 
 
 def _holders(module: nn.Module) -> list[Any]:

@@ -1,10 +1,11 @@
-"""Warning of a time step that makes a model's values, or its gradients, explode."""
+"""Time steps that make values or gradients explode: shortened if learned, or else warned of."""
 
 import math
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpde._model.definition.description import Description
@@ -29,11 +30,49 @@ class _Step(NamedTuple):
         return sum(term.rate for term in self.terms)
 
 
+def shortened_dt(
+    described: Description, tables: Mapping[str, Tensor], numbers: Mapping[str, float]
+) -> Tensor | None:
+    """The table of `dt`, shortened wherever coefficients that are tensors make the steps unstable.
+
+    A step that is shorter at some pixels leads to the same steady state. Stable steps keep every
+    bit. It is None if plain numbers decide, or if all steps are known to be stable.
+    """
+    model, dt = described.model, tables["dt"]
+    if len(numbers) == len(described.coefficients):
+        return None
+    values: Any = {name: numbers.get(name, tables[name]) for name in described.coefficients}
+    try:
+        terms = model.step_stiffness(values)
+    except (TypeError, ValueError, RuntimeError):  # It takes only numbers, and gets the warning.
+        return None
+    unbounded: Any = sum(term.rate for term in terms if not term.where_flat)
+    if not isinstance(unbounded, Tensor) and (
+        "dt" in numbers or unbounded == 0 or unbounded * model.stable_dt() <= 2
+    ):
+        return None
+    growth = _GROWTH_OF_VALUES ** (1 / model.steps)
+    decay = dt * sum(term.rate for term in terms)
+    excess = decay / (1 + growth)
+    if any(term.where_flat for term in terms):
+        # A bounded flux does harm only together with terms that overshoot by themselves.
+        excess = torch.minimum(excess, dt * unbounded)
+    if len(decay) > 1:  # Short steps make up for long ones.
+        mean = (1 - decay.detach()).abs().log().mean(0, keepdim=True)
+        excess = torch.where(mean > math.log(growth), excess, 0)
+    if is_readable(excess) and not (excess > 1).any():
+        return None
+    # The stiffer a pixel, the closer it comes to the step that settles it at once.
+    share = 1 / excess.clamp(min=1)
+    return dt * share * (1 - (1 - share) * (growth / (1 + growth)))
+
+
 def check_stability(
     described: Description,
     tables: Mapping[str, Tensor],
     numbers: Mapping[str, float],
     needs_gradients: bool,
+    is_shortened: bool,
 ) -> bool:
     """Warn if ripples grow a lot. Returns whether any step amplifies them, if only where flat."""
     if is_transformed():
@@ -41,13 +80,17 @@ def check_stability(
     model, rows = described.model, _typical_values(described, tables, numbers)
     steps = [_Step(row["dt"], model.step_stiffness(row)) for row in rows]
     if amplifies := any(EULER.amplification(step.dt * step.stiffness) > 1 for step in steps):
-        _warn_if_unstable(model, steps, needs_gradients)
+        _warn_if_unstable(model, steps, needs_gradients, is_shortened)
     return amplifies
 
 
-def _warn_if_unstable(model: Settings, steps: Sequence[_Step], needs_gradients: bool) -> None:
+def _warn_if_unstable(
+    model: Settings, steps: Sequence[_Step], needs_gradients: bool, is_shortened: bool
+) -> None:
     """Warn once for each model, since learned values would make a new message in each call."""
     name = type(model).__name__
+    if is_shortened:  # The other terms are stable now, whatever their means say.
+        steps = [_Step(dt, [t for t in terms if t.where_flat]) for dt, terms in steps]
     unbounded = [_Step(dt, [t for t in terms if not t.where_flat]) for dt, terms in steps]
     if _grows(model, unbounded, _GROWTH_OF_VALUES):
         steps, symptom = unbounded, f"{name} is unstable, and amplifies ripples"

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.definition.contract import Contract, Rule
+from torchpde._model.definition import readings
+from torchpde._model.definition.contract import BLUR, Contract, Rule
 from torchpde._model.definition.shapes import align
 from torchpde._model.definition.sources import Learn, Predict
 from torchpde._model.definition.stored_numbers import as_stored, from_stored
@@ -23,6 +24,8 @@ from torchpde._util.tensors import is_ordinary, is_readable, on_device
 
 _SMALL = 0.01
 """The scale of a coefficient that starts at 0, and so has no scale of its own."""
+_TINY = 1e-12
+"""Below it, the gradient of k⁻² would leave float32."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,18 @@ class Domain:
                 f"(1/{1 / self.limit:.4g}) on this grid. Take more steps with a smaller {self.name}"
             )
 
+    def confine(self, values: Tensor) -> Tensor:
+        """Values that training may have moved anywhere, as a step can take them."""
+        if not (self.positive or min(self.limit, self.most) < math.inf):
+            return values
+        # The slack is that of `check`.
+        low, high = _TINY if self.positive else 0, min(self.limit * (1 + 1e-6), self.most)
+        if is_readable(values) and values.numel() > 0:
+            least, largest = map(float, torch.aminmax(values.detach()))
+            if low <= least and largest <= high:
+                return values
+        return values.abs().clamp(low, high if high < math.inf else None)
+
     def value_at(self, start: float | tuple[float, ...], raw: Tensor) -> Tensor:
         """The value that lies `raw` away from `start`, within the domain."""
         # The start is given in Python's numbers, so that float64 gets all of its digits.
@@ -91,11 +106,15 @@ class Coefficient(nn.Module):
         return self.source
 
     def expected_largest(self) -> float:
-        """A generous guess at the largest value, which never waits for a device."""
+        """A generous guess at the largest value, which seldom waits for a device."""
         return self.nominal
 
     def largest(self) -> float:
         """The largest value now, even if that means waiting for a device. Or else a guess."""
+        return self.expected_largest()
+
+    def width(self) -> float:
+        """As the width of a blur: the value that its stencil has to hold."""
         return self.expected_largest()
 
     def __float__(self) -> float:
@@ -116,7 +135,39 @@ class Frozen(Coefficient):
         return x.new_full([1] * (x.ndim + 1), self.source)
 
 
-class FromTensor(Coefficient):
+class Weighted(Coefficient):
+    """One that has a tensor of its own, which training or loading may change at any time."""
+
+    domain: Domain
+
+    @property
+    def weight(self) -> Tensor:
+        raise NotImplementedError
+
+    def largest_at(self, weight: Tensor) -> float:
+        return float(weight.detach().max())
+
+    def expected_largest(self) -> float:
+        return readings.read(self)
+
+    def largest(self) -> float:
+        return largest_of(self.value, self.expected_largest)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        super()._apply(*args, **kwargs)
+        readings.track(self, self.weight)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        readings.track(self, self.weight)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        readings.track(self, self.weight)
+
+
+class FromTensor(Weighted):
     tensor: Tensor
 
     def __init__(self, tensor: Tensor, domain: Domain):
@@ -129,16 +180,23 @@ class FromTensor(Coefficient):
         if not tensor.is_meta and torch._C._has_storage(tensor):
             low, self.nominal = map(float, torch.aminmax(tensor.detach()))
             domain.check(low, self.nominal)
+            readings.track(self, tensor)
 
     @property
     def source(self) -> Tensor:
         return self.tensor
 
+    weight = source
+
     def forward(self, x: Tensor) -> Tensor:
-        return align(self.domain.name, self.tensor.to(x.device, x.dtype), x)[None]
+        values = self.domain.confine(self.tensor.to(x.device, x.dtype))
+        return align(self.domain.name, values, x)[None]
 
 
-class Learned(Coefficient):
+class Learned(Weighted):
+    _version = 2
+    """In version 1 a blur kept the stencil of its start, and stored weights may rely on that."""
+
     def __init__(self, source: Learn, domain: Domain, steps: int):
         super().__init__()
         self.source, self.domain = source, domain
@@ -151,9 +209,11 @@ class Learned(Coefficient):
                 + ("channels" if channels else "steps")
             )
         replace(domain, may_be_infinite=False).check(values.min(), values.max())
-        self.nominal = self._last_seen = float(values.max())
+        self.nominal = float(values.max())
         check_weights(domain.name, math.prod(shape))
         self.raw = nn.Parameter(torch.zeros(shape))
+        self._version = Learned._version
+        readings.track(self, self.raw)
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.raw)
@@ -162,13 +222,19 @@ class Learned(Coefficient):
     def value(self) -> Tensor:
         return self.domain.value_at(self.source.initial, self.raw)
 
-    def expected_largest(self) -> float:
-        if is_readable(self.raw):
-            self._last_seen = float(self.value.detach().max())
-        return 1.5 * self._last_seen
+    @property
+    def weight(self) -> Tensor:
+        return self.raw
 
-    def largest(self) -> float:
-        return largest_of(self.value, self.expected_largest)
+    def largest_at(self, weight: Tensor) -> float:
+        return float(self.domain.value_at(self.source.initial, weight.detach()).max())
+
+    def expected_largest(self) -> float:
+        return 1.5 * readings.read(self)
+
+    def width(self) -> float:
+        """A width that shrinks keeps its stencil, and so the gradient that lets it grow again."""
+        return self.nominal if self._version == 1 else max(self.nominal, readings.read(self))
 
     def forward(self, x: Tensor) -> Tensor:
         value = self.domain.value_at(self.source.initial, self.raw.to(x.device, x.dtype))
@@ -187,7 +253,7 @@ class Learned(Coefficient):
         exactly = keep_vars or self.raw.dtype == torch.float64
         destination[prefix + "start"] = as_stored(self.source.initial, exactly=exactly)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *args: Any) -> None:
         start = state.pop(prefix + "start", None)
         if start is not None and start.shape in ((), self.raw.shape[-1:]):
             # A start beyond the stable limit is reflected, like any other value.
@@ -196,8 +262,20 @@ class Learned(Coefficient):
             domain.check(float(np.min(initial)), float(np.max(initial)))
             self.source = replace(self.source, initial=initial)
             self.nominal = float(np.max(initial))
-        super()._load_from_state_dict(state, prefix, *args)
-        self.expected_largest()
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        if prefix + "raw" in state:
+            self._adopt_version(metadata.get("version", self._version))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_version" not in state:
+            self._adopt_version(1)
+
+    def _adopt_version(self, version: int) -> None:
+        """Old weights stay in version 1 only if their blur would change otherwise."""
+        is_old_blur = version == 1 and self.domain.most == BLUR.most
+        is_cut_off = is_old_blur and readings.read(self) > self.nominal
+        self._version = 1 if is_cut_off else Learned._version
 
     def __repr__(self) -> str:
         return f"Learn({_summary(self.value)})"
@@ -228,7 +306,10 @@ class Predicted(Coefficient):
             raw = raw.reshape(*raw.shape, *[1] * (x.ndim - 2))
         raw = align(f"the prediction of {self.domain.name}", raw, x)
         # Beyond this, the square of the value would leave float32.
-        return self.domain.value_at(self.nominal, raw.clamp(-15, 15))[None]
+        values = self.domain.value_at(self.nominal, raw.clamp(-15, 15))
+        if self.domain.most < math.inf:
+            values = values.clamp(max=self.domain.most)
+        return values[None]
 
     def __repr__(self) -> str:
         return f"Predict({type(self.network).__name__}, initial={self.nominal:.4g})"

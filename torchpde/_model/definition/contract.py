@@ -23,7 +23,8 @@ class Rule:
     infinite : bool
         It may be infinite, if it is not learned.
     most : float
-        The largest value that is accepted, or that learning may start from.
+        The largest value that is accepted, or that learning may start from. The width of a blur
+        has 1000, since its stencil grows with it.
     tuned : bool
         Whether ``torchpde tune`` learns it.
     """
@@ -120,7 +121,8 @@ class Contract(nn.Module):
     def step_stiffness(self, values: Mapping[str, float]) -> Sequence[Stiffness]:
         """How fast each term damps the finest ripple, given a typical value of each coefficient.
 
-        If `dt` is too long for their sum, a call warns, and says what to change.
+        If `dt` is too long for their sum, a call warns, and says what to change. A coefficient that
+        is not a plain number also comes as its table. The step is then shortened where need be.
         """
         return ()
 

@@ -122,7 +122,7 @@ class Settings(Contract):
         clock = {"dt": dt} if time is None else {"time": time}
         self._parts = (*clock, *coefficients)
         for part, source in (clock | coefficients).items():
-            if part not in clock and not any(part in names for names in self._keywords.values()):
+            if part not in clock and not self._may_ask_for(part):
                 raise TypeError(f"{name} got an unexpected keyword argument {part!r}")
             setattr(self, part, source)
         if isinstance(k := self._modules.get("k"), Coefficient):
@@ -177,12 +177,21 @@ class Settings(Contract):
         return Grid(spacing, self.shared_edges, self.backend in CONVOLVING, self._periodic)
 
     def starting_value(self, name: str) -> float:
-        """The largest value that a coefficient starts with. It can fix the radius of a blur."""
+        """The largest value that a coefficient starts with."""
         return getattr(self, name).nominal
+
+    def largest_value(self, name: str) -> float:
+        """A coefficient's largest value at present, as the plain number that `Grid.blur` needs."""
+        return getattr(self, name).width()
 
     def reset_parameters(self) -> None:
         """Start all that is learned afresh, as is needed after ``to_empty``."""
         _reset_children(self)
+
+    def _may_ask_for(self, part: str) -> bool:
+        """A subclass may replace an equation by one that leaves some of its parent's parts out."""
+        owners = (vars(owner).get("_keywords", {}) for owner in (self, *type(self).__mro__))
+        return any(part in names for keywords in owners for names in keywords.values())
 
     def _refuse_reserved_names(self, parts: Iterable[str]) -> None:
         asked = {name for names in self._keywords.values() for name in names}

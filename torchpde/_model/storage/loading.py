@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchpde._model.definition.settings import part_names
 from torchpde._model.definition.sources import Predict
 from torchpde._model.diffusion import Diffusion
-from torchpde._model.storage.migration import LATER_OPTIONS, rename
+from torchpde._model.storage.migration import LATER_OPTIONS, rename, with_versions
 from torchpde._model.storage.saving import KIND, built_in_classes, describe
 from torchpde._util.tensor_file import read_tensors
 
@@ -60,12 +60,15 @@ def load(path: str | os.PathLike[str], into: Diffusion | None = None) -> Diffusi
             # A network draws its first weights, which must not move the user's random numbers.
             with torch.random.fork_rng(devices=[]):
                 model = _build(config, state)
-            model.load_state_dict(state, assign=True)
+            for name in sorted(state.keys() - model.state_dict().keys()):
+                if "." not in name and not hasattr(model, name):
+                    model.register_buffer(name, state[name])  # The user added it to the instance.
+            model.load_state_dict(with_versions(state, config, model), assign=True)
             return model
         # A trial on a copy keeps a misfit from leaving the model half loaded.
         for model in (copy.deepcopy(into), into):
             _adopt_settings(model, config)
-            model.load_state_dict(state)
+            model.load_state_dict(with_versions(state, config, model))
         return into
     except (KeyError, TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(f"cannot load {path}: {' '.join(str(error).split())}") from error

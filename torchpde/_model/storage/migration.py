@@ -1,8 +1,14 @@
 """Bringing what an earlier release stored of a model up to date. `_pickles` finds the classes."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+
+from torch import nn
+
+from torchpde._model.definition.coefficients import Learned
+from torchpde._model.definition.contract import BLUR
 
 LATER_OPTIONS: dict[str, Any] = {"tol_mode": "relative", "boundary": "reflect"}
 """Those that the first release lacks, with their defaults. Files name them only if they differ."""
@@ -30,3 +36,24 @@ def upgrade_state_dict(state: dict[str, Any], prefix: str, renamed: Mapping[str,
     for old, new in renamed.items():
         for key in [key for key in state if key.startswith(f"{prefix}{old}.")]:
             state[prefix + new + key.removeprefix(prefix + old)] = state.pop(key)
+
+
+def versions_of(model: nn.Module) -> dict[str, Any]:
+    """What a file says of its learned blurs, unless they are cut off as in the first releases."""
+    versions = {
+        name: part._version
+        for name, part in model.named_modules()
+        if isinstance(part, Learned) and part.domain.most == BLUR.most and part._version > 1
+    }
+    return {"versions": versions} if versions else {}
+
+
+def with_versions(state: Mapping[str, Any], config: Mapping[str, Any], model: nn.Module) -> Any:
+    """A file's tensors as a state dict, which tells each coefficient its version."""
+    versions, state_dict = dict(config.get("versions", {})), OrderedDict(state)
+    state_dict._metadata = {  # type: ignore[attr-defined]
+        name: {"version": versions.get(name, 1)}
+        for name, part in model.named_modules()
+        if isinstance(part, Learned)
+    }
+    return state_dict

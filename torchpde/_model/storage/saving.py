@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchpde._model.definition.curve import Curve
 from torchpde._model.definition.settings import Settings, arguments
 from torchpde._model.definition.sources import Learn, Predict
+from torchpde._model.storage.migration import versions_of
 from torchpde._util.tensor_file import write_tensors
 
 KIND = "torchpde model"
@@ -20,7 +21,7 @@ KIND = "torchpde model"
 def save(model: Settings, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`, whole or not at all."""
     state = model.state_dict(keep_vars=True)
-    write_tensors(path, state, describe(model, state), kind=KIND)
+    write_tensors(path, state, describe(model, state) | versions_of(model), kind=KIND)
 
 
 def describe(value: Any, state: Mapping[str, Tensor]) -> Any:
