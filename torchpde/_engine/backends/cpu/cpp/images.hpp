@@ -26,6 +26,9 @@ template <class Number> INLINE V load_some(const Number* from, Index n, Index ap
 #if defined(__AVX512BW__) && defined(__AVX512VL__)
   else if (apart == 1)
     asm("vmovdqu8 %1, %0%{%2%}%{z%}" : "=v"(a) : "m"(*(const char(*)[sizeof a])from), "Yk"((1ULL << n * sizeof(Number)) - 1));
+#elif defined(__AVX2__) && !BFLOAT16
+  else if (apart == 1)
+    asm("vmaskmov" X86 " %1, %2, %0" : "=x"(a) : "m"(*(const char(*)[sizeof a])from), "x"(lane_numbers(0) < Integer(n)));
 #endif
   else for (Index i = 0; i < least(n, WIDTH); ++i) a[i] = from[i * apart];
   return unpack(a);
@@ -37,6 +40,9 @@ template <class Number> INLINE void store_some(Number* to, V value, Index n, Ind
 #if defined(__AVX512BW__) && defined(__AVX512VL__)
   else if (apart == 1)
     asm("vmovdqu8 %1, %0%{%2%}" : "+m"(*(char(*)[sizeof a])to) : "v"(a), "Yk"((1ULL << n * sizeof(Number)) - 1));
+#elif defined(__AVX2__) && !BFLOAT16
+  else if (apart == 1)
+    asm("vmaskmov" X86 " %1, %2, %0" : "+m"(*(char(*)[sizeof a])to) : "x"(a), "x"(lane_numbers(0) < Integer(n)));
 #endif
   else for (Index i = 0; i < least(n, WIDTH); ++i) to[i * apart] = a[i];
 }
@@ -83,6 +89,11 @@ __attribute__((noinline)) static void transpose(V* block) {
   UNROLLED for (int i = 0; i < WIDTH; ++i) block[i] = rows[i];
 }
 
+// Short rows give the processor no time to see what comes next: the same pixel of the next planes.
+template <class Number> INLINE void prefetch_next_planes(const Number* at, Index next_plane) {
+  for (Index i = WIDTH; i < 2 * WIDTH; ++i) __builtin_prefetch(at + i * next_plane, 0, 2);
+}
+
 // The block of a row that starts x cells after `from`, and has n cells.
 template <class Image> INLINE void load_block(const Tile& tile, V* block, Image from, Index x, Index n) {
   const auto* const at = from.at + x / WIDTH * from.next;
@@ -90,6 +101,7 @@ template <class Image> INLINE void load_block(const Tile& tile, V* block, Image 
     for (Index i = 0; i < n / WIDTH; ++i) block[i] = load_some(at + i * from.next, tile.planes);
     return;
   }
+  prefetch_next_planes(at, from.next_plane);
   for (Index i = 0; i < WIDTH; ++i) block[i] = load_some(at + least(i, tile.planes - 1) * from.next_plane, n / WIDTH);
   transpose(block);
 }
@@ -100,6 +112,7 @@ template <class Image> INLINE void store_block(const Tile& tile, Image to, V* bl
     for (Index i = 0; i < n / WIDTH; ++i) store_some(at + i * to.next, block[i], tile.planes);
     return;
   }
+  prefetch_next_planes(at, to.next_plane);
   transpose(block);
   for (Index i = 0; i < tile.planes; ++i) store_some(at + i * to.next_plane, block[i], n / WIDTH);
 }
