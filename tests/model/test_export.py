@@ -1,5 +1,6 @@
 """torch.export and ONNX, run at other sizes than they were made with."""
 
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -17,6 +18,8 @@ SIZES = [(1, 37, 22), (3, 8, 51)]
 
 
 def run_onnx(path, **inputs):
+    # The threads of ONNX Runtime race where this adds twice to one place.
+    assert "ScatterND" not in {node.op_type for node in onnx.load(path).graph.node}
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(path, options)

@@ -1,8 +1,11 @@
 """A model as an ONNX file."""
 
+import gc
 import logging
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +22,18 @@ class _AtNoiseLevel(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         return self.model(image, self.sigma)
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Tracing makes millions of objects that stay, and Python would search them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def export_onnx(
@@ -45,7 +60,12 @@ def export_onnx(
         module = _AtNoiseLevel(model, sigma)
     examples, shapes = zip(*inputs.values(), strict=True)
 
-    with atomic_path(path) as draft, warnings.catch_warnings(action="ignore"), torch.no_grad():
+    with (
+        atomic_path(path) as draft,
+        warnings.catch_warnings(action="ignore"),
+        torch.no_grad(),
+        _without_collector(),
+    ):
         logging.getLogger("torch.onnx").setLevel(logging.ERROR)
         program = torch.onnx.export(
             module.eval(),

@@ -10,12 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._numerics.operators import Operator
+from torchpde._numerics.stencil_bank import cells
 
 
 def _pad_to_even(x: Tensor, mode: str = "replicate") -> Tensor:
     """Add a row or a column where their number is odd."""
     height, width = x.shape[2:]
-    return F.pad(x, [0, width % 2, 0, height % 2], mode)
+    return F.pad(x, [0, 2 * cells(width) - width, 0, 2 * cells(height) - height], mode)
 
 
 def restrict(x: Tensor, mode: str = "replicate") -> Tensor:
@@ -27,9 +28,11 @@ def prolong(flux: Tensor, like: Tensor) -> Tensor:
     """Interpolate a flux. What falls on a repeated row goes to the last, so the sum stays zero."""
     flux = F.interpolate(flux, scale_factor=2.0, mode="bilinear")
     for dim in (2, 3):
-        shape = [*flux.shape[:dim], like.shape[dim], *flux.shape[dim + 1 :]]
-        places = torch.arange(flux.shape[dim], device=flux.device).clamp(max=shape[dim] - 1)
-        flux = flux.new_zeros(shape).index_add(dim, places, flux)
+        size = like.shape[dim]
+        # It is the last place if the size is odd, and otherwise none.
+        takes_more = torch.arange(size, device=flux.device) == 2 * size - flux.shape[dim]
+        kept, last = flux.narrow(dim, 0, size), flux.narrow(dim, -1, 1)
+        flux = torch.where(takes_more.view(-1, *[1] * (3 - dim)), kept + last, kept)
     return flux
 
 

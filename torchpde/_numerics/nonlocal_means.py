@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpde._numerics.operators import Operator
 from torchpde._numerics.stencil_bank import apply_stencils
-from torchpde._util.tensors import is_transformed
+from torchpde._util.tensors import is_exporting, is_transformed
 
 LONGEST_KEY = 200
 """The bound of a key's squared length. Strong edges are then compared by their shape."""
@@ -71,6 +71,9 @@ def window_attention(keys: Tensor, values: Tensor, shift: int) -> Tensor:
 
 
 def _attend(keys: Tensor, bias: Tensor, values: Tensor) -> Tensor:
+    if is_exporting():  # ONNX would add the bias in a pass of its own over all weights.
+        odds = F.pad(keys, [0, 1], value=1.0) @ torch.cat([keys, bias], 2).mT
+        return torch.softmax(odds, -1) @ values
     return torch.softmax(torch.baddbmm(bias.mT, keys, keys.mT), -1) @ values
 
 

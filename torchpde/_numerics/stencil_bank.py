@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchpde._numerics.stencils import exact_convolution, mirrored_indices
+from torchpde._util.tensors import is_exporting
 
 SIZE, STRIDE = 8, 2
 MARGIN = (SIZE - STRIDE) // 2
@@ -41,21 +42,35 @@ class StencilBank(nn.Module):
 
 def apply_stencils(u: Tensor, taps: Tensor) -> Tensor:
     """K u, with the image mirrored at its border."""
-    return exact_convolution(phases(mirror_pad(u, taps.shape[-1])), phases(taps))
+    padded = mirror_pad(u, taps.shape[-1])
+    if is_exporting():  # ONNX Runtime gains nothing by phases, and they are slow to trace.
+        convolve = F.conv2d if u.ndim == 4 else F.conv3d
+        # Without a bias, the ONNX exporter makes up one of the wrong shape.
+        return convolve(padded, taps, None if u.ndim == 4 else u.new_zeros(len(taps)), STRIDE)
+    return exact_convolution(phases(padded), phases(taps))
 
 
 def apply_transposed(flux: Tensor, taps: Tensor, like: Tensor) -> Tensor:
     """Kᵀ flux. What falls outside the image is folded back, so the sum is zero."""
     scatter = F.conv_transpose2d if flux.ndim == 4 else F.conv_transpose3d
+    if is_exporting():
+        return _fold(scatter(flux, taps, stride=STRIDE), like, taps.shape[-1])
     return fold_phases(scatter(flux, phases(taps)), like, taps.shape[-1])
 
 
 def fold_phases(blocks: Tensor, like: Tensor, width: int) -> Tensor:
     """The transpose of ``phases(mirror_pad(u, width))``."""
     u = F.pixel_shuffle(blocks, STRIDE) if blocks.ndim == 4 else _voxels(blocks)
+    return _fold(u, like, width)
+
+
+def _fold(u: Tensor, like: Tensor, width: int) -> Tensor:
+    """The transpose of `mirror_pad`."""
     for dim in range(2, u.ndim):
         shape = [*u.shape[:dim], like.shape[dim], *u.shape[dim + 1 :]]
-        u = u.new_zeros(shape).index_add(dim, _mirror_indices(shape[dim], u.device, width), u)
+        places = _mirror_indices(shape[dim], u.device, width).view(-1, *[1] * (u.ndim - 1 - dim))
+        # `index_add` would become ScatterND, in which the threads of ONNX Runtime race.
+        u = u.new_zeros(shape).scatter_add(dim, places.expand_as(u), u)
     return u
 
 
