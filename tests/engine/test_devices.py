@@ -1,9 +1,11 @@
 """What a call does on a device that is not here: it waits for nothing, and strays nowhere."""
 
 import io
+from argparse import Namespace
 
 import pytest
 import torch
+import torch.utils.checkpoint
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.engine.fake_cuda import Copies, gradients_of_leaves, is_possible, move
@@ -15,6 +17,7 @@ from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.kernel import Triton
 from torchpde._fit import processes
 from torchpde._model import bind_call, learn_reference_sigma
+from torchpde._model.binding import compiling
 from torchpde._util import tensors
 from torchpde.models._names import MODELS
 
@@ -86,6 +89,36 @@ def test_a_cuda_graph_holds_no_copy_from_the_host_and_no_kept_table(backend, lau
 
 
 @needs_fake_cuda
+def test_a_capture_on_torch_2_9_asks_for_no_random_state(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("Cannot call CUDAGeneratorImpl::current_seed during CUDA graph capture")
+
+    monkeypatch.setattr(tensors, "_BEFORE_2_10", True)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", refuse)
+    monkeypatch.setattr(torch.utils.checkpoint, "checkpoint", refuse)
+    model = Heat(steps=4, backend="slices", recompute=True)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(1, 1, 8, 8, device="cuda", requires_grad=True)
+        capture(monkeypatch)
+        assert model(x).requires_grad
+    with compiling._drawing_as_before(torch.get_rng_state()[None], torch.device("cuda")):
+        pass
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_a_cuda_graph_holds_steps_that_would_be_recomputed():
+    model = PeronaMalik(steps=9, backend="slices", recompute=True)
+    x, stream = torch.rand(1, 1, 16, 16, device="cuda", requires_grad=True), torch.cuda.Stream()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        (expected,) = torch.autograd.grad(model(x).square().sum(), x)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=stream):
+        (found,) = torch.autograd.grad(model(x).square().sum(), x)
+    graph.replay()
+    torch.testing.assert_close(found, expected)
+
+
+@needs_fake_cuda
 def test_nothing_compiles_during_a_capture(launches, monkeypatch):
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(8, 8, device="cuda")
@@ -148,18 +181,40 @@ def test_a_state_dict_holds_no_float64_and_loses_nothing():
     assert other.k.source.initial == 10 / 3
 
 
-@pytest.mark.parametrize(
-    ("gpus", "has_nccl", "index", "transport"),
-    [(2, True, 1, "nccl"), (1, True, 0, "gloo"), (2, False, 1, "gloo")],
-    ids=["a GPU each", "one GPU for both", "Windows"],
-)
-def test_the_second_of_two_processes(gpus, has_nccl, index, transport, monkeypatch):
+@pytest.fixture
+def second_of_two(monkeypatch):
     for name, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(name, value)
-    calls = []
+
+
+@pytest.mark.parametrize(
+    ("gpus", "has_nccl", "named", "index", "transport"),
+    [
+        pytest.param(2, True, "cuda", 1, "nccl", id="a GPU each"),
+        pytest.param(1, True, "cuda", 0, "gloo", id="one GPU for both"),
+        pytest.param(2, True, "cuda:1", 1, "gloo", id="both name one GPU"),
+        pytest.param(2, False, "cuda", 1, "gloo", id="Windows"),
+    ],
+)
+def test_the_second_of_two_processes(
+    gpus, has_nccl, named, index, transport, second_of_two, monkeypatch
+):
+    calls, store = [], torch.distributed.HashStore()
+    store.set("torchpde/gpu/0", str(torch.device(named).index or 0))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
     monkeypatch.setattr(torch.cuda, "set_device", calls.append)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda d: Namespace(uuid=d.index))
     monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: has_nccl)
-    monkeypatch.setattr(torch.distributed, "init_process_group", calls.append)
-    processes.join(processes.own_device(torch.device("cuda")))
+    monkeypatch.setattr(torch.distributed, "rendezvous", lambda _: iter([(store, 1, 2)]))
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda way, **_: calls.append(way))
+    processes.join(processes.own_device(torch.device(named)))
     assert calls == [torch.device("cuda", index), transport]
+
+
+def test_only_a_process_that_is_alone_trains_on_apples_gpu(second_of_two, monkeypatch):
+    mps = torch.device("mps")
+    assert processes.own_device(mps).type == "cpu"
+    with pytest.raises(ValueError, match="cannot share a model on mps"):
+        processes.join(mps)
+    monkeypatch.setenv("WORLD_SIZE", "1")
+    assert processes.own_device(mps) == mps

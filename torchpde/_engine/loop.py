@@ -15,7 +15,13 @@ from torchpde._engine.memory import recompute_stride
 from torchpde._engine.periodic import with_its_boundary
 from torchpde._engine.problem import Problem, State, Stop
 from torchpde._engine.route import pick_route
-from torchpde._util.tensors import are_ordinary, is_autocast, is_readable, is_transformed
+from torchpde._util.tensors import (
+    are_ordinary,
+    hides_random_state,
+    is_autocast,
+    is_readable,
+    is_transformed,
+)
 
 
 class _Iterate(NamedTuple):
@@ -124,6 +130,8 @@ class Solver:
         left_to_stepper = self.stepper.recomputes and problem.stop is None
         stores_nothing = not problem.needs_gradients or problem.data.is_meta
         if left_to_stepper or stores_nothing or is_transformed():
+            return 1
+        if hides_random_state(problem.data.device):  # A random step could not be repeated.
             return 1
         stored = problem.like.nbytes * self.stepper.stored_images
         return recompute_stride(problem.steps, stored, problem.recompute)

@@ -13,7 +13,12 @@ def is_first() -> bool:
 
 
 def own_device(device: torch.device) -> torch.device:
-    """Deal the GPUs out to the processes of a torchrun, unless `device` names one."""
+    """Deal the GPUs out to the processes of a torchrun, unless `device` names one.
+
+    Processes cannot exchange tensors on Apple's GPU, so there they take the CPU.
+    """
+    if device.type == "mps" and _has_company():
+        return torch.device("cpu")
     if device.type == "cuda" and device.index is None:
         return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % _gpus())
     return device
@@ -21,11 +26,19 @@ def own_device(device: torch.device) -> torch.device:
 
 def join(device: torch.device) -> None:
     """Join the process group that torchrun describes, if there is one."""
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _joined():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        distributed.init_process_group(_transport(device))
-        atexit.register(_leave)
+    if _joined() or not _has_company():
+        return
+    if device.type == "mps":
+        raise ValueError(
+            "several processes cannot share a model on mps: move it to the CPU, or run without "
+            "torchrun"
+        )
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    store, rank, size = next(distributed.rendezvous("env://"))
+    transport = _transport(device, store, rank, size)
+    distributed.init_process_group(transport, store=store, rank=rank, world_size=size)
+    atexit.register(_leave)
 
 
 def count() -> int:
@@ -59,11 +72,20 @@ def _gpus() -> int:
     return max(torch.cuda.device_count(), 1)
 
 
-def _transport(device: torch.device) -> str:
-    """NCCL is the quickest, but Windows lacks it, and it refuses two processes on one GPU."""
-    is_shared = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > _gpus()
-    suits_nccl = device.type == "cuda" and distributed.is_nccl_available() and not is_shared
-    return "nccl" if suits_nccl else "gloo"
+def _has_company() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+def _transport(device: torch.device, store: "distributed.Store", rank: int, size: int) -> str:
+    """NCCL is the quickest, but Windows lacks it, and it refuses two processes on one GPU.
+
+    The processes tell each other which GPU they have, since all must make the same choice.
+    """
+    suits_nccl = device.type == "cuda" and distributed.is_nccl_available()
+    own = str(torch.cuda.get_device_properties(device).uuid) if suits_nccl else "none"
+    store.set(f"torchpde/gpu/{rank}", own)
+    gpus = {store.get(f"torchpde/gpu/{other}") for other in range(size)} - {b"none"}
+    return "nccl" if len(gpus) == size else "gloo"
 
 
 def _joined() -> bool:

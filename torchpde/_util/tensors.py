@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_BEFORE_2_14 = torch.__version__ < "2.14"  # it compares as a version, not as text
+# It compares as a version, not as text.
+_BEFORE_2_10, _BEFORE_2_14 = torch.__version__ < "2.10", torch.__version__ < "2.14"
 
 
 def is_transformed() -> bool:
@@ -60,6 +61,11 @@ def cpu_by_default() -> Iterator[None]:
     """Make new tensors on the CPU, whatever `torch.set_default_device` says."""
     with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
         yield
+
+
+def hides_random_state(device: torch.device) -> bool:
+    """Whether the state of its generator cannot be read, as in torch 2.9 during a capture."""
+    return _BEFORE_2_10 and is_capturing(device)
 
 
 def on_device(numbers: Any, like: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchpde._model.definition import handles
 from torchpde._model.definition.contract import PerStep
 from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import Settings, description_of
+from torchpde._util.tensors import hides_random_state
 
 _RANDOM_STATES = (2, 8192)
 """Room for the generators of the CPU and of one device. The CPU's has 5,056 bytes."""
@@ -115,14 +116,14 @@ def _still_holds(leaf: Tensor, tensor: Tensor, wanted: bool) -> bool:
 
 
 def _random_states(device: torch.device) -> list[Tensor]:
-    if device.type == "cpu":
+    if device.type == "cpu" or hides_random_state(device):
         return [torch.get_rng_state()]
     return [torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)]
 
 
 def _set_random_states(states: Sequence[Tensor], device: torch.device) -> None:
     torch.set_rng_state(states[0])
-    if device.type != "cpu":
+    if len(states) > 1:
         torch.get_device_module(device).set_rng_state(states[1], device)
 
 
