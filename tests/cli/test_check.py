@@ -26,8 +26,12 @@ def test_a_saved_model_with_values_for_two_channels(capsys, tmp_path):
 
 @pytest.mark.parametrize("error", [1e-3, float("nan")])
 def test_a_wrong_route_fails_the_check(error, capsys, monkeypatch):
-    infer = FusedStepper.infer
-    monkeypatch.setattr(FusedStepper, "infer", lambda *given: infer(*given) + error)
+    whole_call = FusedStepper.whole_call
+
+    def wrong_call(*given):
+        return lambda *images: whole_call(*given)(*images) + error
+
+    monkeypatch.setattr(FusedStepper, "whole_call", wrong_call)
     status, text = check(capsys, "--model", "heat")
     assert status == 1 and "DIFFERS" in text and "heat: fused is off by" in text
 

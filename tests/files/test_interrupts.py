@@ -21,6 +21,14 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it sends signal
 OPTIONS = ("--report", "report.json", "--residual", "removed")
 
 
+@pytest.fixture(autouse=True)
+def _as_in_a_terminal():
+    """Under `nohup`, a hang-up is rightly ignored."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
+
+
 def send(number=signal.SIGTERM):
     signal.raise_signal(number)
 

@@ -77,7 +77,7 @@ def test_fused_agrees_with_conv_forward_and_backward(kind):
     assert_close(fused(x), conv(x), atol=1e-3 / 255, rtol=0)
     with torch.no_grad():
         assert_close(fused(x), conv(x), atol=1e-3 / 255, rtol=0)
-    assert "Repeat" in str(graph_nodes(fused(x)))
+    assert "CheckpointedSteps" in str(graph_nodes(fused(x)))
     for ours, theirs in zip(gradients(fused, x), gradients(conv, x), strict=True):
         assert (ours - theirs).norm() <= 1e-3 * theirs.norm() + 1e-6
 
