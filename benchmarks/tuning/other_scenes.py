@@ -5,7 +5,6 @@ file of its own, so a run resumes, and several processes can share one folder of
 """
 
 import json
-import time
 import warnings
 from collections.abc import Iterator
 from functools import cache, partial
@@ -92,26 +91,28 @@ def training_data(data: Path, case: Case) -> Pairs | list[Tensor]:
     return [noisy for noisy, _ in pairs] if case.source == "noisy" else pairs
 
 
-def scored_pairs(data: Path, case: Case) -> Pairs:
-    if case.set == "gaussian":
+def scores(data: Path, name: str, half: int, model: torchpde.Diffusion, device: str) -> list[float]:
+    """The PSNR of each picture of the other scenes."""
+    if name == "gaussian":
         paths = list_images(data / "set12")[:SCORED_PICTURES]
-        return with_noise(map(read, paths), Gaussian(25 / 255), seed=1)
-    return real_pairs(data / case.set, 1 - case.half, SCORED_PICTURES)
+        pairs = with_noise(map(read, paths), Gaussian(25 / 255), seed=1)
+    else:
+        pairs = real_pairs(data / name, 1 - half, SCORED_PICTURES)
+    denoiser = partial(torchpde.denoise, model=model, channel_axis=0, device=device)
+    return [mean_psnr(denoiser, [pair]) for pair in pairs]
 
 
-def run(data: Path, case: Case, device: torch.device) -> dict[str, list[float] | float]:
-    """The PSNR of each scored picture before and after tuning."""
-    model, began = learnable(torchpde.pretrained(case.model)).to(device), time.perf_counter()
-    scored = scored_pairs(data, case)
+@cache
+def untuned_scores(data: Path, name: str, half: int, model: str, device: str) -> list[float]:
+    return scores(data, name, half, torchpde.pretrained(model), device)
 
-    def scores() -> list[float]:
-        denoiser = partial(torchpde.denoise, model=model, channel_axis=0, device=device)
-        return [mean_psnr(denoiser, [pair]) for pair in scored]
 
-    before = scores()
-    kept = torchpde.fit(model, training_data(data, case), pass_sigma=True).best_iteration
-    after = scores() if kept else before
-    return {"before": before, "after": after, "kept": kept, "seconds": time.perf_counter() - began}
+def run(data: Path, case: Case, checkpoint: Path, device: str) -> dict[str, list[float] | int]:
+    model = learnable(torchpde.pretrained(case.model)).to(device)
+    history = torchpde.fit(model, training_data(data, case), pass_sigma=True, checkpoint=checkpoint)
+    before = untuned_scores(data, case.set, case.half, case.model, device)
+    after = scores(data, case.set, case.half, model, device) if history.best_iteration else before
+    return {"before": before, "after": after, "iteration": history.best_iteration}
 
 
 def print_table(results: Path, chosen: list[Case]) -> None:
@@ -124,7 +125,7 @@ def print_table(results: Path, chosen: list[Case]) -> None:
             result = json.loads(path.read_text())
             before, after = (torch.tensor(result[name]) for name in ("before", "after"))
             gains = after - before
-            change = f"{gains.mean():+.2f} ({gains.min():+.2f})" if result["kept"] else "kept"
+            change = f"{gains.mean():+.2f} ({gains.min():+.2f})" if result["iteration"] else "kept"
             rows.setdefault(case[1:4], {})[case.model] = f"{before.mean():.2f} {change}"
             means.append(float(gains.mean()))
     for row, cells in rows.items():
@@ -135,7 +136,7 @@ def print_table(results: Path, chosen: list[Case]) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("results", type=Path, help="a folder for the result of each case")
-    arguments.add_argument("--device", type=torch.device, default="cpu")
+    arguments.add_argument("--device", default="cpu")
     arguments.add_argument("--only", nargs="+", default=[], help="words that a case's name holds")
     arguments.add_argument("--half", type=int, choices=(0, 1), default=0, help="to tune on")
     arguments.add_argument(
@@ -150,9 +151,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     args.results.mkdir(parents=True, exist_ok=True)
     chosen = [case for case in cases(args.half) if all(word in case.name for word in args.only)]
-    for case in chosen[args.share[0] :: args.share[1]]:
+    riskiest_first = sorted(chosen, key=lambda case: (case.pictures > 2, case.source == "noisy"))
+    for case in riskiest_first[args.share[0] :: args.share[1]]:
         if not (path := args.results / f"{case.name}.json").exists():
-            result = run(args.data, case, args.device)
+            result = run(args.data, case, path.with_suffix(".checkpoint"), args.device)
             with atomic_path(path) as draft:
                 draft.write_text(json.dumps(result))
     print_table(args.results, chosen)

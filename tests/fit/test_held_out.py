@@ -3,16 +3,22 @@
 import copy
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from skimage import data
 from torch import nn
 
 import torchpde
-from tests.fit.tuning_support import pairs
-from torchpde import Learn, PeronaMalik, fit
+from tests.fit.tuning_support import pairs, quality
+from torchpde import Learn, PeronaMalik, fit, pretrained
+from torchpde._fit.checkpoint import TrainingState
+from torchpde._fit.progress import History
 from torchpde._fit.regions import split_regions
 from torchpde._fit.scores import is_clear_gain
+from torchpde._fit.shrinkage import shrink
+from torchpde.noise import Gaussian
 
 
 class Recorder(nn.Module):
@@ -146,3 +152,39 @@ def test_a_learned_diffusion_does_not_learn_to_leave_noise_that_was_measured_too
     with pytest.warns(UserWarning, match="weights are kept"):
         history = fit(model, noisy, sigma=0.07, iterations=4, batch_size=2, patch_size=24)
     assert min(history.validation.values()) < history.validation[0]
+
+
+@pytest.mark.parametrize(("gain", "share"), [(0.001, 0.1), (0.008, 0.5), (1.0, 1.0)])
+def test_weights_go_as_far_as_their_gain_outweighs_the_harm_to_other_scenes(gain, share):
+    model = nn.Linear(1, 1, bias=False)
+    start, best = ({"weight": torch.full((1, 1), value)} for value in (0.0, 1.0))
+    state = TrainingState(model, None, History(best_iteration=9), best, start, [[gain]], [[0.0]])
+    shrink(lambda: [[gain * (1 - model.weight.item()) ** 2]], 0.008, state)
+    assert model.weight.item() == pytest.approx(share)
+    assert state.history.validation[9] == pytest.approx(gain * (1 - share) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore:training found nothing better")
+def test_a_few_small_pairs_do_not_harm_another_picture():
+    crops = [image[140:172, 200:232] for image in (data.camera(), data.coins(), data.moon())]
+    clean, other = (
+        torch.tensor(np.array(x) / 255).float() for x in (crops, [[data.coins()[100:228]]])
+    )
+    generator, model = torch.Generator().manual_seed(0), pretrained("learned-diffusion-fast")
+    noisy, other_noisy = (Gaussian(0.06)(x, generator) for x in (clean, other))
+    before = quality(model, other_noisy, other, sigma=0.06)
+    fit(model, noisy[:, None], clean[:, None], sigma=0.06, iterations=50, batch_size=3)
+    assert quality(model, other_noisy, other, sigma=0.06) > before - 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_cameras_correlated_noise_alone_does_not_ruin_a_learned_diffusion():
+    clean = torch.tensor(data.astronaut()[:192, 128:384] / 255).float().movedim(-1, 0)
+    clean = F.avg_pool2d(torch.stack([*clean.chunk(2, -1)]), 3, 1)
+    white = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    noisy = clean + 0.06 * F.avg_pool2d(white, 3, 1, 1)
+    model = pretrained("learned-diffusion-fast")
+    before = F.mse_loss(torchpde.denoise(noisy, model), clean)
+    fit(model, noisy, iterations=100, batch_size=4, patch_size=48)
+    assert F.mse_loss(torchpde.denoise(noisy, model), clean) < 1.02 * before

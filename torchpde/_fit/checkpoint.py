@@ -57,10 +57,12 @@ class TrainingState:
             history.best_iteration, self.best, self.best_scores = self.done, self.weights(), scores
         return loss
 
+    def beats_start(self, scores: Scores) -> bool:
+        return all(map(is_clear_gain, self.start_scores, scores))
+
     def _is_best(self, scores: Scores) -> bool:
         """The lowest of many scores is partly luck, so longer training wins unless it is worse."""
-        beats_start = all(map(is_clear_gain, self.start_scores, scores))
-        return beats_start and not is_clear_gain(scores[0], self.best_scores[0])
+        return self.beats_start(scores) and not is_clear_gain(scores[0], self.best_scores[0])
 
     def roll_back(self) -> None:
         """Go back to the best weights after the model diverged, and go on more slowly."""

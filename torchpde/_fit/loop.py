@@ -48,6 +48,8 @@ class Recipe:
     after_step: Callable[[float], None] = lambda factor: None
     #: Scores on held-out data, which decide the weights that are kept. Without it, the last are.
     validate: Callable[[], Scores] | None = None
+    #: Gets the state of a run that has gained, and may change the weights that it ends with.
+    after_training: Callable[[TrainingState], None] = lambda state: None
     seed: int = 0
     #: What else a run must have in common with the one that it resumes, as JSON.
     identity: dict[str, Any] = field(default_factory=dict)
@@ -102,6 +104,10 @@ def train(
                     break
         if state.best:
             recipe.model.load_state_dict(state.best)
+        if state.history.best_iteration and state.start:
+            with torch.no_grad():
+                recipe.model.eval()
+                recipe.after_training(state)
     return state.history
 
 

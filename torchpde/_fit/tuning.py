@@ -12,17 +12,20 @@ from torch import Tensor, nn
 from torchpde._fit import processes
 from torchpde._fit.checkpoint import stored_identity
 from torchpde._fit.datasets import Dataset, make_dataset
+from torchpde._fit.denoising_dataset import DenoisingDataset
 from torchpde._fit.hyperparameters import Hyperparameters
 from torchpde._fit.loop import Callback, Recipe, train, training_mode, warm_cosine
 from torchpde._fit.objective import Denoising, Objective
 from torchpde._fit.progress import History
 from torchpde._fit.regions import FEW_IMAGES, Region, Split, split_images, split_regions
 from torchpde._fit.seeds import permutation
+from torchpde._fit.shrinkage import HARM_OF_ONE_IMAGE, shrink
 from torchpde._fit.supervised_dataset import SupervisedDataset
 from torchpde._fit.teacher import Teacher
 from torchpde._fit.validation import VALIDATION_PATCHES, Validation
 from torchpde._model import WHITE, Curve, Diffusion, Learned, Sigma, describe, learn_reference_sigma
 from torchpde._util.tensors import cpu_by_default
+from torchpde.models.learned_diffusion import LearnedDiffusion
 
 NO_GAIN = (
     "training found nothing better on enough of the held-out patches, so the starting weights "
@@ -78,6 +81,11 @@ class Tuning:
             seed=options.seed,
             identity=_identity(model, dataset, options),
         )
+        if _may_learn_its_scenes(model, dataset, options):
+            harm = HARM_OF_ONE_IMAGE / len(dataset)
+            self.recipe = replace(
+                self.recipe, after_training=partial(shrink, self.validation, harm)
+            )
 
     def run(self, callback: Callback | None = None, progress: bool | None = None) -> History:
         history = train(self.recipe, self._checkpoint, callback, progress)
@@ -140,6 +148,17 @@ def _teacher(objective: Objective, dataset: Dataset) -> Teacher | None:
     return Teacher(cast(Denoising, objective), dataset)
 
 
+def _may_learn_its_scenes(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> bool:
+    """Whether a learned diffusion is judged by few scenes, and by a loss whose scale is known."""
+    is_denoiser = isinstance(model, LearnedDiffusion) and isinstance(dataset, DenoisingDataset)
+    return is_denoiser and _holds_out_regions(dataset, options) and not callable(options.loss)
+
+
+def _holds_out_regions(dataset: Dataset, options: Hyperparameters) -> bool:
+    is_left_to_us = options.validation is None and not options.validation_images
+    return is_left_to_us and len(dataset) < FEW_IMAGES and options.holds_out_regions
+
+
 def _optimizer(model: nn.Module, options: Hyperparameters) -> torch.optim.Optimizer:
     """Coefficients and curves are logarithms, which take far longer strides than plain weights."""
     if options.optimizer is not None:
@@ -165,7 +184,7 @@ def _split(dataset: Dataset, options: Hyperparameters) -> Split:
         return Split(images[:-given], images[-given:])
     if options.validation is not None:
         return split_images(count, options.validation, options.seed)
-    if count < FEW_IMAGES and options.holds_out_regions:
+    if _holds_out_regions(dataset, options):
         return split_regions(dataset.sizes, dataset.sampler.side, dataset.contrast)
     return split_images(count, 0.1 if count >= FEW_IMAGES else 0, options.seed)
 

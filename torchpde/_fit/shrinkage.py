@@ -1,0 +1,37 @@
+"""Taking tuned weights a part of the way back to their start, so that they suit other scenes.
+
+Held-out regions show the scenes that were trained on, and so cannot show what a network unlearns
+about others. That harm grows with the square of the way, while most of the gain comes early. See
+Wortsman and others, "Robust fine-tuning of zero-shot models", 2022.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpde._fit.checkpoint import TrainingState
+from torchpde._fit.scores import Scores, validation_loss
+
+HARM_OF_ONE_IMAGE = 0.016
+"""What the whole way is expected to cost other scenes, in noise variances. More images share it."""
+_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
+
+
+def shrink(validate: Callable[[], Scores], harm: float, state: TrainingState) -> None:
+    """Go as far towards the best weights as their held-out gain outweighs the `harm`."""
+    losses = {1.0: validation_loss(state.best_scores)}
+    for share in _SHARES:
+        state.model.load_state_dict(_between(state.start, state.best, share))
+        if state.beats_start(scores := validate()):
+            losses[share] = validation_loss(scores)
+    share = min(losses, key=lambda share: losses[share] + harm * share**2)
+    state.model.load_state_dict(_between(state.start, state.best, share))
+    state.history.validation[state.history.best_iteration] = losses[share]
+
+
+def _between(start: dict[str, Tensor], end: dict[str, Tensor], share: float) -> dict[str, Tensor]:
+    return {
+        name: torch.lerp(start[name], value, share) if value.is_floating_point() else value
+        for name, value in end.items()
+    }
