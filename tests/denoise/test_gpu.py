@@ -161,8 +161,11 @@ def test_only_the_sample_of_a_tensor_visits_the_host(device, options):
     denoise(image, model, **options)
     with Traffic() as traffic:
         denoise(image, model, **options)
-    assert sum(count for _, count in traffic.down) < 2**18 + 100 < image.numel() / 4
-    assert len(traffic.down) <= 6 and sum(count for _, count in traffic.up) < 3000
+    # A measurement sends patches of the sample up again, and fetches their statistics.
+    down, up = (sum(count for _, count in copies) for copies in (traffic.down, traffic.up))
+    most_down, most_up = (2**18 + 100, 100) if "sigma" in options else (1.5 * 2**18, 2**19)
+    assert down < most_down < image.numel() / 3 and up < most_up + 2000
+    assert len(traffic.down) <= 8
 
 
 def test_an_array_travels_in_its_own_dtype(device):
@@ -204,13 +207,27 @@ def test_the_default_holds_under_2_gb(shape, options):
     assert result.shape == shape and result.is_meta and 0.5e9 < traffic.peak < 2e9
 
 
-@pytest.mark.parametrize(("free", "most"), [(0.5e9, 0.3e9), (80e9, 2e9)])
+@pytest.mark.parametrize(("free", "most"), [(0.5e9, 0.25e9), (80e9, 2e9)])
 def test_tiles_keep_to_the_free_memory(free, most, monkeypatch):
     monkeypatch.setattr(memory_need, "_free_memory", lambda device: free)
     image = torch.empty(3, 2000, 2000, device="meta")
     with Traffic() as traffic:
         denoise(image, torchpde.LearnedDiffusion(steps=1), sigma=0.1)
     assert most / 4 < traffic.peak - 2 * image.nbytes < most
+
+
+def test_wide_overlaps_take_more_memory_if_it_is_free(monkeypatch):
+    shapes = []
+    monkeypatch.setattr(
+        Pipeline, "run", lambda _, tiles: shapes.append(tiles[0].source.shape) or []
+    )
+    for free in 3e9, 80e9:
+        monkeypatch.setattr(memory_need, "_free_memory", lambda device, free=free: free)
+        shapes.clear()
+        denoise(torch.empty(3, 4000, 6000, device="meta"), sigma=0.1)
+        work = sum(height * width for _, height, width in shapes) / 24e6
+        assert work > 2 if free == 3e9 else 1 < work < 1.25
+    prepared_models._kept_copy.cache_clear()
 
 
 def test_an_array_gets_no_result_from_a_device_without_values():
@@ -243,7 +260,9 @@ def test_the_threads_of_dask_take_turns_on_a_gpu(monkeypatch):
 )
 def test_a_real_gpu_keeps_to_the_memory_limit(shape):
     image = 0.5 + 0.1 * torch.randn(shape, device="cuda")
-    options = {"sigma": 0.1} | ({"spatial_dims": 3} if shape[0] == 1 else {})
+    options = {"sigma": 0.1, "model": "nonlocal-diffusion"}
+    if shape[0] == 1:
+        options |= {"model": "learned-diffusion-3d", "spatial_dims": 3}
     torch.cuda.reset_peak_memory_stats()
     before = torch.cuda.memory_allocated()
     result = denoise(image, memory_limit="1.5GB", **options)

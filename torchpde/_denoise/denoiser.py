@@ -171,7 +171,8 @@ def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any,
     whole, tiles = tuple(slice(0, length) for length in layout.space), []
     for index in np.ndindex(layout.stack):
         sigma = noise_arguments.sigma_of_image(setup.sigma, index)
-        statistics = pipeline.measure(pipeline.sample.take(source[index]), sigma)
+        taken = pipeline.sample.take(source[index])
+        statistics = pipeline.measure(taken, sigma, str(pipeline.device))
         tiles.append(Tile(source[index], whole, target[index], statistics, sigma))
     return result, tiles
 

@@ -21,6 +21,7 @@ _CUSTOMARY: dict[Range, float] = {
 _FAR, _ABSURD = 8, 1e9
 _BLACK_OR_WHITE = (0, 1, 255)
 _MOST_MARKS = 3
+_FEW = 4096
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,11 @@ def find_fill_values(sample: np.ndarray, *, only_absurd: bool = False) -> FillVa
     """Return the marks in an image's sample, and those that the rest of the image may hold."""
     if sample.dtype.itemsize == 1:
         return FillValues()
-    values = np.sort(sample[np.isfinite(sample)])
+    is_finite = np.isfinite(sample)
+    values = sample.ravel("K") if is_finite.all() else sample[is_finite]
     if not values.size:
         return FillValues(_beyond(math.inf))
-    lowest, highest = _first_runs(values), _first_runs(values[::-1])
+    lowest, highest = _outer_runs(values)
     # The data are what is left once the most values that can be marks are set aside.
     splits = itertools.product(range(len(lowest)), range(len(highest)))
     for below, above in sorted(splits, key=sum, reverse=True):
@@ -91,6 +93,16 @@ def _marks_around(low: float, high: float, counts: dict[float, int]) -> tuple[Ra
 
 def _beyond(size: float) -> tuple[Range, ...]:
     return (-math.inf, -size), (size, math.inf)
+
+
+def _outer_runs(values: np.ndarray) -> tuple[list[tuple[float, int]], list[tuple[float, int]]]:
+    """The first runs from both ends. Those of a few values bound them, so the rest need no sort."""
+    few = np.sort(values[:: values.size // _FEW + 1])
+    lowest, highest = _first_runs(few), _first_runs(few[::-1])
+    if len(lowest) > _MOST_MARKS:
+        values = values[(values <= lowest[-1][0]) | (values >= highest[-1][0])]
+    ordered = np.sort(values)
+    return _first_runs(ordered), _first_runs(ordered[::-1])
 
 
 def _first_runs(ordered: np.ndarray) -> list[tuple[float, int]]:

@@ -20,7 +20,7 @@ from torchpde._util.messages import Message, Option
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25
-_MOST_WORK, _MOST_GPU_WORK = 4, 2
+_MOST_WORK, _MOST_GPU_WORK = 4, 1.25
 # Larger batches fall out of a CPU's cache, and gain nothing.
 _CPU_BATCH_PIXELS = 2**19
 _LEAST_MARGIN = 3
@@ -49,7 +49,7 @@ def denoise_in_tiles(
         if size(plan) > most_pixels:
             plan = _plan(pipeline, regions, most_pixels)
     else:
-        pixels = limit / need_of(pipeline, regions)
+        pixels = limit / need_of(pipeline, regions, limit)
         plan = _plan(pipeline, regions, pixels)
         if size(plan) > pixels:
             remedy = (

@@ -13,22 +13,24 @@ from torchpde._model import Diffusion, bind_call, maps_of
 
 # The tiles, the image and its result usually take so many bytes of a GPU together. The tiles get
 # no less than the second number, and never more than a share of what is free.
-_GPU_BYTES, _LEAST_GPU_BYTES, _FREE_SHARE = 1.9e9, 1e9, 0.6
-# A job of fewer bytes runs without asking what its route needs and what is free.
+_GPU_BYTES, _LEAST_GPU_BYTES, _FREE_SHARE = 1.9e9, 1e9, 0.5
+# A job of fewer bytes runs without asking what is free.
 _SMALL_JOB = 2e8
-# The side of an image or a volume that takes the route of any large one.
-_PROBE = {2: 1024, 3: 128}
+# A batch that stands in for a job has this side, by the number of its axes, and so many images.
+_PROBE_SIDE, _MOST_PROBES = {2: 1024, 3: 128}, 16
+# The share of a network's `bytes_per_pixel` that its kernels need, for colour and for grey.
+_FUSED_COLOUR, _FUSED_GREY = 0.42, 0.24
 
 
 def gpu_pixels(pipeline: Pipeline, regions: Sequence[Tile]) -> tuple[float, float]:
     """Return the pixels that a GPU usually takes at once, and those that it takes at most."""
-    need, first = need_of(pipeline, regions), regions[0]
-    if need * len(regions) * first.source[0].size < _SMALL_JOB:
+    if (need := need_of(pipeline, regions, math.inf)) * _pixels(regions) < _SMALL_JOB:
         return _SMALL_JOB / need, math.inf
-    arrays = (array for array in (first.source, first.target) if isinstance(array, DeviceArray))
-    held = len(regions) * sum(array.tensor.nbytes for array in arrays)
+    ends = regions[0].source, regions[0].target
+    held = len(regions) * sum(end.tensor.nbytes for end in ends if isinstance(end, DeviceArray))
     usual, free = max(_GPU_BYTES - held, _LEAST_GPU_BYTES), _free_memory(pipeline.device)
     most = usual if free is None else _FREE_SHARE * free
+    need = need_of(pipeline, regions, min(usual, most))
     return min(usual, most) / need, most / need
 
 
@@ -43,26 +45,44 @@ def _free_memory(device: torch.device) -> int | None:
     return module.mem_get_info(device)[0] + cached
 
 
-def need_of(pipeline: Pipeline, regions: Sequence[Tile]) -> int:
-    """The bytes for each pixel of a tile, on the route that the model will take."""
-    model, source, scale = pipeline.model, regions[0].source, regions[0].statistics.scale
+def need_of(pipeline: Pipeline, regions: Sequence[Tile], budget: float) -> int:
+    """The bytes for each pixel of a tile: on any route, unless the job then exceeds the budget."""
+    model, source = pipeline.model, regions[0].source
     need = partial(bytes_per_pixel, model, source.shape[0], source.dtype.itemsize)
-    is_small = need() * len(regions) * source[0].size < _SMALL_JOB
-    if pipeline.device.type == "cpu" or is_small or maps_of(model):
+    if pipeline.device.type == "cpu" or need() * _pixels(regions) < budget or maps_of(model):
         return need()
-    sides = [min(side, _PROBE[model.spatial_dims]) for side in source.shape[-model.spatial_dims :]]
+    return need(fused=_gets_kernels(pipeline, regions))
+
+
+def _gets_kernels(pipeline: Pipeline, regions: Sequence[Tile]) -> bool:
+    """Ask with a batch about as large as the job, since that decides whether compiling pays."""
+    dims, source, scale = (
+        pipeline.model.spatial_dims,
+        regions[0].source,
+        regions[0].statistics.scale,
+    )
+    sides = [min(side, _PROBE_SIDE[dims]) for side in source.shape[-dims:]]
+    count = min(_pixels(regions) // math.prod(sides), _MOST_PROBES)
     dtype = pipeline.dtype_of_run(scale.exact_dtype(torch_dtype(source.dtype)))
-    probe = torch.zeros(1, pipeline.layout.channels, *sides, dtype=dtype, device=pipeline.device)
+    zero = torch.zeros((), dtype=dtype, device=pipeline.device)
     with torch.no_grad():
-        return need(fused=has_kernels(bind_call(model, probe, 0.1)))
+        probe = zero.expand(count, pipeline.layout.channels, *sides)
+        return has_kernels(bind_call(pipeline.model, probe, 0.1))
+
+
+def _pixels(regions: Sequence[Tile]) -> int:
+    return len(regions) * math.prod(regions[0].source.shape[1:])
 
 
 def bytes_per_pixel(model: Diffusion, channels: int, itemsize: int, *, fused: bool = False) -> int:
     """What the hungriest built-in model takes in torch's operations, or else in a GPU's kernels."""
     copies = 48 if model.spatial_dims == 2 else 64
     # A network takes three channels as one picture, and any others one by one.
-    networks = 1 if channels == 3 and model.mixes_colours else channels
-    images, fields = channels * max(itemsize, 4), networks * model.bytes_per_pixel
-    if fused:  # The work around the model is done before its fields are made, and after.
-        return max(copies // 2 * images, 8 * images + fields // 3)
-    return copies * images + fields
+    is_colour = channels == 3 and model.mixes_colours
+    images = channels * max(itemsize, 4)
+    fields = (1 if is_colour else channels) * model.bytes_per_pixel
+    if not fused:
+        return copies * images + fields
+    # The work around the model is done before its fields are made, and after.
+    fields = round(fields * (_FUSED_COLOUR if is_colour else _FUSED_GREY))
+    return max(copies // 2 * images, 8 * images + fields)

@@ -81,9 +81,13 @@ class Pipeline:
         """Whether the level of each image's noise is measured on that image."""
         return isinstance(self.noise, NoiseSpec) and not self.noise.has_numbers
 
-    def measure(self, taken: np.ndarray, sigma: Array | None) -> ImageStatistics:
+    def measure(
+        self, taken: np.ndarray, sigma: Array | None, device: str = "cpu"
+    ) -> ImageStatistics:
         """Return the statistics of one image, from its sample and its share of the user's sigma."""
         noise = self.noise
+        if isinstance(noise, NoiseSpec) and self.device.type != "mps":  # That lacks float64.
+            noise = replace(noise, device=device)
         if sigma is not None and isinstance(noise, NoiseSpec):
             noise = replace(noise, sigma=tuple(rms_over_space(sigma, self.layout).ravel().tolist()))
         found = ImageStatistics.of(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from torchpde._noise.level_function import finest_deviation
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
 
-_ROUGH_WINDOWS = 16
+_ROUGH_WINDOWS, _ROUGH_PIXELS = 16, 2**16
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,10 @@ class ImageStatistics:
         else:
             spec = noise.in_units(scale.black, scale.range)
             found = estimate_parameters(windows, spec, layout.is_rgb and mixes_colours)
-        some = windows[:: len(windows) // _ROUGH_WINDOWS + 1]
         mean = float(windows.mean())
         if math.isnan(mean):  # Skipping NaN takes five times as long.
             mean = float(windows.nanmean().nan_to_num())
-        return cls(scale, mean, found, has_opacity, fill_values, finest_deviation(some))
+        return cls(scale, mean, found, has_opacity, fill_values, _rough_sigma(windows))
 
     @property
     def may_have_holes(self) -> bool:
@@ -112,9 +112,18 @@ def normalise(
     return images
 
 
+@lru_cache(16)
 def sample_of(layout: Layout) -> Sample:
     return Sample(layout.channels, layout.space, layout.slice_axis)
 
 
+def _rough_sigma(windows: Tensor) -> float:
+    if (pixels := windows[0, 0].numel()) > _ROUGH_PIXELS and windows.shape[2] > 1:
+        # Of one large window, some pairs of rows are enough for the finest detail.
+        return finest_deviation(windows.unfold(2, 2, 2 * math.ceil(pixels / _ROUGH_PIXELS)).mT)
+    return finest_deviation(windows[:: len(windows) // _ROUGH_WINDOWS + 1])
+
+
 def _windows(sample: Sample, images: np.ndarray) -> Tensor:
-    return torch.cat([sample.windows(torch.from_numpy(image)) for image in images])
+    windows = [sample.windows(torch.from_numpy(image)) for image in images]
+    return windows[0] if len(windows) == 1 else torch.cat(windows)

@@ -52,7 +52,9 @@ def fit_channel(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
     if noise := _specified_noise(windows, spec):
         return ChannelFit(noise)
     patches = usable_patches(windows)
-    nlf = NoiseLevelFunction.of(windows, patches, speckled=spec.kind == "speckle")
+    nlf = NoiseLevelFunction.of(
+        windows, patches, speckled=spec.kind == "speckle", device=spec.device
+    )
     if spec.kind in (None, "poisson") and not spec.sigma:
         noise = photons.fit_counts(windows, patches, nlf, spec.zero, is_given=bool(spec.kind))
         if noise:
@@ -78,7 +80,7 @@ def fit_channel(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
 def fit_colours(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
     """Fit one noise to (N, 3, H, W) windows."""
     patches = usable_patches(windows)
-    nlf = NoiseLevelFunction.of(windows, patches)
+    nlf = NoiseLevelFunction.of(windows, patches, device=spec.device)
     return ChannelFit.with_leftover(_fit_additive(patches, nlf, spec), nlf.uncertainty, patches)
 
 

@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._noise.sampling import evenly_spread
+from torchpde._util.tensors import on_device
 
 SIZE = 16
 STATISTICS = 80
@@ -57,14 +58,16 @@ def opponent(patches: Tensor) -> Tensor:
     """Turn (N, 3, H, W) colours into brightness and two differences, and leave grey as it is."""
     if patches.shape[1] == 1:
         return patches
-    return torch.einsum("oc,nchw->nohw", F.normalize(patches.new_tensor(_OPPONENT)), patches)
+    return torch.einsum("oc,nchw->nohw", F.normalize(on_device(_OPPONENT, patches)), patches)
 
 
 def describe(patches: Tensor) -> PatchStatistics:
-    """Describe informative (N, 1 or 3, SIZE, SIZE) patches."""
+    """Describe informative (N, 1 or 3, SIZE, SIZE) patches, on their device."""
+    # A GPU may be set to round the products of float32, which would pass for noise.
+    dtype = torch.float32 if patches.is_cpu else torch.float64
     means = patches.mean((2, 3), keepdim=True)
     span = (patches - means).abs().amax((1, 2, 3), keepdim=True)
-    planes = opponent(((patches - means) / span).float())
+    planes = opponent(((patches - means) / span).to(dtype))
     grey, colours = planes[:, 0], planes[:, 1:]
 
     levels, shapes = zip(_spectra(grey), _differences(grey), strict=True)
@@ -74,8 +77,8 @@ def describe(patches: Tensor) -> PatchStatistics:
     )
     statistics = [*((level - contrast) / 2 for level in levels), *shapes, of_colours]
     return PatchStatistics(
-        torch.cat([*statistics, _ties(patches)], 1).clamp(-4, 4),
-        contrast[:, 0] + span.flatten().log().float(),
+        torch.cat([*statistics, _ties(patches)], 1).clamp(-4, 4).float(),
+        contrast[:, 0].float() + span.flatten().log().float(),
         means.mean(1).flatten(),
     )
 
@@ -87,8 +90,8 @@ def powers(squares: Tensor) -> Tensor:
     """
     size = squares.shape[-1]
     if size <= _BLOCK:  # One product for both axes is quicker, as long as its matrix is small.
-        return (squares.flatten(-2) @ _cosines(size, axes=2)).square()
-    cosines = _cosines(size, axes=1)
+        return (squares.flatten(-2) @ _beside(squares, _cosines(size, axes=2))).square()
+    cosines = _beside(squares, _cosines(size, axes=1))
     return ((squares @ cosines).mT @ cosines).mT.flatten(-2).square()
 
 
@@ -104,18 +107,20 @@ def rings(size: int, edges: tuple[float, ...] | None = None) -> Tensor:
 def _spectra(grey: Tensor) -> tuple[Tensor, Tensor]:
     """Return the log deviations in rings of frequency, and how uneven they are."""
     power, whole = powers(_blocks(grey)), powers(grey)
-    by_block = _log_root(power @ rings(_BLOCK))
-    coarse = _log_root(whole @ rings(SIZE))
+    fine_rings, coarse_rings = _beside(grey, rings(_BLOCK)), _beside(grey, rings(SIZE))
+    by_block, coarse = _log_root(power @ fine_rings), _log_root(whole @ coarse_rings)
     # Edges and stripes leave one direction to the noise.
     down, across = _frequencies(_BLOCK)
     sides = [rings(_BLOCK) * side[:, None] for side in (down > across, down < across)]
-    quieter = torch.minimum(*(_log_root(power.mean(1) @ (s / s.sum(0))) for s in sides))
+    quieter = torch.minimum(
+        *(_log_root(power.mean(1) @ _beside(grey, s / s.sum(0))) for s in sides)
+    )
 
     typical = by_block.mean(1)
     levels = [typical, by_block.amin(1), by_block.amax(1), quieter, coarse]
     # The mean of logarithms falls below the logarithm of the mean where a few coefficients rule.
-    sparsity = (_log_root(power) @ rings(_BLOCK)).mean(1) - typical
-    coarse_sparsity = _log_root(whole) @ rings(SIZE) - coarse
+    sparsity = (_log_root(power) @ fine_rings).mean(1) - typical
+    coarse_sparsity = _log_root(whole) @ coarse_rings - coarse
     spread = (by_block - typical[:, None]).abs().mean(1)
     return torch.cat(levels, 1), torch.cat([3 * sparsity + 2, coarse_sparsity, 4 * spread - 1], 1)
 
@@ -140,8 +145,8 @@ def _differences(grey: Tensor) -> tuple[Tensor, Tensor]:
 
 def _colours(grey: Tensor, colours: Tensor, contrast: Tensor) -> Tensor:
     """Return the spectra of the colour differences, and how far they follow the brightness."""
-    fine = _log_root(powers(_blocks(colours)).mean(1) @ rings(_BLOCK)).mean(1)
-    coarse = _log_root(powers(colours).mean(1) @ rings(SIZE))
+    fine = _log_root(powers(_blocks(colours)).mean(1) @ _beside(grey, rings(_BLOCK))).mean(1)
+    coarse = _log_root(powers(colours).mean(1) @ _beside(grey, rings(SIZE)))
     shared = (grey[:, None] * colours).mean((2, 3)).square().sum(1)
     apart = grey.square().mean((1, 2)) * colours.square().mean((2, 3)).sum(1)
     following = (shared / (apart + _FLOOR))[:, None]
@@ -163,6 +168,10 @@ def _ties(patches: Tensor) -> Tensor:
 def _blocks(planes: Tensor) -> Tensor:
     """Cut each patch into nine blocks that overlap by half."""
     return planes.unfold(-2, _BLOCK, _BLOCK // 2).unfold(-2, _BLOCK, _BLOCK // 2).flatten(-4, -3)
+
+
+def _beside(x: Tensor, table: Tensor) -> Tensor:
+    return table.to(x, non_blocking=x.is_cuda)
 
 
 def _log_root(power: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ class NoiseSpec:
     limits: tuple[float, float] | None = None
     #: The value that stands for no signal.
     zero: float = 0.0
+    #: Where the statistics of patches are computed, which is most of a measurement's work.
+    device: str = "cpu"
 
     @classmethod
     def of(cls, noise: object) -> "NoiseSpec":

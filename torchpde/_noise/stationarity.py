@@ -4,6 +4,7 @@ Noise of any spectrum is equally strong all over, and its slopes have a Gaussian
 has rough and smooth places, and edges. Some come close, so this is ground for a warning only.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,7 @@ def noise_like_level(patches: Tensor) -> float:
         patch_statistics.rings(patch_statistics.SIZE, _BANDS),
     )
     # Once all frequencies count alike, chance moves a patch's power by as much in any noise.
-    whitened = (spectra / spectra.median(0).values.clamp(min=1e-30)) @ bands[:, 1]
+    whitened = (spectra / _medians(spectra).clamp(min=1e-30)) @ bands[:, 1]
     quietest, quiet, usual = whitened.quantile(whitened.new_tensor([0.05, 0.35, 0.6]))
     calm = whitened <= usual
     shading, power = (spectra[calm] @ bands).median(0).values
@@ -42,3 +43,9 @@ def noise_like_level(patches: Tensor) -> float:
     slopes = torch.stack([grey[calm].diff(dim=axis).flatten(1) for axis in (1, 2)])
     tails = (slopes.abs().mean(2) / slopes.square().mean(2).sqrt()).nanmedian()
     return _COVER * float(power.sqrt()) if _GAUSSIAN[0] < tails < _GAUSSIAN[1] else 0.0
+
+
+def _medians(rows: Tensor) -> Tensor:
+    """The lower median of each column. NumPy selects several times as fast as torch."""
+    middle = (len(rows) - 1) // 2
+    return torch.from_numpy(np.partition(rows.numpy(), middle, 0)[middle])
