@@ -9,8 +9,9 @@ from torch.testing import assert_close
 from tests.engine.test_cpu_kernels import Chained, Lopsided
 from tests.engine.test_fusion import assert_agrees, result_and_gradients, stored_images
 from tests.engine.tiles import force
+from tests.model.test_call_arguments import value_and_gradients
 from tests.models.catalogue import picture
-from torchpde import DLHPDE, CoupledPDE, Diffusion, Fusion, Learn, PeronaMalik
+from torchpde import DLHPDE, CoupledPDE, Curve, Diffusion, Fusion, Learn, PeronaMalik
 from torchpde._engine.backends.cpu import kernel
 from torchpde._engine.replay import ReplayKernel
 from torchpde._graph.adjoint import adjoint
@@ -114,3 +115,14 @@ def test_an_implicit_step_is_pulled_back_by_solving_again(shape, monkeypatch):
     assert_agrees(learnable(model), picture(*shape, dtype=torch.float64), 1e-8)
     step = max(seen, key=lambda program: len(program.live))
     assert len(adjoint(step).live) < 3 * len(step.live)
+
+
+@pytest.mark.parametrize("size", [(30,), (9, 20)])
+def test_an_output_without_a_gradient_adds_nothing_to_those_of_the_others(size):
+    """A guide's place among the knots is computed once, and nothing flows back to that index."""
+    curve = Curve(4, per_step=True)
+    model = PeronaMalik(2, diffusivity=curve, spatial_dims=len(size), backend="fused").double()
+    curve.raw.data.normal_()
+    x, guide = picture(2, 2, 1, *size, dtype=torch.float64)
+    found = value_and_gradients(model, x, guide=guide)
+    assert_close(found, value_and_gradients(adapted(model, backend="conv"), x, guide=guide))

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchpde._graph.node import (
     ChannelMean,
-    Extend,
     Input,
     Node,
     Pointwise,
     Tap,
     Unfusable,
     Uniform,
+    with_operands,
 )
 from torchpde._graph.trace import Trace, program_of
 
@@ -124,11 +124,7 @@ def _extract(part: Trace, inputs: Sequence[int], outputs: Sequence[int]) -> Trac
         if isinstance(node, Uniform):
             uniforms.append(part.uniforms[node.column])
             node = replace(node, column=len(uniforms) - 1)
-        elif isinstance(node, Pointwise):
-            node = replace(node, operands=tuple(moved[p] for p in node.operands))
-        elif isinstance(node, Extend | ChannelMean | Tap):
-            node = replace(node, source=moved[node.source])
-        moved[position] = len(nodes)
-        nodes.append(node)
+        nodes.append(with_operands(node, moved))
+        moved[position] = len(nodes) - 1
     results = tuple(moved[position] for position in outputs)
     return Trace(program_of(tuple(nodes), len(inputs), results, old.dims), uniforms)

@@ -40,11 +40,10 @@ static void step_and_keep(const Tile& tile, const Step& step, T** slots, Index n
 
 static void read_cotangents(const Tile& tile, T* const* slots, Index count) {
   const Launch& launch = tile.launch;
-  for (Index r = 0; r < launch.adjoint.results; ++r)
-    if (const Index i = launch.adjoint.result_inputs[r]; !launch.cotangents[i]) clear_tile(tile, slots[i]);
   for (Index i = 0; i < count; ++i)
     if (const T* const image = launch.cotangents[i])
       tile.rows(true, [&](Index c, Index cell, Index pixel, Index n) { read_row(tile, slots[i] + cell, image, c, pixel, n); });
+    else clear_tile(tile, slots[i]);
 }
 
 static void write_gradients(const Tile& tile, T* const* slots) {
