@@ -17,6 +17,7 @@ from torchpde._denoise.layout import Layout
 from torchpde._denoise.report import warnings_of
 from torchpde._denoise.values import Scale
 from torchpde._files import Picture, read
+from torchpde._fit.training_folders import stack_of
 from torchpde._util.checks import warn
 from torchpde._util.messages import as_options
 
@@ -77,11 +78,8 @@ class Images:
     @classmethod
     def read(cls, path: Path) -> "Images":
         picture = read(path)
-        picture.check_axes()
         whole = Layout.of(picture)
-        stack = whole.arrange(picture.data).reshape(-1, whole.channels, *whole.space)
-        if count := np.count_nonzero(~np.isfinite(stack)):
-            raise ValueError(f"{path} has {count} NaN or infinite values, which have no score")
+        stack = stack_of(picture, whole, path)
         space = tuple(range(1, stack.ndim - 1))
         layout = Layout(stack.shape[1:], space, 0, whole.spacing, is_rgb=whole.is_rgb)
         return cls(stack, picture.white or Scale.of(stack, None).range, layout)

@@ -32,6 +32,7 @@ class Layout:
     @classmethod
     def of(cls, picture: Picture, *, slices: bool = False) -> "Layout":
         """The layout that a picture's axes describe. With `slices`, a volume is a stack."""
+        picture.check_axes()
         axes = picture.axes
         space = "ZYX" if picture.length("Z") > 1 and not slices else "YX"
         channel = next((axes.index(axis) for axis in "SC" if axis in axes), None)

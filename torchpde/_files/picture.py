@@ -75,7 +75,7 @@ class Picture:
 
     def transposed(self, order: str) -> "Picture":
         """With the axes of `order` last and in that order, after any others."""
-        indices = self._indices(order)
+        indices = sorted(range(len(self.axes)), key=lambda index: order.find(self.axes[index]))
         if indices == sorted(indices):
             return self
         axes = "".join(self.axes[index] for index in indices)
@@ -89,6 +89,3 @@ class Picture:
                 f"nothing says what the axes of the shape {self.data.shape} are: name them with "
                 "--axes, such as ZYX (a volume), TYX (time points), CYX or YXC (channels)"
             )
-
-    def _indices(self, order: str) -> list[int]:
-        return sorted(range(len(self.axes)), key=lambda index: order.find(self.axes[index]))

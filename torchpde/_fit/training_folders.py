@@ -82,18 +82,22 @@ class FolderPairs:
 
     def _stack(self, path: Path) -> np.ndarray:
         picture, volumes = files.read(path), self._format.spatial_dims == 3
-        picture.check_axes()
         layout = Layout.of(picture, slices=not volumes)
         if volumes and layout.spatial_dims != 3:
             raise ValueError(f"{path} holds no volume, and the model has spatial_dims=3")
         if self._format.mixes_colours and layout.channels == 3:
             layout = layout.for_colour_model()
-        if (holes := missing.where(picture)) is not None:
-            raise ValueError(f"{path} has {np.count_nonzero(holes)} values marked as missing")
-        stack = layout.arrange(picture.data).reshape(-1, layout.channels, *layout.space)
-        if count := np.count_nonzero(~np.isfinite(stack)):
-            raise ValueError(f"{path} has {count} NaN or infinite values")
-        return stack
+        return stack_of(picture, layout, path)
+
+
+def stack_of(picture: files.Picture, layout: Layout, path: Path) -> np.ndarray:
+    """A file's separate images as (N, C, *space), for a loss or a score, which take no holes."""
+    if (holes := missing.where(picture)) is not None:
+        raise ValueError(f"{path} has {np.count_nonzero(holes)} values marked as missing")
+    stack = layout.arrange(picture.data).reshape(-1, layout.channels, *layout.space)
+    if count := np.count_nonzero(~np.isfinite(stack)):
+        raise ValueError(f"{path} has {count} NaN or infinite values")
+    return stack
 
 
 def matched_paths(noisy: Any, clean: Any) -> tuple[list[Paths], list[str]]:

@@ -29,7 +29,10 @@ def write(path: Path, pictures: Sequence[Picture]) -> None:
     else:
         (old, dtype), data = picture.header, picture.data
         data = data if picture.stored_as is not None else data.astype(dtype, copy=False)
-        fields = {"encoding": old.fields["encoding"], **_extremes(picture, old.lines)}
+        fields = {"encoding": old.fields["encoding"]}
+        if given := {"min", "max"} & {*map(field_name, old.lines)}:
+            extremes = zip(("min", "max"), missing.extremes(picture), strict=True)
+            fields |= {name: value for name, value in extremes if name in given}
         stale = (*_STALE, "oldmin", "oldmax") if picture.is_residual else _STALE
         lines = [line for line in old.lines if field_name(line) not in stale]
     # pynrrd says how it stores the pixels; the rest goes round it, as it knows only ASCII.
@@ -39,13 +42,6 @@ def write(path: Path, pictures: Sequence[Picture]) -> None:
     with create(path) as file:
         file.writelines([*own, *(line + b"\n" for line in lines), b"\n"])
         file.write(content.getbuffer()[content.tell() :])
-
-
-def _extremes(picture: Picture, lines: list[bytes]) -> dict[str, float]:
-    if not (given := {"min", "max"} & {*map(field_name, lines)}):
-        return {}
-    new = dict(zip(("min", "max"), missing.extremes(picture), strict=True))
-    return {name: new[name] for name in new if name in given}
 
 
 def _new_header(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
