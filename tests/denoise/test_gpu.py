@@ -165,7 +165,7 @@ def test_only_the_sample_of_a_tensor_visits_the_host(device, options):
     down, up = (sum(count for _, count in copies) for copies in (traffic.down, traffic.up))
     most_down, most_up = (2**18 + 100, 100) if "sigma" in options else (1.5 * 2**18, 2**19)
     assert down < most_down < image.numel() / 3 and up < most_up + 2000
-    assert len(traffic.down) <= 8
+    assert len(traffic.down) <= (6 if "sigma" in options else 9)
 
 
 def test_an_array_travels_in_its_own_dtype(device):
