@@ -21,10 +21,8 @@ from torchpde import DLHPDE, Catte, CoupledPDE, Curve, Heat, Learn, PeronaMalik,
 from torchpde._engine import route
 from torchpde._engine.backends import BACKENDS
 from torchpde._engine.backends.triton import codegen, compiler
-from torchpde._engine.backends.triton.kernel import Triton
-from torchpde._engine.backends.triton.passes import plan
+from torchpde._engine.backends.triton.kernel import Triton, plan_of
 from torchpde._engine.tracing import programs_of
-from torchpde._graph.adjoint import adjoint
 from torchpde._graph.operations import OPERATIONS, Primitive
 from torchpde._model import adapted, bind_call, learnable
 from torchpde.models._names import MODELS
@@ -84,8 +82,7 @@ def assert_agrees(model, x, tolerance=1e-9, **keywords):
 def passes_of(model, dtype=torch.float32, backward=False):
     x = torch.rand(1, 2, *[4] * model.spatial_dims, dtype=dtype)
     programs = programs_of(bind_call(adapted(model, backend="slices"), x, 0.1)).runs(1)
-    programs = [adjoint(program) if backward else program for program, _ in programs]
-    return [one for program in programs for one in plan(program).passes]
+    return [one for program, _ in programs for one in plan_of(program, backward).passes]
 
 
 def every_operation(z, p):
@@ -158,7 +155,7 @@ def test_maps_and_values_per_image_and_channel():
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
 def test_a_users_pointwise_operations(dtype, tolerance):
     model = Pointwise(every_operation)
-    used = {getattr(n, "operation", None) for n in passes_of(model)[0].body.formula.nodes}
+    used = {getattr(n, "operation", None) for n in passes_of(model)[0].body.nodes}
     assert used >= {entry for entry in OPERATIONS.values() if isinstance(entry, Primitive)}
     assert_agrees(model, image(1, 1, 5, 6, dtype=dtype), tolerance)
 
@@ -218,7 +215,7 @@ def test_the_self_test_leaves_no_trace_on_the_call_that_starts_it():
 
 def test_the_backward_pass_takes_no_atomic_sums():
     passes = passes_of(learning(DLHPDE), backward=True)
-    assert any(one.body.has_sums for one in passes)
+    assert any(one.body.sums for one in passes)
     assert not any("atomic" in codegen.pass_source(one.body).text for one in passes)
 
 
@@ -251,9 +248,8 @@ def unbuildable(monkeypatch):
         (miscompiled("sum_(", "2 * sum_("), "gradients on .* differ"),
         (unbuildable, "does not build or run on .*Failed to find C compiler"),
         (lambda m: m.setattr(compiler, "is_installed", lambda: False), "Triton is not installed"),
-        (lambda m: m.delitem(codegen._BROUGHT_BACK, "EDGE"), "do not know the border 'edge'"),
     ],
-    ids=["values", "gradients", "coefficients", "no C compiler", "no Triton", "unknown border"],
+    ids=["values", "gradients", "coefficients", "no C compiler", "no Triton"],
 )
 def test_a_bad_kernel_is_reported_once_and_changes_no_result(sabotage, reason, monkeypatch):
     sabotage(monkeypatch)

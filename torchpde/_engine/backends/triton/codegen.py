@@ -2,20 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
-from torchpde._engine.backends.triton.passes import Body, Inside, Move, Place
-from torchpde._graph.node import Constant, Input, Node, Pointwise, Sum, Unfusable, Uniform
+from torchpde._engine.backends.triton.inlining import Body, Inside, row_offsets
+from torchpde._graph.node import Constant, Input, Node, Offset, Pointwise, Unfusable, Uniform
 
-# A row of a tile is a warp's 32 threads, so their loads fall side by side.
-TILES = {1: (256,), 2: (8, 32), 3: (1, 8, 32)}
+THREADS = 128
+"""Of a tile. They follow each other along the rows, so their loads fall side by side."""
 
-# From an index {i} that may be anywhere, to one of the {n} pixels along the axis.
-_BROUGHT_BACK = {
-    "EDGE": ["tl.minimum(tl.maximum({i}, 0), {n} - 1)"],
-    "MIRROR": ["tl.maximum({i}, -1 - {i}) % (2 * {n})", "tl.minimum({i}, 2 * {n} - 1 - {i})"],
-}
+
+class Factor(IntEnum):
+    """Which of the factors of `Units` a launch applies."""
+
+    NONE = 0
+    SCALE = 1
+    UNIT = 2
 
 
 class Source(NamedTuple):
@@ -26,72 +29,88 @@ class Source(NamedTuple):
     """Each one's name and type. "*" is a pointer to numbers of the kernel's dtype."""
 
 
+def tiles_in_plane(size: Sequence[int], rows: int) -> int:
+    threads = size[0] if len(size) == 1 else math.prod(size) // size[-2] * -(-size[-2] // rows)
+    return -(-threads // THREADS)
+
+
 class _Printer:
     def __init__(self, body: Body):
         self.body, self.axes = body, "zyx"[-body.dims :]
         self.lines: list[str] = []
-        self._names: dict[object, str] = {}
+        self._names: dict[str, str] = {}
         self._find_pixels()
-        for i, is_mean in enumerate(body.averaged):
-            self.lines.append(f"start{i} = {'image' if is_mean else 'plane'} * pixels")
+        for i, (is_mean, has_factor) in enumerate(body.sources):
+            self.lines.append(f"source{i} += {'image' if is_mean else 'plane'} * pixels")
+            if has_factor:
+                self.lines.append(
+                    f"times{i} = tl.load(factors + (factor{i} - 1), factor{i} > 0, 1)"
+                )
 
     def _find_pixels(self) -> None:
-        """Lanes beyond the image compute its last pixel, so that no load needs a mask."""
-        tile = TILES[self.body.dims]
-        self.lines += ["rest = tl.program_id(0)", f"lane = tl.arange(0, {math.prod(tile)})"]
-        for axis, name in reversed(list(enumerate(self.axes))):
-            side, inner = tile[axis], math.prod(tile[axis + 1 :])
+        """Threads beyond the image compute one of its pixels, so that no load needs a mask."""
+        first, *others = self.axes
+        rows = {name: self.body.rows if name == "y" else 1 for name in self.axes}
+        self.lines += [
+            "plane = tl.program_id(0) // tiles",
+            f"rest = tl.program_id(0) % tiles * {THREADS} + tl.arange(0, {THREADS})",
+        ]
+        for name in reversed(others):
             self.lines += [
-                f"tiles = (size_{name} + {side - 1}) // {side}",
-                f"{name} = rest % tiles * {side} + lane // {inner} % {side}",
-                "rest = rest // tiles",
+                f"count = (size_{name} + {rows[name] - 1}) // {rows[name]}",
+                f"{name} = rest % count * {rows[name]}",
+                "rest = rest // count",
             ]
         self.lines += [
-            "live = " + " & ".join(f"({name} < size_{name})" for name in self.axes),
-            *(f"{name} = tl.minimum({name}, size_{name} - 1)" for name in self.axes),
+            f"live = rest * {rows[first]} < size_{first}",
+            f"{first} = tl.minimum(rest * {rows[first]}, size_{first} - 1)",
             "pixels = " + " * ".join(f"size_{name}" for name in self.axes),
-            "plane = rest.to(tl.int64)",
-            "image = (rest // channels).to(tl.int64)",
-            "uniforms = table + (row + image * per_image + rest % channels * per_channel)",
+            "image = (plane // channels).to(tl.int64)",
+            "uniforms = table + (row + image * per_image + plane % channels * per_channel)",
+            "plane = plane.to(tl.int64)",
+            "factors += 2 * plane",
             "one = tl.full((), 1, T)",
         ]
 
-    def _coordinate(self, axis: int, moves: tuple[Move, ...]) -> str:
-        letter = self.axes[axis]
-        if moves and (axis, moves) not in self._names:
-            before, (offset, outside) = self._coordinate(axis, moves[:-1]), moves[-1]
-            if outside not in _BROUGHT_BACK:
-                raise Unfusable(f"Triton's kernels do not know the border {outside.lower()!r}")
-            name = self._names[axis, moves] = f"{letter}{len(self._names)}"
-            self.lines.append(f"{name} = {before} + {offset}")
-            for formula in _BROUGHT_BACK[outside]:
-                self.lines.append(f"{name} = " + formula.format(i=name, n=f"size_{letter}"))
-        return self._names.get((axis, moves), letter)
+    def _named(self, formula: str) -> str:
+        if formula not in self._names:
+            self._names[formula] = f"at{len(self._names)}"
+            self.lines.append(f"{self._names[formula]} = {formula}")
+        return self._names[formula]
 
-    def index(self, place: Place | None = None) -> str:
-        """Where a pixel is in its plane. By default it is the lane's own."""
-        place = place or ((),) * self.body.dims
-        if place not in self._names:
-            index = self._coordinate(0, place[0])
-            for axis in range(1, len(place)):
-                along = self._coordinate(axis, place[axis])
-                index = f"({index}) * size_{self.axes[axis]} + {along}"
-            self._names[place] = f"at{len(self._names)}"
-            self.lines.append(f"{self._names[place]} = {index}")
-        return self._names[place]
+    def _coordinate(self, name: str, offset: int, mirrors: bool) -> str:
+        if not offset:
+            return name
+        if not mirrors:
+            bounded = f"minimum({{}}, size_{name} - 1)" if offset > 0 else "maximum({}, 0)"
+            return self._named("tl." + bounded.format(f"{name} + {offset}"))
+        # The mirrored axis repeats. Stepping round its period is quicker than a remainder.
+        last, place = self._named(f"2 * size_{name} - 1"), name
+        for _ in range(abs(offset)):
+            end, start, step = (last, 0, 1) if offset > 0 else (0, last, -1)
+            place = self._named(f"tl.where({place} == {end}, {start}, {place} + {step})")
+        return self._named(f"tl.minimum({place}, {last} - {place})")
 
-    def _input(self, index: int) -> str:
-        what = self.body.inputs[index]
-        if isinstance(what, Inside):
-            neighbour = f"{self._coordinate(what.axis, what.moves)} + {what.offset}"
-            end = f"size_{self.axes[what.axis]}" + " - 1" * what.is_closed
-            return f"({neighbour} >= 0) & ({neighbour} < {end})"
-        return f"tl.load(source{what.source} + start{what.source} + {self.index(what.place)})"
+    def _index(self, offset: Offset, mirrors: bool = False) -> str:
+        """Where a pixel is in its plane."""
+        index = self._coordinate(self.axes[0], offset[0], mirrors)
+        for name, distance in zip(self.axes[1:], offset[1:], strict=True):
+            along = self._coordinate(name, distance, mirrors)
+            index = self._named(f"{self._named(f'{index} * size_{name}')} + {along}")
+        return index
+
+    def _is_inside(self, axis: int, offset: int) -> str:
+        name = self.axes[axis]
+        return self._named(f"{name} + {offset} " + (f"< size_{name}" if offset >= 0 else ">= 0"))
 
     def _value(self, node: Node) -> str:
         match node:
             case Input(index):
-                return self._input(index)
+                if isinstance(what := self.body.inputs[index], Inside):
+                    return self._is_inside(*what)
+                i, has_factor = what.source, self.body.sources[what.source].has_factor
+                load = f"tl.load(source{i} + {self._index(what.offset, what.mirrors)})"
+                return f"{load} * times{i}" if has_factor else load
             case Uniform(column):
                 return f"tl.load(uniforms + column{column})"
             case Constant(number):
@@ -101,40 +120,74 @@ class _Printer:
         raise Unfusable(f"Triton's kernels do not know the node {node}")
 
     def print(self) -> Source:
-        formula, totals = self.body.formula, defaultdict(list)
-        for position, node in enumerate(formula.nodes):
-            if isinstance(node, Sum):
-                totals[node.column].append(f"v{node.source}")
-            else:
-                self.lines.append(f"v{position} = {self._value(node)}")
-        here = self.index()
-        for i, output in enumerate(formula.outputs):
-            self.lines.append(f"tl.store(target{i} + plane * pixels + {here}, v{output}, live)")
-        # Each tile has a row of `sums` to itself, so the order of no addition is left to chance.
-        for column, values in totals.items():
-            address = f"sums + tl.program_id(0).to(tl.int64) * columns + column{column}"
-            total = f"sum_(tl.where(live, {' + '.join(values)}, 0))"
-            self.lines.append(f"tl.store({address}, tl.load({address}) + {total})")
+        for position, node in enumerate(self.body.nodes):
+            self.lines.append(f"v{position} = {self._value(node)}")
+        self._store_outputs()
+        self._store_sums()
         parameters = self._parameters()
         header = f"def one_pass({', '.join(name for name, _ in parameters)}):"
         return Source("\n    ".join([header, *self.lines]) + "\n", parameters)
 
+    def _store_outputs(self) -> None:
+        body = self.body
+        places = [self._index(offset) for offset in row_offsets(body.dims, body.rows)]
+        masks = ["live", *(f"live & (y + {row} < size_y)" for row in range(1, body.rows))]
+        values = [[f"v{node}" for node in rows] for rows in body.outputs]
+        if body.finishes:
+            values[0] = self._finished(values[: body.finishes], places)
+        for i, rows in enumerate(values):
+            self.lines.append(f"target{i} += plane * pixels")
+            for place, value, mask in zip(places, rows, masks, strict=True):
+                self.lines.append(f"tl.store(target{i} + {place}, {value}, {mask})")
+
+    def _finished(self, outputs: list[list[str]], places: list[str]) -> list[str]:
+        """The first output, which the last launch takes back to the caller's units."""
+        names = [f"result{row}" for row in range(len(places))]
+        for name, value in zip(names, outputs[0], strict=True):
+            self.lines.append(f"{name} = tl.broadcast({value}, live)[0]")
+        self.lines += [
+            "if finish > 0:",
+            "    inward, outward = tl.load(factors + (finish - 1)), tl.load(factors + (2 - finish))",
+        ]
+        for name, place, *terms in zip(names, places, *outputs, strict=True):
+            self.lines += [
+                f"    given = tl.load(original + plane * pixels + {place})",
+                f"    {name} = given + ({' + '.join(terms)} - given * inward) * outward",
+            ]
+        return names
+
+    def _store_sums(self) -> None:
+        """Each tile has its own place in `sums`, so the order of no addition is left to chance."""
+        shares = defaultdict(list)
+        for column, node in self.body.sums:
+            shares[column].append(f"v{node}")
+        if shares:
+            tile = "plane * sum_tiles + tl.program_id(0) % tiles"
+            self.lines.append(f"sums += sum_start + ({tile}) * columns")
+        for column, values in shares.items():
+            address, total = f"sums + column{column}", f"tl.where(live, {' + '.join(values)}, 0)"
+            self.lines.append(f"tl.store({address}, tl.load({address}) + sum_({total}))")
+
     def _parameters(self) -> tuple[tuple[str, str], ...]:
         body = self.body
-        columns = {node.column for node in body.formula.nodes if isinstance(node, Uniform | Sum)}
+        columns = {node.column for node in body.nodes if isinstance(node, Uniform)}
+        columns |= {column for column, _ in body.sums}
+        scaled = (i for i, source in enumerate(body.sources) if source.has_factor)
         return (
-            *_several("source", len(body.averaged), "*"),
-            *_several("target", len(body.formula.outputs), "*"),
-            *_several("column", len(columns), "i32"),
-            ("table", "*"),
-            *((name, "i64") for name in ("row", "per_image", "per_channel")),
-            *((name, "i32") for name in ("channels", *(f"size_{a}" for a in self.axes))),
-            *((("sums", "*"), ("columns", "i32")) if body.has_sums else ()),
+            *_several("source", range(len(body.sources)), "*"),
+            *_several("target", range(len(body.outputs)), "*"),
+            *_several("factor", scaled, "i32"),
+            *_several("column", range(len(columns)), "i32"),
+            *(("tiles", "i32"), ("row", "i64"), ("sum_start", "i64"), ("finish", "i32")),
+            *((name, "*") for name in ("table", "factors", "original", "sums")),
+            *((name, "i64") for name in ("per_image", "per_channel")),
+            *((name, "i32") for name in ("sum_tiles", "columns", "channels")),
+            *_several("size_", self.axes, "i32"),
         )
 
 
-def _several(name: str, count: int, kind: str) -> Iterator[tuple[str, str]]:
-    return ((f"{name}{i}", kind) for i in range(count))
+def _several(name: str, suffixes: Iterable[object], kind: str) -> Iterator[tuple[str, str]]:
+    return ((f"{name}{suffix}", kind) for suffix in suffixes)
 
 
 def pass_source(body: Body) -> Source:

@@ -5,40 +5,57 @@ import importlib.util
 import linecache
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpde._engine.backend import Declined
-from torchpde._engine.backends.triton.codegen import Source
+from torchpde._engine.backends.triton.codegen import THREADS, Source
 
 Launcher = Callable[[int, Sequence[Any]], None]
-"""Runs a function on so many tiles, with these arguments."""
+"""Runs a function on so many tiles, with these arguments. Call it inside `on`."""
 
 # With no fused multiply-adds, and no tiny numbers flushed to zero, a kernel rounds as torch does.
 _OPTIONS = {"enable_fp_fusion": False, "enable_reflect_ftz": False}
-_SHORT_LINES = 120
 _TYPES = {torch.float32: "fp32", torch.float64: "fp64"}
 _LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "hypot", "pow")
 _interpreter_lock = threading.Lock()
 
 
+@cache
 def is_installed() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def require_triton() -> None:
+def is_interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
+
+
+def require_triton(x: Tensor) -> None:
+    """Raise `Declined` unless Triton can run on the device of `x`."""
+    if not (x.is_cuda or x.is_meta or (x.is_cpu and is_interpreting())):
+        reason = "Triton needs an NVIDIA or AMD GPU, or TRITON_INTERPRET=1 on the CPU"
+        raise Declined(reason, f"torchpde runs unfused on {x.device.type}, because {reason}")
     if not is_installed():
         reason = "Triton is not installed"
         cure = "Install triton, or triton-windows on Windows."
         raise Declined(reason, f"torchpde runs unfused, because {reason}. {cure}")
 
 
-def is_interpreting() -> bool:
-    return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
+@contextmanager
+def on(device: torch.device) -> Iterator[None]:
+    """The context of launches. The interpreter takes one at a time."""
+    if is_interpreting():
+        with _interpreter_lock, np.errstate(all="ignore"):
+            yield
+    else:
+        with torch.cuda.device(device):
+            yield
 
 
 @cache
@@ -47,14 +64,9 @@ def launcher(source: Source, dtype: torch.dtype, device: torch.device) -> Launch
         return _interpreted(source, dtype)
     from triton.runtime import driver
 
-    with torch.cuda.device(device):
+    with on(device):
         binary = build(source, dtype, driver.active.get_current_target())
-
-    def launch(tiles: int, arguments: Sequence[Any]) -> None:
-        with torch.cuda.device(device):
-            binary[tiles, 1, 1](*arguments)
-
-    return launch
+    return lambda tiles, arguments: binary[tiles, 1, 1](*arguments)
 
 
 def build(source: Source, dtype: torch.dtype, target: Any) -> Any:
@@ -73,9 +85,7 @@ def build(source: Source, dtype: torch.dtype, target: Any) -> Any:
         text = text.replace(f"{name}_(", f"libdevice.{name}(")
     function = triton.JITFunction(_defined(text, dtype, names))
     signature = {name: kind.replace("*", f"*{_TYPES[dtype]}") for name, kind in source.parameters}
-    # A long kernel gives each pixel of its tile a thread, which halves its code and its registers.
-    threads = 128 if text.count("\n") <= _SHORT_LINES else 256
-    options = _OPTIONS | {"num_warps": max(threads // target.warp_size, 4)}
+    options = _OPTIONS | {"num_warps": THREADS // target.warp_size}
     return triton.compile(triton.compiler.ASTSource(function, signature), target, options)
 
 
@@ -87,12 +97,7 @@ def _interpreted(source: Source, dtype: torch.dtype) -> Launcher:
     names: dict[str, Any] = {f"{name}_": partial(_in_numpy, name) for name in _LIBRARY}
     names["sum_"] = lambda values: tl.reduce(values, 0, tl.standard._sum_combine)
     function = InterpretedFunction(_defined(source.text, dtype, names))
-
-    def launch(tiles: int, arguments: Sequence[Any]) -> None:
-        with _interpreter_lock, np.errstate(all="ignore"):
-            function[(tiles,)](*arguments)
-
-    return launch
+    return lambda tiles, arguments: function[(tiles,)](*arguments)
 
 
 def _in_numpy(name: str, *operands: Any) -> Any:

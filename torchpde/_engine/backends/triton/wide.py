@@ -113,7 +113,8 @@ def _launching(
         given = {**images, **changed}
         launch(tiles, [*map(given.get, range(len(given))), row, *row.stride()[:2], *like.shape[1:]])
 
-    yield step
+    with compiler.on(like.device):
+        yield step
 
 
 class WideTritonKernel(WideKernel):
@@ -127,5 +128,4 @@ class WideTritonKernel(WideKernel):
         return 2.0 * len(self.gathers(backward))
 
     def launchers(self, gathers: Sequence[Gather]) -> list[Launcher]:
-        compiler.require_triton()
         return [partial(_launching, self._build(gather_source(gather))) for gather in gathers]
