@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
-import skimage
 import torch
 
 
@@ -34,6 +33,8 @@ def _timed(job: Callable[[], object]) -> float:
 
 def noisy_photo(*shape: int) -> np.ndarray:
     """scikit-image's cameraman, repeated to `shape`, from 0 to 1, with noise of 25 grey levels."""
+    import skimage
+
     photo = skimage.data.camera() / np.float32(255)
     clean = np.tile(photo, (-(-shape[-2] // 512), -(-shape[-1] // 512)))[: shape[-2], : shape[-1]]
     return clean + 25 / 255 * np.random.default_rng(0).standard_normal(shape, np.float32)

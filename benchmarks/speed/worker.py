@@ -21,13 +21,13 @@ from typing import Any
 import numpy as np
 import skimage
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 import torchpde
+from benchmarks.contenders import build, plain_layer
 
-STEPS, SIGMA, GUIDE_CHANNELS = 10, 25 / 255, 16
+SIGMA, GUIDE_CHANNELS = 25 / 255, 16
 # As in an installed package, the bytecode is there already.
 COLD = """
 import sys, time, torch
@@ -57,22 +57,6 @@ def picture(shape: Shape) -> np.ndarray:
     return (
         (255 * photos(*shape)[0][0]).clamp(0, 255).byte().movedim(0, -1).squeeze(-1).numpy().copy()
     )
-
-
-def build(name: str, variant: str = "", learns: bool = False) -> torchpde.Diffusion:
-    if not hasattr(torchpde, name):
-        model = torchpde.pretrained(name)
-    else:
-        model = getattr(torchpde, name)(STEPS)
-        for part, module in list(model.named_children()) if learns else ():
-            rule = model.coefficient_rules.get(part, torchpde.Rule())
-            value = getattr(module, "value", np.inf)
-            if rule.tuned and value < np.inf and (part == "k" or not variant):
-                setattr(model, part, torchpde.Learn(value))
-    if variant == "curve":
-        model.diffusivity = torchpde.Curve()
-    model.backend = "fused"
-    return model
 
 
 def arguments(shape: Shape, variant: str) -> dict[str, Tensor]:
@@ -109,41 +93,13 @@ def with_gradients(layer: Any, model: torchpde.Diffusion, given: dict[str, Tenso
 
 def plain(name: str, shape: Shape, variant: str, wrap: Callable[[Any], Any] = lambda f: f) -> Job:
     """The same equation in torch's own operations. `wrap` may compile it."""
-    from torchpde._model import bind_call
-
-    model = build(name, variant, learns=True)
-    model.backend, given = "slices", arguments(shape, variant)
-    if name == "PeronaMalik":
-        loop = wrap(perona_malik)
-        return with_gradients(
-            lambda x: loop(x, model.dt.value, model.k.value, model.lam.value), model, given
-        )
-    # Compiling all steps of a large model at once takes minutes.
-    step = wrap(bind_call(model, given["x"], None).step)
-
-    def layer(x: Tensor) -> Tensor:
-        problem, f = bind_call(model, x, None), 255 * x
-        state = problem.start(f, problem.values(0)) if problem.start else f
-        for n in range(problem.steps):
-            state = step(state, f, problem.values(n), 0)
-        return tree_leaves(state)[0] / 255
-
-    return with_gradients(layer, model, given)
+    model, given = build(name, variant, learns=True), arguments(shape, variant)
+    return with_gradients(plain_layer(model, given["x"], wrap), model, given)
 
 
 def plain_compiled(name: str, shape: Shape, variant: str) -> Job:
     torch.compiler.reset()
     return plain(name, shape, variant, torch.compile)
-
-
-def perona_malik(x: Tensor, dt: Any, k: Any, lam: Any) -> Tensor:
-    """As a user would write it."""
-    u = f = 255 * x
-    for _ in range(STEPS):
-        down, right = (d / (1 + (d / k) ** 2) for d in (u.diff(dim=-2), u.diff(dim=-1)))
-        rate = F.pad(down, (0, 0, 1, 1)).diff(dim=-2) + F.pad(right, (1, 1)).diff(dim=-1)
-        u = u + dt * (rate - lam * (u - f) if isinstance(lam, Tensor) else rate)
-    return u / 255
 
 
 def denoise(name: str, shape: Shape, variant: str) -> Job:

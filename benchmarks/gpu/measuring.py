@@ -1,0 +1,144 @@
+"""Contenders that do the same work, and how they are timed."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+SIGMA = 25 / 255
+_SECONDS, _TURNS = 0.06, 3
+
+Shape = tuple[int, ...]
+Table = tuple[str, Sequence[str], list[list[str]]]
+
+
+class Key(NamedTuple):
+    name: str
+    work: str
+    shape: Shape
+    contender: str
+
+
+class Figure(NamedTuple):
+    milliseconds: float
+    megabytes: float
+    """The peak, beyond the inputs."""
+    error: float
+    """The root mean square of the difference from the first contender, in grey levels."""
+
+
+Figures = dict[Key, Figure]
+
+
+def picture(shape: Shape, device: torch.device, tiny: bool) -> Tensor:
+    """Waves and steps, with noise."""
+    shape = (1, shape[1], *[8] * (len(shape) - 2)) if tiny else shape
+    y, x = (torch.arange(side, device=device) for side in shape[-2:])
+    clean = (
+        0.5 + 0.2 * (y[:, None] / 9 + x / 23).sin() + 0.2 * (x / 40 - y[:, None] / 31).sin().sign()
+    )
+    generator = torch.Generator(device).manual_seed(0)
+    return clean + SIGMA * torch.randn(shape, device=device, generator=generator)
+
+
+def job(layer: Callable[[Tensor], Tensor], model: nn.Module, work: str) -> Callable[..., Tensor]:
+    def train(x: Tensor) -> Tensor:
+        result = layer(x := x.detach().requires_grad_())
+        torch.autograd.grad(result, [x, *model.parameters()], x.detach(), allow_unused=True)
+        return result.detach()
+
+    return train if work == "training" else torch.no_grad()(layer)
+
+
+@dataclass
+class Contest:
+    name: str
+    work: str
+    shape: Shape
+    make_input: Callable[[], Any]
+    """Inputs are not kept, since many processes share the GPU's memory."""
+    contenders: dict[str, Callable[[Any], Any]]
+
+    def warm_up(self) -> None:
+        for run in self.contenders.values():
+            run(self.make_input())
+            _release_memory()
+
+    def measure(self) -> Figures:
+        x, peaks, errors, first = self.make_input(), {}, {}, None
+        for name, run in self.contenders.items():
+            result, peaks[name] = _with_peak(run, x)
+            result = torch.as_tensor(result)
+            grey_levels = result.float() * (255 if result.is_floating_point() else 1)
+            first = grey_levels if first is None else first
+            errors[name] = float((grey_levels - first).square().mean().sqrt())
+        # They take turns, so drift hits all of them alike.
+        times: dict[str, list[float]] = {name: [] for name in self.contenders}
+        for _ in range(_TURNS):
+            for name, run in self.contenders.items():
+                times[name].append(_seconds(run, x))
+        del x, first, result, grey_levels
+        _release_memory()
+        return {
+            Key(self.name, self.work, self.shape, name): Figure(
+                1e3 * statistics.median(times[name]), peaks[name] / 1e6, errors[name]
+            )
+            for name in self.contenders
+        }
+
+
+def run_contests(
+    make: Callable[..., list[Contest]], arguments: Any, ready: Any, turn: Any
+) -> Figures:
+    """In a process of its own. It times nothing until all are `ready`, and it is its `turn`."""
+    torch.set_num_threads(1)
+    try:
+        contests = make(*arguments)
+        for contest in contests:
+            contest.warm_up()
+    finally:
+        ready.wait()
+    with turn:
+        return {key: found for contest in contests for key, found in contest.measure().items()}
+
+
+def _seconds(run: Callable[[Any], Any], x: Any) -> float:
+    """Of one call in a loop, which waits for the GPU only at its end."""
+
+    def timed(calls: int) -> float:
+        _synchronize()
+        start = time.perf_counter()
+        for _ in range(calls):
+            run(x)
+        _synchronize()
+        return (time.perf_counter() - start) / calls
+
+    once = timed(1)
+    return once if once > _SECONDS / 2 else timed(math.ceil(_SECONDS / once))
+
+
+def _with_peak(run: Callable[[Any], Any], x: Any) -> tuple[Any, float]:
+    if not torch.cuda.is_initialized():
+        return run(x), math.nan
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    return run(x), torch.cuda.max_memory_allocated() - before
+
+
+def _synchronize() -> None:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+
+
+def _release_memory() -> None:
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+
+
+def shown(shape: Shape) -> str:
+    return "×".join(map(str, shape))
