@@ -2,6 +2,7 @@
 
 import io
 from argparse import Namespace
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -12,9 +13,10 @@ from tests.engine.fake_cuda import Copies, gradients_of_leaves, is_possible, mov
 from tests.models.catalogue import learning
 from torchpde import CoupledPDE, Heat, Learn, LearnedDiffusion, PeronaMalik
 from torchpde._engine import route, tracing
-from torchpde._engine.backends import BACKENDS
+from torchpde._engine.backends import BACKENDS, SLICES
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.kernel import Triton
+from torchpde._engine.backends.triton.operators import backend as operators
 from torchpde._fit import processes
 from torchpde._model import bind_call, learn_reference_sigma
 from torchpde._model.binding import compiling
@@ -33,11 +35,14 @@ def launches(monkeypatch):
     seen = []
 
     def launch(tiles, arguments):
-        seen.append({a.device.type for a in arguments if not isinstance(a, int)})
+        seen.append({a.device.type for a in arguments if isinstance(a, torch.Tensor)})
 
     monkeypatch.setattr(compiler, "launcher", lambda *_: launch)
     monkeypatch.setattr(compiler, "is_installed", lambda: True)
+    monkeypatch.setattr(compiler, "on", nullcontext)
     monkeypatch.setattr(Triton, "needs_self_test", False)
+    # The operators have no fake form, so their references run here.
+    monkeypatch.setattr(operators, "prepare", SLICES.prepare)
     monkeypatch.setattr(route, "BACKENDS", (*BACKENDS[:-1], Triton()))
     monkeypatch.setattr(route, "_said", set())
     monkeypatch.setattr(tensors, "_is_memory", lambda tensor: tensor.is_cuda)

@@ -20,18 +20,20 @@ from tests.models.catalogue import every_stencil_model, learning, picture
 from torchpde import DLHPDE, Catte, CoupledPDE, Curve, Heat, Learn, PeronaMalik, Predict
 from torchpde._engine import route
 from torchpde._engine.backends import BACKENDS
-from torchpde._engine.backends.triton import codegen, compiler
+from torchpde._engine.backends.triton import codegen, compiler, kernel
 from torchpde._engine.backends.triton.kernel import Triton, plan_of
 from torchpde._engine.tracing import programs_of
 from torchpde._graph.operations import OPERATIONS, Primitive
 from torchpde._model import adapted, bind_call, learnable
 from torchpde.models._names import MODELS
+from torchpde.models._pretrained import shipped_names
 
 pytestmark = [
     pytest.mark.skipif(not compiler.is_installed(), reason="needs Triton"),
     pytest.mark.filterwarnings("error:.*runs unfused"),
 ]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+needs_a_gpu = pytest.mark.skipif(DEVICE == "cpu", reason="needs a GPU")
 # Short implicit steps take few sweeps, and a narrow blur few taps.
 QUICKER = {
     CoupledPDE: {"dt": Learn(0.01), "xi": Learn(0.3)},
@@ -213,6 +215,58 @@ def test_the_self_test_leaves_no_trace_on_the_call_that_starts_it():
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
+@pytest.mark.parametrize("steps", [1, 3])
+def test_a_large_batch_keeps_its_states_and_gets_the_same_gradients(steps, monkeypatch):
+    monkeypatch.setattr(kernel, "_SMALL_BATCH", 0)
+    assert_agrees(learnable(PeronaMalik(steps, lam=0.1), per_step=True), image(2, 1, 3, 4))
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("name", ["perona-malik", "dlhpde", "nonlocal-diffusion"])
+def test_a_cuda_graph_replays_the_call_and_its_gradients_on_new_pixels(name):
+    model = adapted(torchpde.pretrained(name).cuda().requires_grad_(), backend="fused")
+    x, graph, stream = image(2, 1, 40, 50).float(), torch.cuda.CUDAGraph(), torch.cuda.Stream()
+
+    def call():
+        u = model(leaf := x.detach().requires_grad_(), 0.1)
+        leaves = [leaf, *model.parameters()]
+        return u.detach(), torch.autograd.grad(u, leaves, x, materialize_grads=True)
+
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):
+        call()
+    with torch.cuda.graph(graph, stream=stream):
+        captured = call()
+    x.copy_(x.flip(-1))
+    graph.replay()
+    assert_close(captured, call())
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("name", ["perona-malik", "coupled-pde", "nonlocal-diffusion"])
+def test_a_warm_call_does_not_wait_for_the_gpu(name):
+    model = adapted(torchpde.pretrained(name).cuda().requires_grad_(), backend="fused")
+    x = image(2, 1, 40, 50).float()
+    model(x, 0.1).sum().backward()
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        model(x, 0.1).sum().backward()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert any(weight.grad is not None and weight.grad.any() for weight in model.parameters())
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("name", ["perona-malik", "learned-diffusion-fast"])
+@torch.no_grad()
+def test_torch_compile_captures_the_graph_by_itself(name):
+    model = adapted(torchpde.pretrained(name).cuda(), backend="fused")
+    compiled = torch.compile(model, mode="reduce-overhead", fullgraph=True)
+    for scale in (1, 0.8, 0.6, 0.4):
+        x = scale * image(2, 1, 40, 50).float()
+        assert_close(compiled(x, 0.1), model(x, 0.1))
+
+
 def test_the_backward_pass_takes_no_atomic_sums():
     passes = passes_of(learning(DLHPDE), backward=True)
     assert any(one.body.sums for one in passes)
@@ -287,25 +341,28 @@ def test_without_the_interpreter_a_cpu_tensor_runs_unfused(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "names",
+    "arguments",
     [
-        ["heat"],
+        "heat",
         pytest.param(
-            ["others", *(name for name, kind in MODELS.items() if kind.fusable)],
-            marks=pytest.mark.slow,
+            " ".join(["others", *shipped_names(), "--targets sm_86"]), marks=pytest.mark.slow
+        ),
+        pytest.param("dlhpde nonlocal-diffusion --targets sm_90", marks=pytest.mark.slow),
+        pytest.param(
+            "others dlhpde learned-diffusion-fast --targets gfx942", marks=pytest.mark.slow
         ),
     ],
-    ids=["one model", "all models"],
+    ids=["one model", "all shipped weights", "Hopper", "AMD"],
 )
-def test_kernels_compile_for_nvidia_and_amd(names, tmp_path):
+def test_kernels_compile_for_nvidia_and_amd_without_spills(arguments, tmp_path):
     done = subprocess.run(
-        [sys.executable, "-m", "tests.engine.triton_targets", *names],
+        [sys.executable, "-m", "tests.engine.triton_targets", *arguments.split()],
         env=os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)},
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    built = [line.split() for line in done.stdout.splitlines()]
-    assert [row[:2] for row in built] == [[n, t] for n in names for t in ("80", "90", "gfx942")]
-    assert all(int(count) >= 2 for *_, count in built)
+    built = [line.split() for line in done.stdout.splitlines()[1:]]
+    assert {name for name, *_ in built} == set(arguments.partition(" --")[0].split())
+    assert not [row for row in built if row[0] != "others" and row[3] != "0"]

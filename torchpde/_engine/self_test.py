@@ -31,20 +31,20 @@ def compile_and_test(kernel: Kernel, table: Tensor, maps: Sequence[Tensor], back
         rows = _sample(table, (2, batch, channels, table.shape[-1])).to(device)
         _compare(kernel, rows, [image.to(device) for image in maps], shape, backward)
 
+    run_self_test(work, device)
+
+
+def run_self_test(work: Callable[[], None], device: torch.device) -> None:
+    """In a new thread, which has none of the caller's modes, hooks and autocast."""
     try:
-        _on_its_own(work)
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(work).result()
     except (Declined, torch.OutOfMemoryError):
         raise
     except Exception as error:
         lines = str(error).strip().splitlines() or [""]
         cause = f"{type(error).__name__}: {lines[-1][:200]}"
-        raise _failure(f"a kernel does not build or run on {device} ({cause})") from None
-
-
-def _on_its_own(work: Callable[[], None]) -> None:
-    """In a new thread, which has none of the caller's modes, hooks and autocast."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(work).result()
+        raise _failure(f"a kernel does not build or run on {device} ({cause})") from error
 
 
 def _sample(values: Tensor, shape: Sequence[int]) -> Tensor:
@@ -76,7 +76,7 @@ def _compare(
     plain, (for_values, for_gradients) = ReplayKernel(program), _TOLERANCES[table.dtype]
     ours, theirs = (by.advance(images, table, range(1, 2)) for by in (kernel, plain))
     if not _agree(ours, theirs, for_values):
-        raise _failure(f"a kernel's results on {table.device} differ from those of the plain route")
+        raise differing("results", table.device)
     if not backward:
         return
     # The device's own thread may be the one that waits for this test.
@@ -84,9 +84,7 @@ def _compare(
         found, expected = gradients(kernel), gradients(plain)
     both = [key for key in expected if key in found]
     if not _agree([found[key] for key in both], [expected[key] for key in both], for_gradients):
-        raise _failure(
-            f"a kernel's gradients on {table.device} differ from those of the plain route"
-        )
+        raise differing("gradients", table.device)
 
 
 def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
@@ -98,6 +96,10 @@ def _agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -
             if not (found - expected)[known].abs().max() <= allowed:
                 return False
     return True
+
+
+def differing(what: str, device: torch.device) -> Declined:
+    return _failure(f"a kernel's {what} on {device} differ from those of the plain route")
 
 
 def _failure(reason: str) -> Declined:

@@ -1,13 +1,13 @@
 """An operator of a step: its reference in torch, and the kernels that back ends register for it."""
 
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchpde._util.tensors import are_ordinary
+from torchpde._util.tensors import are_ordinary, is_transformed
 
 Inputs = TypeVar("Inputs", bound=tuple[Any, ...])
 Result = TypeVar("Result")
@@ -17,13 +17,14 @@ _LIBRARY = torch.library.Library("torchpde", "FRAGMENT")
 _SCHEMA_TYPES = {Tensor: "Tensor", Tensor | None: "Tensor?", int: "int"}
 
 
-class Implementation(Enum):
+class Implementation(IntEnum):
     """What the back end of a call has chosen for its operators."""
 
     REFERENCE = auto()
-    KERNEL = auto()
-    MIXED_PRECISION = auto()
-    """The kernel, whose backward pass may round the factors of its products to bfloat16."""
+    CPU = auto()
+    CPU_MIXED_PRECISION = auto()
+    """Its backward pass may round the factors of its products to bfloat16."""
+    TRITON = auto()
 
 
 class Backward(NamedTuple):
@@ -37,6 +38,15 @@ class Backward(NamedTuple):
     bfloat16: bool
 
 
+class Kernels(NamedTuple):
+    """One implementation of an operator."""
+
+    accepts: Callable[[Any], bool]
+    forward: Callable[[Any], Any]
+    backward: Callable[[Any, Backward], dict[str, Tensor]] | None = None
+    """It returns at least the wanted gradients, by name. Without it, the reference serves."""
+
+
 class Operator(Generic[Inputs, Result]):
     """A function of a NamedTuple of `inputs`, which is also ``torch.ops.torchpde.<its name>``.
 
@@ -47,54 +57,48 @@ class Operator(Generic[Inputs, Result]):
     def __init__(self, reference: Callable[[Inputs], Result], inputs: type[Inputs], results: int):
         self.reference, self.name = reference, reference.__name__
         self._inputs: Any = inputs
-        self._accepts: dict[str, Callable[[Inputs], bool]] = {}
+        #: Back ends register theirs here.
+        self.kernels: dict[int, Kernels] = {}
         fields = ", ".join(f"{_SCHEMA_TYPES[t]} {n}" for n, t in inputs.__annotations__.items())
         _LIBRARY.define(
-            f"{self.name}({fields}, bool bfloat16) -> ({', '.join(['Tensor'] * results)})"
+            f"{self.name}({fields}, int implementation) -> ({', '.join(['Tensor'] * results)})"
         )
         _LIBRARY.define(
             f"{self.name}_backward({fields}, Tensor[] results, Tensor[] gradients, bool[] wanted, "
-            "bool bfloat16) -> Tensor?[]"
+            "int implementation) -> Tensor?[]"
         )
         self._forward_op = getattr(torch.ops.torchpde, self.name).default
         self._backward_op = getattr(torch.ops.torchpde, f"{self.name}_backward").default
+        for device in ("CPU", "CUDA"):
+            _LIBRARY.impl(self.name, self._forward_kernel, device)
+            _LIBRARY.impl(f"{self.name}_backward", self._backward_kernel, device)
         torch.library.register_autograd(
             self._forward_op, self._backward, setup_context=self._save, lib=_LIBRARY
         )
 
     def __call__(self, inputs: Inputs, implementation: Implementation) -> Result:
-        if implementation is not Implementation.REFERENCE:
-            accepts = self._accepts.get(inputs[0].device.type)
-            tensors = (each for each in inputs if isinstance(each, Tensor))
-            if accepts and are_ordinary(tensors) and accepts(inputs):
-                return self._forward_op(*inputs, implementation is Implementation.MIXED_PRECISION)
-        return self.reference(inputs)
+        kernels = None if is_transformed() else self.kernels.get(implementation)
+        tensors = [each for each in inputs if isinstance(each, Tensor)]
+        if not (kernels and are_ordinary(tensors) and kernels.accepts(inputs)):
+            return self.reference(inputs)
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            return self._forward_op(*inputs, implementation.value)
+        return kernels.forward(inputs)
 
-    def register_kernels(
-        self,
-        device_type: str,
-        accepts: Callable[[Inputs], bool],
-        forward: Callable[[Inputs], Result],
-        backward: Callable[[Inputs, Backward], dict[str, Tensor]],
-    ) -> None:
-        """`backward` returns at least the wanted gradients, by the names of the inputs."""
-        names = self._inputs._fields
+    def _forward_kernel(self, *arguments: Any) -> Result:
+        return self.kernels[arguments[-1]].forward(self._inputs(*arguments[:-1]))
 
-        def forward_kernel(*arguments: Any) -> Result:
-            return forward(self._inputs(*arguments[:-1]))
-
-        def backward_kernel(*arguments: Any) -> list[Tensor | None]:
-            *inputs, results, gradients, flags, bfloat16 = arguments
-            wanted = {name for name, is_wanted in zip(names, flags, strict=True) if is_wanted}
-            found = backward(self._inputs(*inputs), Backward(results, gradients, wanted, bfloat16))
-            return [found[name] if name in wanted else None for name in names]
-
-        self._accepts[device_type] = accepts
-        _LIBRARY.impl(self.name, forward_kernel, device_type.upper())
-        _LIBRARY.impl(f"{self.name}_backward", backward_kernel, device_type.upper())
+    def _backward_kernel(self, *arguments: Any) -> list[Tensor | None]:
+        *inputs, results, gradients, flags, implementation = arguments
+        names, backward = self._inputs._fields, self.kernels[implementation].backward
+        wanted = {name for name, is_wanted in zip(names, flags, strict=True) if is_wanted}
+        assert backward
+        bfloat16 = implementation == Implementation.CPU_MIXED_PRECISION
+        found = backward(self._inputs(*inputs), Backward(results, gradients, wanted, bfloat16))
+        return [found[name] if name in wanted else None for name in names]
 
     def _save(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        *inputs_, ctx.bfloat16 = inputs
+        *inputs_, ctx.implementation = inputs
         ctx.numbers = {n: each for n, each in enumerate(inputs_) if isinstance(each, int)}
         tensors = (None if n in ctx.numbers else each for n, each in enumerate(inputs_))
         ctx.save_for_backward(*tensors, *_as_tuple(output))
@@ -103,9 +107,11 @@ class Operator(Generic[Inputs, Result]):
         saved, count = ctx.saved_tensors, len(self._inputs._fields)
         inputs = [ctx.numbers.get(n, tensor) for n, tensor in enumerate(saved[:count])]
         wanted = ctx.needs_input_grad[:count]
-        if torch.is_grad_enabled() or not are_ordinary(gradients):
+        has_kernel = self.kernels[ctx.implementation].backward is not None
+        if torch.is_grad_enabled() or not (has_kernel and are_ordinary(gradients)):
             return *self._reference_backward(inputs, gradients, wanted), None
-        return *self._backward_op(*inputs, saved[count:], gradients, wanted, ctx.bfloat16), None
+        results = saved[count:]
+        return *self._backward_op(*inputs, results, gradients, wanted, ctx.implementation), None
 
     def _reference_backward(
         self, inputs: list[Any], gradients: Sequence[Tensor], wanted: Sequence[bool]

@@ -197,7 +197,7 @@ class LearnedDiffusion(Diffusion):
             data = (t.flatten(0, 1)[:, None] for t in (f, variance))
             rate, *fields = grey(u[:, None], *fields, *data, implementation)
             rate, *fields = (t.unflatten(0, f.shape[:2]) for t in (rate[:, 0], *fields))
-        return type(state)(torch.addcmul(state.u, -dt, rate), *fields)
+        return type(state)(torch.addcmul(state.u, dt, rate, value=-1), *fields)
 
     def total_reach(self) -> int:
         if self.supports_volumes:

@@ -5,6 +5,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchpde._engine.backend import Backend, Stepper
 from torchpde._engine.problem import Problem, State, Values
+from torchpde._numerics.operators import Implementation
 from torchpde._util.tensors import is_ordinary
 
 
@@ -31,6 +32,20 @@ class EagerStepper(Stepper):
     def _apart(self, state: State) -> State:
         """A state whose fields share no memory with anything, so that a step may change them."""
         return tree_map_only(Tensor, lambda field: field.clone(), state)
+
+
+class OperatorStepper(EagerStepper):
+    """It tells the step which kernels its operators are to take."""
+
+    implementation: Implementation
+
+    def start(self, f: Tensor) -> State:
+        """Only the image is copied. The other fields are new, and many times as large."""
+        start = self.problem.start
+        return start(f.clone(), self._values(0)) if start else f.clone()
+
+    def _values(self, row: int) -> Values:
+        return {**super()._values(row), "implementation": self.implementation}
 
 
 def _version(tensor: Tensor) -> int | None:

@@ -18,7 +18,7 @@ from torchpde._model.binding.key import key_of
 from torchpde._model.definition import units
 from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.units import Sigma
-from torchpde._util.tensors import is_readable
+from torchpde._util.tensors import is_capturing, is_ordinary, is_readable
 
 
 class PreparedCall(NamedTuple):
@@ -49,7 +49,9 @@ def call_prepared(model: Settings, x: Tensor, sigma: Sigma, guide: Tensor | None
 
 
 def _form(image: Tensor) -> Hashable:
-    return image.shape, image.dtype, image.requires_grad and torch.is_grad_enabled()
+    # Another stream could read a table before it is written.
+    stream = torch.cuda.current_stream(image.device) if image.is_cuda else None
+    return image.shape, image.dtype, stream, image.requires_grad and torch.is_grad_enabled()
 
 
 def _with_axes(image: Tensor, count: int) -> Tensor:
@@ -62,16 +64,23 @@ def _prepare(model: Settings, arguments: Hashable, solver: Solver) -> None:
     if not reads_pixels(description_of(model)) and (solve := solver.repeatable_call()):
         weights: list[Tensor] = []
         key = key_of(model, weights)
-        copies = [weight.detach().clone() for weight in weights]
-        _last[model] = PreparedCall(arguments, key, copies, solver.problem.data.ndim, solve)
+        if all(map(is_readable, weights)):
+            copies = [weight.detach().clone() for weight in weights]
+            _last[model] = PreparedCall(arguments, key, copies, solver.problem.data.ndim, solve)
 
 
 def is_plain(x: Tensor, sigma: Sigma, guide: Tensor | None) -> bool:
-    if not (is_readable(x) and (sigma is None or type(sigma) in (int, float))):
+    if not (_is_plain_image(x) and (sigma is None or type(sigma) in (int, float))):
         return False
     if guide is None:
         return True
-    return is_readable(guide) and guide.dtype == torch.promote_types(x.dtype, torch.float32)
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    return _is_plain_image(guide) and guide.dtype == dtype and guide.device == x.device
+
+
+def _is_plain_image(x: Tensor) -> bool:
+    """A CUDA graph would hold on to tables that a later call frees."""
+    return is_ordinary(x) and (x.is_cpu or (x.is_cuda and not is_capturing(x.device)))
 
 
 def _is_unchanged(model: Settings, last: PreparedCall) -> bool:

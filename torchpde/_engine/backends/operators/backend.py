@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchpde._engine.backend import Backend, Declined, Stepper
 from torchpde._engine.backends.cpu import compiler
-from torchpde._engine.backends.eager import EagerStepper
+from torchpde._engine.backends.eager import OperatorStepper
 from torchpde._engine.backends.operators import flux, levels, library, nonlocal_means, pool
-from torchpde._engine.problem import Problem, State, Values
+from torchpde._engine.problem import Problem, State
 from torchpde._numerics.learned_flux import LEARNED_FLUX
 from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS
@@ -29,28 +29,20 @@ KERNELS = {
 }
 
 
-class OperatorStepper(EagerStepper):
+class CpuStepper(OperatorStepper):
     # The kernels keep to the cache by themselves. Blocks only bound the memory of the fields.
     block_pixels = 1 << 21
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
+        is_mixed = problem.under_autocast
+        self.implementation = Implementation.CPU_MIXED_PRECISION if is_mixed else Implementation.CPU
         # What autograd stores is not handed on, and what it has freed should not be held.
         self._free: list[np.ndarray] | None = None if problem.needs_gradients else []
-
-    def start(self, f: Tensor) -> State:
-        """Only the image is copied. The other fields are new, and many times as large."""
-        start = self.problem.start
-        return start(f.clone(), self._values(0)) if start else f.clone()
 
     def advance(self, state: State, f: Tensor, steps: range, *, spend: bool = False) -> State:
         with pool.using(self._free):
             return super().advance(state, f, steps, spend=spend)
-
-    def _values(self, row: int) -> Values:
-        is_mixed = self.problem.under_autocast
-        chosen = Implementation.MIXED_PRECISION if is_mixed else Implementation.KERNEL
-        return {**super()._values(row), "implementation": chosen}
 
 
 class CpuOperators(Backend):
@@ -77,7 +69,7 @@ class CpuOperators(Backend):
             compiler.libraries(list(sources))
         except compiler.CannotCompile as reason:
             raise Declined(str(reason), reason.warning) from None
-        return OperatorStepper(problem)
+        return CpuStepper(problem)
 
 
 @cache

@@ -82,4 +82,4 @@ def _matrices(x: FluxInputs) -> list[Tensor]:
     ]
 
 
-LEARNED_FLUX.register_kernels("cpu", accepts, forward, backward)
+library.register(LEARNED_FLUX, accepts, forward, backward)

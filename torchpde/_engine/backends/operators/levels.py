@@ -63,19 +63,19 @@ def _inputs(x: TransferInputs) -> list[Argument]:
     return [*sizes, planes_last(x.fine), planes_last(x.coarse)]
 
 
-_DOWN = _Transfer(
+DOWN = _Transfer(
     RESTRICTION,
     source="fine",
     target="coarse",
     weight_shape=lambda fine, coarse: (coarse, fine, 2, 2),
     matrices=lambda weight, bias: [weight.movedim(1, 3), bias],
 )
-_UP = _Transfer(
+UP = _Transfer(
     PROLONGATION,
     source="coarse",
     target="fine",
     weight_shape=lambda fine, coarse: (4 * fine, coarse, 1, 1),
     matrices=lambda weight, bias: [weight[..., 0, 0].T.unflatten(1, (4, -1)), bias.view(4, -1)],
 )
-RESTRICT_EDGES.register_kernels("cpu", _DOWN.accepts, _DOWN.forward, _DOWN.backward)
-PROLONG_EDGES.register_kernels("cpu", _UP.accepts, _UP.forward, _UP.backward)
+library.register(RESTRICT_EDGES, DOWN.accepts, DOWN.forward, DOWN.backward)
+library.register(PROLONG_EDGES, UP.accepts, UP.forward, UP.backward)

@@ -1,10 +1,10 @@
 """Launching a kernel, with fields and weights laid out as its C++ reads them."""
 
 import ctypes
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpde._engine.backends.cpu import compiler, threads
 from torchpde._engine.backends.operators import pool
+from torchpde._numerics.operators import Implementation, Kernels, Operator
 
 _HEADERS = ("vectors.hpp", "matrices.hpp", "jobs.hpp", "tiles.hpp")
 # More than any job has. Those that a launch does not give are null.
@@ -71,14 +72,22 @@ def _source(file: str, backward: bool) -> compiler.Source:
     return compiler.Source(text, contracts=True, flags=("-fstrict-aliasing",))
 
 
+def register(
+    operator: Operator[Any, Any], accepts: Callable[[Any], bool], *passes: Callable[..., Any]
+) -> None:
+    kernels = Kernels(lambda inputs: inputs[0].is_cpu and accepts(inputs), *passes)
+    operator.kernels[Implementation.CPU] = kernels
+    operator.kernels[Implementation.CPU_MIXED_PRECISION] = kernels
+
+
 def have_shapes(pairs: Iterable[tuple[Tensor | None, Sequence[int]]]) -> bool:
-    """Whether all tensors are float32, on the CPU, and of their shapes, which are not empty.
+    """Whether all tensors are float32, on one device, and of their shapes, which are not empty.
 
     The kernels trust their sizes, so a step whose parts were exchanged must not reach them.
     """
-    return all(
-        t is None or (t.is_cpu and t.dtype == torch.float32 and t.shape == shape and t.numel() > 0)
-        for t, shape in pairs
+    given = [(tensor, shape) for tensor, shape in pairs if tensor is not None]
+    return len({t.device for t, _ in given}) == 1 and all(
+        t.dtype == torch.float32 and t.shape == shape and 0 not in shape for t, shape in given
     )
 
 

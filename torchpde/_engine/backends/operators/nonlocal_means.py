@@ -62,4 +62,4 @@ def _matrices(x: MeansInputs) -> list[Tensor]:
     return [*banks, x.attend.T, x.attend_bias, x.share.T]
 
 
-NONLOCAL_MEANS.register_kernels("cpu", accepts, forward, backward)
+library.register(NONLOCAL_MEANS, accepts, forward, backward)

@@ -147,7 +147,8 @@ class _Printer:
             self.lines.append(f"{name} = tl.broadcast({value}, live)[0]")
         self.lines += [
             "if finish > 0:",
-            "    inward, outward = tl.load(factors + (finish - 1)), tl.load(factors + (2 - finish))",
+            "    inward = tl.load(factors + (finish - 1))",
+            "    outward = tl.load(factors + (2 - finish))",
         ]
         for name, place, *terms in zip(names, places, *outputs, strict=True):
             self.lines += [

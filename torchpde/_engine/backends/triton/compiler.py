@@ -24,7 +24,7 @@ Launcher = Callable[[int, Sequence[Any]], None]
 _OPTIONS = {"enable_fp_fusion": False, "enable_reflect_ftz": False}
 _TYPES = {torch.float32: "fp32", torch.float64: "fp64"}
 _LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "hypot", "pow")
-_interpreter_lock = threading.Lock()
+_interpreter_lock = threading.RLock()
 
 
 @cache

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpde._engine.backend import Declined, Stepper
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.codegen import THREADS, Factor, pass_source, tiles_in_plane
+from torchpde._engine.backends.triton.operators import backend as operators
 from torchpde._engine.backends.triton.passes import Plan, plan
 from torchpde._engine.backends.triton.wide import WideTritonKernel
 from torchpde._engine.fused import FusedBackend
@@ -21,7 +22,7 @@ from torchpde._graph.program import Program
 
 # Indices within a plane have 32 bits, and AMD counts the threads of a launch in 32 bits.
 _MOST_PIXELS, _MOST_TILES = (1 << 30) - 1, (1 << 32) // THREADS - 1
-# A small batch waits for Python, and not for the GPU: computing its states again is the quicker way.
+# With a small batch the GPU waits for Python, so computing the states again is the quicker way.
 _SMALL_BATCH, _DEPTH = 1 << 22, 32
 
 
@@ -191,8 +192,10 @@ class Triton(FusedBackend):
 
     def prepare(self, problem: Problem) -> Stepper:
         x = problem.like
-        if problem.is_fusable:
+        if problem.is_fusable or problem.operators:
             compiler.require_triton(x)
+        if problem.operators:
+            return operators.prepare(problem)
         tiles = math.prod(x.shape[:2]) * -(-math.prod(x.shape[2:]) // THREADS)
         if math.prod(x.shape[2:]) > _MOST_PIXELS or tiles > _MOST_TILES:
             raise Declined("the batch is too large for one launch")

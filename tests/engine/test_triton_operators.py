@@ -1,0 +1,144 @@
+"""The learned diffusions' Triton kernels: on a GPU if there is one, and else in the interpreter."""
+
+import pytest
+import skimage
+import torch
+from torch.testing import assert_close
+
+import torchpde
+from tests.engine.test_operators import picture, stirred
+from tests.engine.test_triton import DEVICE, _new_backend, needs_a_gpu, pytestmark  # noqa: F401
+from torchpde import LearnedDiffusion, NonlocalDiffusion
+from torchpde._engine.backends.triton.operators import backend
+from torchpde._model import adapted
+from torchpde._numerics.operators import Implementation, Operator
+
+NAMES = ("nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast")
+
+
+@pytest.fixture(autouse=True)
+def _no_failures(monkeypatch):
+    monkeypatch.setattr(backend, "_failures", [])
+
+
+@pytest.fixture
+def exact(monkeypatch):
+    """Products as fine as float32, and no reference in place of a kernel."""
+    call = Operator.__call__
+
+    def strict_call(operator, inputs, implementation):
+        if implementation is Implementation.TRITON:
+            assert operator.kernels[implementation].accepts(inputs)
+        return call(operator, inputs, implementation)
+
+    monkeypatch.setattr(Operator, "__call__", strict_call)
+    if DEVICE == "cpu":  # The test does the same work, which takes the interpreter long.
+        monkeypatch.setattr(backend, "run_self_test", lambda *_: None)
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        yield
+
+
+def result_and_gradients(model, route, x, sigma):
+    model, (x, sigma) = (
+        adapted(model, backend=route),
+        (t.clone().requires_grad_() for t in (x, sigma)),
+    )
+    u = model(x, sigma)
+    leaves = [x, sigma, *model.parameters()]
+    return u, torch.autograd.grad(u, leaves, x.flip(-1) - 0.5, materialize_grads=True)
+
+
+def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3):
+    model = model.to(DEVICE).requires_grad_()
+    x, sigma = x.to(DEVICE), torch.as_tensor(sigma, device=DEVICE)
+    assert adapted(model, backend="triton").explain_route(x, sigma) == "Triton kernels"
+    u, gradients = result_and_gradients(model, "triton", x, sigma)
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        expected, expected_gradients = result_and_gradients(model, "conv", x, sigma)
+    assert_close(u, expected, atol=grey_levels / 255, rtol=0)
+    floor = 1e-3 * max(gradient.norm() for gradient in expected_gradients[2:])
+    for found, wanted in zip(gradients, expected_gradients, strict=True):
+        assert (found - wanted).norm() <= share * (wanted.norm() + floor)
+
+
+def test_every_kind_of_step_with_a_map_of_sigma(exact):
+    x = picture(1, 1, 17, 36)
+    assert_agrees(stirred(NonlocalDiffusion, 3, 0.1, 6, 5), x, 0.1 + 0.2 * x.flip(-2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ({"steps": 2}, (2, 3, 9, 12)),
+        ({"steps": 1}, (2, 2, 1, 3)),
+        ({"steps": 1, "spatial_dims": 3}, (2, 1, 5, 4, 7)),
+    ],
+    ids=["colour", "narrower than a stencil", "volume"],
+)
+def test_images_of_any_shape(options, shape, exact):
+    model = stirred(LearnedDiffusion, **options, stencils=14, features=6)
+    assert_agrees(model, picture(*shape), [0.1, 0.2])
+
+
+@pytest.mark.slow
+def test_several_blocks_and_shifted_windows(exact, monkeypatch):
+    from torchpde._engine.backends.triton.operators import launching
+
+    monkeypatch.setattr(launching, "_MOST_INTERPRETED_CELLS", 64)
+    model = stirred(NonlocalDiffusion, 3, 0.1, 6, 5)
+    model.grey[2].shift = 8
+    assert_agrees(model, picture(1, 1, 19, 18))
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_shipped_weights_on_many_sizes(name, channels, exact):
+    for size in ((1, 1), (5, 2), (33, 47), (7, 1101), (201, 203)):
+        assert_agrees(torchpde.pretrained(name), picture(2, channels, *size), share=2e-2)
+
+
+@needs_a_gpu
+def test_the_shipped_weights_for_volumes(exact):
+    for size in ((1, 1, 1), (9, 7, 11), (40, 33, 70)):
+        assert_agrees(torchpde.pretrained("learned-diffusion-3d"), picture(2, 1, *size))
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("channels", [1, 3])
+def test_rounded_products_keep_the_gradients_and_repeat_bit_for_bit(channels):
+    model, x = torchpde.pretrained("nonlocal-diffusion"), picture(2, channels, 96, 130)
+    assert_agrees(model, x, grey_levels=0.25, share=5e-2)
+    x, sigma = x.cuda(), torch.tensor(0.1).cuda()
+    first, second = (result_and_gradients(model, "triton", x, sigma) for _ in range(2))
+    assert_close(first, second, atol=0, rtol=0)
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("photo", ["camera", "astronaut"])
+@torch.no_grad()
+def test_half_precision_costs_under_a_fiftieth_of_a_decibel(name, photo):
+    clean = torch.from_numpy(getattr(skimage.data, photo)()).cuda() / 255
+    clean, model = torch.atleast_3d(clean).movedim(-1, 0), torchpde.pretrained(name).cuda()
+    for sigma in (1e-5, 1 / 255, 5 / 255, 25 / 255, 75 / 255):
+        noisy = clean + sigma * torch.randn_like(clean)
+        found = adapted(model, backend="triton")(noisy, sigma)
+        exact = adapted(model, backend="conv")(noisy.double(), sigma)
+        assert 20 * ((found - clean).norm() / (exact - clean).norm()).log10() < 0.02
+        assert abs(found.double().mean() - exact.mean()) < 1e-4 * sigma + 1e-7
+
+
+def test_a_bad_kernel_is_reported_once_and_changes_no_result(monkeypatch):
+    from torchpde._engine.backends.triton.operators import stencil_bank
+
+    monkeypatch.setattr(backend, "_tested", set())
+    monkeypatch.setattr(stencil_bank, "fold", lambda cells, shares, like: torch.zeros_like(like))
+    model, x = stirred(LearnedDiffusion, 2, 0.1, 4, 3).to(DEVICE), picture(1, 1, 6, 7).to(DEVICE)
+    kernels, plain = (adapted(model, backend=route) for route in ("triton", "conv"))
+    with pytest.warns(UserWarning, match="results on .* differ") as said, torch.no_grad():
+        for _ in range(2):
+            assert_close(kernels(x), plain(x))
+    assert len(said) == 1
+    assert kernels.explain_route(x).startswith("slices, because a kernel's results")
