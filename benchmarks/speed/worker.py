@@ -176,7 +176,7 @@ def times_of(job: Job, seconds: float, is_busy: bool) -> list[float]:
     while not times or time.perf_counter() < end:
         start = clock()
         result = job()
-        times.append(result if isinstance(result, float) and not is_busy else clock() - start)
+        times.append(result if isinstance(result, float) else clock() - start)
     return times
 
 

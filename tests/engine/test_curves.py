@@ -85,3 +85,13 @@ def test_each_channel_has_a_curve_of_its_own(tmp_path):
         model(x[:, :2])
     with pytest.raises(ValueError, match="how many channels"):
         Curve(per_channel=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*far brighter")
+@pytest.mark.parametrize("knots", [3, 10])
+def test_a_curve_holds_its_ends_and_has_a_slope_at_0(knots):
+    model = randomised(Weigh(Curve(knots)))
+    z = torch.tensor([[-5e3, -1e-3, 0, 1e-9, 1, 200, 201, 1e30, torch.nan]], requires_grad=True)
+    results = [adapted(model, backend=backend)(z) for backend in ("fused", "conv")]
+    found, expected = ((u, *torch.autograd.grad(u[:, :-1].sum(), z)) for u in results)
+    assert_close(found, expected, equal_nan=True)
