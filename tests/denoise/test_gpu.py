@@ -177,6 +177,28 @@ def test_an_array_travels_in_its_own_dtype(device):
         assert [copy for copy in copies if copy[1] > 1000] == [(torch.uint8, image.size)]
 
 
+def test_the_users_model_stays_as_it_is(device):
+    model, image = PeronaMalik(k=torchpde.Learn(10.0)), noisy(GREY)
+    denoise(image, model, sigma=0.08, device=device)
+    assert model.training and all(p.is_cpu for p in model.parameters())
+    model.eval().requires_grad_(False)
+    before = denoise(image, model, sigma=0.08)
+    denoise(image, model, sigma=0.08, spacing=(1, 2), shared_edges=True)
+    assert_array_equal(denoise(image, model, sigma=0.08), before)
+    model.k = 30.0
+    assert not np.allclose(denoise(image, model, sigma=0.08), before, atol=0.01)
+
+
+def test_a_shipped_model_is_loaded_once_and_never_handed_out(monkeypatch):
+    with torch.inference_mode():
+        expected = denoise(noisy(GREY), LIGHT, sigma=0.08)
+    for weights in torchpde.pretrained(LIGHT).parameters():
+        weights.detach().zero_()
+    monkeypatch.delattr(prepared_models, "resolve")
+    monkeypatch.delattr(prepared_models, "adapted")
+    assert_array_equal(denoise(noisy(GREY), LIGHT, sigma=0.08), expected)
+
+
 def test_a_batch_is_finished_after_the_next_has_started(monkeypatch):
     events, run = [], Pipeline.run
 

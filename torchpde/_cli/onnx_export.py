@@ -25,15 +25,14 @@ class _AtNoiseLevel(nn.Module):
 
 
 @contextmanager
-def _without_collector() -> Iterator[None]:
+def _collecting_seldom() -> Iterator[None]:
     """Tracing makes millions of objects that stay, and Python would search them again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.set_threshold(*thresholds)
 
 
 def export_onnx(
@@ -64,7 +63,7 @@ def export_onnx(
         atomic_path(path) as draft,
         warnings.catch_warnings(action="ignore"),
         torch.no_grad(),
-        _without_collector(),
+        _collecting_seldom(),
     ):
         logging.getLogger("torch.onnx").setLevel(logging.ERROR)
         program = torch.onnx.export(

@@ -32,11 +32,20 @@ def prepare(
     spacing: tuple[float, ...] | None,
     shared_edges: bool | None,
 ) -> Diffusion:
-    """Return a copy for inference with these settings. Without a device, it is for a Dask graph."""
+    """Return the model for inference with these settings, as a copy if that changes anything.
+
+    Without a device it is for a Dask graph, which later changes of the model must not reach.
+    """
     if device is None:
         return _copy(model, torch.device("cpu"), spatial_dims, spacing, shared_edges)
-    is_shipped = any(model is each for each in list(_shipped.values()))
-    return (_kept_copy if is_shipped else _copy)(model, device, spatial_dims, spacing, shared_edges)
+    if any(model is each for each in list(_shipped.values())):
+        return _kept_copy(model, device, spatial_dims, spacing, shared_edges)
+    is_ready = (
+        (spatial_dims, spacing, shared_edges) == (model.spatial_dims, None, None)
+        and not any(module.training for module in model.modules())
+        and all(tensor.device == device for tensor in (*model.parameters(), *model.buffers()))
+    )
+    return model if is_ready else _copy(model, device, spatial_dims, spacing, shared_edges)
 
 
 def _copy(

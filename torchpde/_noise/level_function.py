@@ -48,7 +48,7 @@ class NoiseLevelFunction:
             deviation = torch.full_like(knot, 0.8 * finest_deviation(windows))
             return cls(knot, deviation, torch.ones_like(knot), deviation, 1.0, _BLIND_GUESS)
         described = patch_statistics.describe(patches.to(device))
-        described = described._make(field.cpu() for field in described)
+        described = patch_statistics.PatchStatistics(*(field.cpu() for field in described))
         evidence, prediction = predict_levels(described, speckled=speckled)
         members, values = evidence.shares.double() + 1e-12, patches.double().flatten(1)
         weights = (members / members.sum(0)).T
