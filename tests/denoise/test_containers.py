@@ -216,7 +216,7 @@ def test_dask_arrays_with_query_planning():
     code = (
         "import dask; dask.config.set({'array.query-planning': True, 'scheduler': 'sync'})\n"
         "import dask.array as da, numpy as np, torchpde\n"
-        "def run(x): return np.asarray(torchpde.denoise(x, 'heat', sigma=0.1))\n"
+        "def run(x): return dask.compute(torchpde.denoise(x, 'heat', sigma=0.1))[0]\n"
         "np.testing.assert_allclose(run(da.from_array(np.eye(64), 32)), run(np.eye(64)), atol=1e-6)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

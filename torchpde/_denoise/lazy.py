@@ -38,9 +38,7 @@ class RoundingLosesLight(ValueError):
 
 def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[str], None]) -> Any:
     """Return a Dask array with the same chunks. Nothing is read or computed until it is."""
-    import dask.array as da
     from dask.graph_manipulation import bind, clone
-    from dask.highlevelgraph import HighLevelGraph
 
     if math.isnan(array.size):
         raise ValueError("the Dask array's shape is unknown: call compute_chunk_sizes() on it")
@@ -55,7 +53,8 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
     )
 
     # Chunks that gave the samples, or were read ahead of them, would stay in memory meanwhile.
-    kept_apart = array.size * array.dtype.itemsize > _SMALL_ARRAY and _store_of(array) is None
+    is_large = array.size * array.dtype.itemsize > _SMALL_ARRAY
+    kept_apart = is_large and not _is_planned(array) and _store_of(array) is None
     reader = _Reader(clone(array, seed=token) if kept_apart else array, f"sample-{token}")
     reader.tasks[pipeline_key] = pipeline
     for place, sides in _numbered(stacks):
@@ -67,11 +66,8 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
         levels = _sigma_of(pipeline, per_channel, dict(zip(layout.stack_axes, sides, strict=True)))
         task = (_measure, pipeline_key, reader.read(positions), levels)
         reader.tasks[(statistics_name, *place)] = task
-    graph = HighLevelGraph.from_collections(statistics_name, reader.tasks, [reader.array])
-    counts = [(1,) * len(sides) for sides in stacks]
-    statistics: Any = da.Array(
-        graph, statistics_name, counts, meta=np.empty((0,) * len(counts), object)
-    )
+    statistics = reader.as_array(statistics_name, [(1,) * len(sides) for sides in stacks], object)
+    statistics_name = _name_of(statistics)
 
     reader = _Reader(
         bind(array, statistics, seed=token + "-bound") if kept_apart else array, f"overlap-{token}"
@@ -87,10 +83,19 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
             reader.read(positions),
             statistics_key,
         )
-    graph = HighLevelGraph.from_collections(name, reader.tasks, [reader.array, statistics])
-    return da.Array(graph, name, blocks, meta=np.empty((0,) * array.ndim, pipeline.dtype)).rechunk(
-        array.chunks
-    )
+    return reader.as_array(name, blocks, pipeline.dtype, statistics).rechunk(array.chunks)
+
+
+def _is_planned(array: Any) -> bool:
+    """Under Dask's query planning, an array is an expression, whose graph has no layers."""
+    return hasattr(array, "expr")
+
+
+def _name_of(array: Any) -> str:
+    """That in the keys of its chunks, which query planning changes."""
+    from dask.core import flatten
+
+    return next(flatten(array.__dask_keys__()))[0]
 
 
 def _token(pipeline: Pipeline, array: Any, sigma: np.ndarray | None) -> str:
@@ -173,7 +178,7 @@ class _Reader:
     """Tasks that gather a grid of positions from an array, chunk by chunk."""
 
     def __init__(self, array: Any, name: str) -> None:
-        self.array, self.name = array, name
+        self.array, self.name, self._array_name = array, name, _name_of(array)
         self.tasks: dict[Any, Any] = {}
         self._store_key = _store_of(array)
         self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
@@ -186,8 +191,20 @@ class _Reader:
         gather, keys = _Gather(positions, self._edges), []
         for chunk, _, pick in gather.pieces():
             keys.append((self.name, len(self.tasks)))
-            self.tasks[keys[-1]] = (pick.from_chunk, (self.array.name, *chunk))
+            self.tasks[keys[-1]] = (pick.from_chunk, (self._array_name, *chunk))
         return (gather.from_pieces, keys)
+
+    def as_array(self, name: str, chunks: Sequence[Any], dtype: Any, *others: Any) -> Any:
+        """The tasks of that name as an array. They may also depend on `others`."""
+        from dask.highlevelgraph import HighLevelGraph
+
+        graph = HighLevelGraph.from_collections(name, self.tasks, [self.array, *others])
+        meta = np.empty((0,) * len(chunks), dtype)
+        if not _is_planned(self.array):
+            return type(self.array)(graph, name, chunks, meta=meta)
+        from_graph, _ = self.array.__dask_postpersist__()
+        keys = [(name, *place) for place in np.ndindex(*map(len, chunks))]
+        return from_graph(dict(graph), meta, tuple(chunks), keys, name)
 
 
 class _Pick:
@@ -247,7 +264,7 @@ def _runs(positions: np.ndarray, edges: Sequence[int]) -> Iterator[tuple[Any, ..
 def _store_of(array: Any) -> str | None:
     """Return the graph's key of the Zarr array or HDF5 dataset behind it, if that is all."""
     key = f"original-{array.name}"
-    layer = array.dask.layers.get(key)
+    layer = None if _is_planned(array) else array.dask.layers.get(key)
     store: Any = None if layer is None else layer.get(key)
     on_disk = {"zarr", "h5py", "hdf5"} & set(type(store).__module__.split("."))
     return key if on_disk and store.shape == array.shape else None
