@@ -19,8 +19,9 @@ LAYERS = [
     {"_graph"},
     {"_numerics"},
     {"_engine"},
+    {"_steady"},
     {"_model"},
-    {"models"},
+    {"models", "_upsample"},
     {"_noise", "noise", "metrics"},
     {"_files"},
     {"_denoise"},
@@ -94,7 +95,7 @@ def test_the_public_names():
     assert set(torchpde.__all__) - classes == {
         *("Curve", "Diffusion", "Grid", "Learn", "PerStep", "Predict", "Rule", "Stiffness"),
         *("NoiseEstimate", "denoise", "estimate_noise", "fit", "inpaint", "load", "pretrained"),
-        *("LinearDiffusion", "Propagation"),
+        *("LinearDiffusion", "Propagation", "upsample"),
         *("metrics", "noise", "plot"),
     }
     assert all(getattr(torchpde, name).__doc__ for name in torchpde.__all__)

@@ -9,6 +9,7 @@ from torchpde._denoise.estimate import NoiseEstimate, estimate_noise
 from torchpde._model import Curve, Diffusion, Learn, PerStep, Predict, Rule, load
 from torchpde._numerics.grid import Grid
 from torchpde._numerics.schemes import Stiffness
+from torchpde._upsample import upsample
 from torchpde.models import *  # noqa: F403
 from torchpde.models._pretrained import pretrained
 from torchpde.models.linear_diffusion import LinearDiffusion
@@ -42,6 +43,7 @@ __all__ = [
     "noise",
     "plot",
     "pretrained",
+    "upsample",
 ]
 __all__ += models.__all__
 

@@ -108,7 +108,7 @@ def _pays(runs: list[tuple[Kernel, int]], missing: list[Kernel], problem: Proble
     operation = _LAUNCH + cells * (per_cell if problem.data.is_cpu else _CACHED_CELL / 20)
     operations = sum(len(kernel.program.live) * steps for kernel, steps in runs)
     main = runs[-1][0]
-    main.seconds_without += operation * operations * (4 if backward else 1)
+    main.seconds_without += operation * operations * problem.repeats * (4 if backward else 1)
     return main.seconds_without >= sum(kernel.seconds_to_compile(backward) for kernel in missing)
 
 

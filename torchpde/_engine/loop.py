@@ -17,8 +17,8 @@ from torchpde._engine.problem import Problem, State, Stop
 from torchpde._engine.route import pick_route
 from torchpde._util.tensors import (
     are_ordinary,
+    full_precision,
     hides_random_state,
-    is_autocast,
     is_readable,
     is_transformed,
 )
@@ -137,9 +137,7 @@ class Solver:
         return recompute_stride(problem.steps, stored, problem.recompute)
 
     def _full_precision(self) -> AbstractContextManager[Any]:
-        """Autocast would round the pixels, and so spoil their differences."""
-        device = self.problem.data.device
-        return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+        return full_precision(self.problem.data.device)
 
 
 def _image(state: State) -> Tensor:

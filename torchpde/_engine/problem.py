@@ -60,6 +60,8 @@ class Problem:
 
     backend: str = "auto"
     recompute: bool | None = None
+    repeats: int = 1
+    """How often the steps are expected to run, if the caller drives the stepper itself."""
     amplifies_rounding: bool = False
     """Whether a step is so long that the last bit may grow, so that routes should round alike."""
     is_fusable: bool = True

@@ -10,8 +10,9 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpde._engine.loop import Solver
 from torchpde._model.binding.equation import bind_call, problem_of
-from torchpde._model.binding.inputs import bind_inputs
+from torchpde._model.binding.inputs import Inputs, bind_inputs
 from torchpde._model.binding.prepared import call_prepared, is_plain
+from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import Options as Options
 from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.shapes import padded_shape
@@ -84,6 +85,9 @@ class Diffusion(Settings):
     torch.Size([3, 16, 16])
     """
 
+    _repeats_calls = True
+    """Whether a call that is like the last may go straight to its kernels, and past `_solve`."""
+
     def forward(
         self,
         x: Tensor,
@@ -122,18 +126,22 @@ class Diffusion(Settings):
         """
         if isinstance(x, fx.Proxy):
             return _as_leaf(self, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients)
-        if fixed is None and start is None and not coefficients and is_plain(x, sigma, guide):
+        is_bare = fixed is None and start is None and not coefficients
+        if is_bare and self._repeats_calls and is_plain(x, sigma, guide):
             return _like(x, call_prepared(self, x, sigma, guide))
         described = description_of(self)
         inputs = bind_inputs(
             described, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients
         )
+        return _like(x, self._solve(described, inputs))
+
+    def _solve(self, described: Description, inputs: Inputs) -> Tensor:
         if torch.compiler.is_compiling() and not is_exporting():
             # Registering its operators takes a while.
             from torchpde._model.binding import compiling
 
-            return _like(x, compiling.result(described, inputs))
-        return _like(x, Solver(problem_of(described, inputs)).result())
+            return compiling.result(described, inputs)
+        return Solver(problem_of(described, inputs)).result()
 
     if TYPE_CHECKING:
         __call__ = forward

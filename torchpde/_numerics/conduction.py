@@ -50,6 +50,13 @@ def tensor_diffusion(grid: Grid, conductivity: Matrix, u: Tensor) -> Tensor:
     return grid.div(flux)
 
 
+def linear_diffusion(grid: Grid, medium: Sequence[Tensor], u: Tensor) -> Tensor:
+    """div(c·∇u), for a conductance on the faces of each axis, or the upper triangle of a tensor."""
+    if len(medium) > len(grid.axes):
+        return tensor_diffusion(grid, as_matrix(medium), u)
+    return grid.div([c * d for c, d in zip(medium, grid.differences(u), strict=True)])
+
+
 def within(value: Tensor, least: Tensor | float, most: Tensor | float) -> Tensor:
     """`clamp`, but a value right on a bound keeps its gradient, in every version of torch."""
     value = torch.where(value < least, least, value)

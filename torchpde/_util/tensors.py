@@ -1,7 +1,7 @@
 """When Python may look at a tensor's values, and whether a call may be repeated later."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ def is_readable(tensor: Tensor) -> bool:
 
 def is_autocast(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Autocast would round the pixels, and so spoil their differences."""
+    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
 
 
 def is_capturing(device: torch.device) -> bool:

@@ -1,21 +1,37 @@
 """Diffusion through a medium that comes with the call, as a network predicts it."""
 
-from collections.abc import Mapping
-from typing import Unpack
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from torchpde._model import Diffusion, Options, Value, WeightFunction, maps_named
+from torchpde._model import (
+    Description,
+    Diffusion,
+    Inputs,
+    Options,
+    Rule,
+    Sigma,
+    Value,
+    WeightFunction,
+    bind_inputs,
+    description_of,
+    maps_named,
+    rate_arguments,
+)
 from torchpde._numerics.conduction import (
     as_matrix,
+    linear_diffusion,
     stable_tensor,
-    tensor_diffusion,
     upper_triangle,
     within,
 )
 from torchpde._numerics.flows import Weight, heat_limit, pull_stiffness
 from torchpde._numerics.schemes import Stiffness
+from torchpde._steady.operator import solver_route, steady_state
+from torchpde._util.tensors import full_precision
 
 
 class LinearDiffusion(Diffusion):
@@ -34,6 +50,11 @@ class LinearDiffusion(Diffusion):
     The steps are stable whatever these hold, since the layer limits its input: c is clamped from 0
     to the largest value that `dt` allows, and a tensor is made positive semidefinite. Without `lam`
     and `fixed`, it keeps the mean. The input may be in any units.
+
+    With ``time=math.inf`` it solves for the steady state, whose data are the `fixed` pixels and
+    those with a positive `lam`. Then c has no upper limit, and the gradient is implicit. It raises
+    a `ValueError` if the data do not decide every pixel, and a `RuntimeError` if it does not
+    converge.
 
     Parameters
     ----------
@@ -56,8 +77,16 @@ class LinearDiffusion(Diffusion):
     >>> c = torch.tensor([[[0.0, 0.0, 0.0]], [[1.0, 0.5, 0.0]]])
     >>> LinearDiffusion(steps=1, dt=0.25)(spike, conductance=c)
     tensor([[2., 5., 1.]])
+
+    Resistors in series divide a voltage:
+
+    >>> ends, voltage = torch.tensor([[True, False, True]]), torch.tensor([[0.0, 0.0, 9.0]])
+    >>> LinearDiffusion(time=math.inf)(voltage, conductance=c, fixed=ends)
+    tensor([[0., 3., 9.]])
     """
 
+    coefficient_rules = {"time": Rule(positive=True, infinite=True, most=1e9)}
+    _repeats_calls = False
     is_linear = True
     scales_to_sigma = False
 
@@ -73,17 +102,24 @@ class LinearDiffusion(Diffusion):
         super().__init__(steps, dt, k=k, lam=lam, diffusivity=diffusivity, **options)
 
     def rate(
-        self, u: Tensor, f: Tensor, *, k: Tensor, lam: Tensor, diffusivity: Weight, most: Tensor,
+        self, u: Tensor, f: Tensor, *, lam: Tensor, k: Tensor, diffusivity: Weight, most: Tensor,
         conductance: list[Tensor] | None = None, tensor: list[Tensor] | None = None,
         guide: Tensor | None = None,
     ) -> Tensor:  # fmt: skip
-        grid = self.grid
-        _refuse_several(conductance, tensor, guide)
+        medium = self._medium(k, diffusivity, most, conductance, tensor, guide)
+        return linear_diffusion(self.grid, medium, u) - lam * (u - f)
+
+    def _medium(
+        self, k: Tensor, diffusivity: Weight, most: Tensor, conductance: list[Tensor] | None = None,
+        tensor: list[Tensor] | None = None, guide: Tensor | None = None,
+    ) -> list[Tensor]:  # fmt: skip
+        if (conductance is not None) + (tensor is not None) + (guide is not None) > 1:
+            raise ValueError("LinearDiffusion takes only one of conductance, tensor and guide")
         if tensor:
-            return tensor_diffusion(grid, as_matrix(tensor), u) - lam * (u - f)
-        faces = conductance or self._conductances(guide, k, diffusivity)
-        flux = [within(c, 0, most) * d for c, d in zip(faces, grid.differences(u), strict=True)]
-        return grid.div(flux) - lam * (u - f)
+            return tensor
+        return [
+            within(c, 0, most) for c in conductance or self._conductances(guide, k, diffusivity)
+        ]
 
     def _conductances(self, guide: Tensor | None, k: Tensor, diffusivity: Weight) -> list[Tensor]:
         if guide is None:
@@ -101,7 +137,8 @@ class LinearDiffusion(Diffusion):
         """The limits that keep a step stable. `most` is that of the conductances."""
         lam = tables["lam"]
         if "time" in tables:
-            most = lam.new_ones([1] * lam.ndim)
+            time = _largest_of_each_image(tables["time"].detach())
+            lam, most = within(lam, 0, math.inf), torch.where(time == math.inf, time, 1)
         else:
             dt = _largest_of_each_image(tables["dt"])
             lam = within(lam, 0, 1 / dt)
@@ -121,10 +158,54 @@ class LinearDiffusion(Diffusion):
             return []  # `adjust_tables` has seen to it.
         return [Stiffness(self.grid.stiffness), pull_stiffness(values["lam"])]
 
+    def _is_steady(self, passed: Mapping[str, Any]) -> bool:
+        own = description_of(self).coefficients.get("time")
+        time = passed.get("time", own and own.nominal)
+        return isinstance(time, float) and time == math.inf
 
-def _refuse_several(*media: object) -> None:
-    if sum(medium is not None for medium in media) > 1:
-        raise ValueError("LinearDiffusion takes only one of conductance, tensor and guide")
+    def _solve(self, described: Description, inputs: Inputs) -> Tensor:
+        if not self._is_steady(inputs.passed):
+            return super()._solve(described, inputs)
+        f, *problem = self._steady_problem(described, inputs)
+        return torch.where(inputs.unit > 0, steady_state(f, *problem), f)
+
+    def _steady_problem(self, described: Description, inputs: Inputs) -> tuple[Any, ...]:
+        """The arguments of `steady_state`, whose pixels are 1 apart."""
+        arguments, h = rate_arguments(described, inputs), self.grid.spacing
+        lam = arguments.pop("lam")
+        with full_precision(lam.device):
+            medium = self._medium(**arguments)
+        areas = (
+            [a * a for a in h]
+            if len(medium) == len(h)
+            else upper_triangle([[a * b for b in h] for a in h])
+        )
+        medium = [c if area == 1 else c / area for c, area in zip(medium, areas, strict=True)]
+        fixed = None if inputs.fixed is None else inputs.fixed[0] > 0
+        return inputs.data, medium, lam, fixed, self.grid.periodic, self.backend
+
+    def trajectory(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Iterator[Tensor]:
+        """Yield the image after each step. A steady state has only one."""
+        if self._is_steady(_given(keywords)):
+            return iter([self.forward(x, sigma, **keywords)])
+        return super().trajectory(x, sigma, **keywords)
+
+    def final_state(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> Tensor:
+        """The result of `forward`, since the image is the whole state."""
+        return self.forward(x, sigma, **keywords)
+
+    def explain_route(self, x: Tensor, sigma: Sigma = None, **keywords: Any) -> str:
+        """Say which back end the steps would take, or those of a steady state's solver."""
+        if not self._is_steady(_given(keywords)):
+            return super().explain_route(x, sigma, **keywords)
+        described = description_of(self)
+        return solver_route(
+            *self._steady_problem(described, bind_inputs(described, x, sigma, **keywords))
+        )
+
+
+def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _largest_of_each_image(table: Tensor) -> Tensor:

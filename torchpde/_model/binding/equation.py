@@ -94,6 +94,15 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
     )
 
 
+def rate_arguments(described: Description, inputs: Inputs) -> dict[str, Any]:
+    """The keywords of the model's `rate` in its first step, for a solver that takes no steps."""
+    values = {name: table[0] for name, table in inputs.tables.items()}
+    if inputs.guide is not None:
+        values["guide"] = inputs.guide
+    apply_pruning(described.model)
+    return Equation(described.model, inputs.unit.dtype, 1).arguments("rate", values, 0, inputs.data)
+
+
 def _known_numbers(described: Description, passed: Mapping[str, float | None]) -> dict[str, float]:
     """The coefficients whose value is known without reading a tensor."""
     frozen = {n: part.nominal for n, part in described.coefficients.items() if type(part) is Frozen}
@@ -185,6 +194,12 @@ class Equation:
     def _bind(
         self, method: str, values: Values, row: int | None, state: State
     ) -> Callable[..., Any]:
+        return partial(getattr(self.model, method), **self.arguments(method, values, row, state))
+
+    def arguments(
+        self, method: str, values: Values, row: int | None, state: State
+    ) -> dict[str, Any]:
+        """The keywords that one of the model's methods asks for."""
         arguments: dict[str, Any] = {}
         for name, is_required in self.described.keywords[method].items():
             part = self.described.modules.get(name)
@@ -206,7 +221,7 @@ class Equation:
                 arguments[name] = part
             elif name == "guide" and is_required:
                 arguments[name] = tree_leaves(state)[0]
-        return partial(getattr(self.model, method), **arguments)
+        return arguments
 
 
 def _hold_fixed_pixels(state: State, f: Tensor, values: Values) -> State:

@@ -55,7 +55,7 @@ class Domain:
             raise ValueError(f"{self.name} must be positive, not {low:g}")
         if low < 0 and not self.signed:
             raise ValueError(f"{self.name} must not be negative, but is {low:g}")
-        if high > self.most:
+        if self.most < high < math.inf:
             raise ValueError(f"{self.name} must be at most {self.most:g}, not {high:g}")
         # The slack lets the limit itself through after it was rounded to float32.
         if high > self.limit * (1 + 1e-6):

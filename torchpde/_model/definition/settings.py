@@ -1,6 +1,7 @@
 """A model's arguments: checked when they are set, and given back to build it again."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal, TypedDict, get_args
 
@@ -146,10 +147,11 @@ class Settings(Contract):
 
     @property
     def steps(self) -> int:
-        """The number of steps. With `time`, it follows the present value of that."""
+        """The number of steps. With `time`, it follows that. A steady state counts as one."""
         if "time" in self._parts:
             coefficients = description_of(self).coefficients
-            return diffusion_time.steps(self, {n: c.largest() for n, c in coefficients.items()})
+            largest = {name: part.largest() for name, part in coefficients.items()}
+            return 1 if largest["time"] == math.inf else diffusion_time.steps(self, largest)
         return self._step_count
 
     @steps.setter
