@@ -47,6 +47,9 @@ class FusedBackend(Backend):
         """The same for a step that `is_wide`, whose `shared` inputs have only one channel."""
         return self._kernel(program, dtype, device)
 
+    def seconds_to_compile(self, kernels: Sequence[Kernel], problem: Problem) -> float:
+        return sum(kernel.seconds_to_compile(problem.needs_gradients) for kernel in kernels)
+
     def compile_together(self, kernels: Sequence[Kernel], backward: bool) -> None:
         """Do ahead what can be done for all at once. Each kernel's `compile` reports failures."""
 
@@ -65,7 +68,8 @@ class FusedBackend(Backend):
             runs[-1] = self._wide_kernel(step, shared, x.dtype, x.device), problem.steps
         missing = [k for k, _ in runs if problem.needs_gradients not in k.compiled_for]
         # A recomputation has to take the route of its forward pass, so neither may wait and see.
-        if missing and not (was_asked_for or may_be_recomputed() or _pays(runs, missing, problem)):
+        may_wait = missing and not (was_asked_for or may_be_recomputed())
+        if may_wait and not _pays(runs, self.seconds_to_compile(missing, problem), problem):
             raise Declined("compiling does not pay yet")
         if missing and is_capturing(x.device):
             late = "its kernels were not ready when the capture of a CUDA graph began"
@@ -97,8 +101,8 @@ class FusedBackend(Backend):
         raise Declined(*kernel.failures[backward])
 
 
-def _pays(runs: list[tuple[Kernel, int]], missing: list[Kernel], problem: Problem) -> bool:
-    """Whether to compile the `missing` kernels now, given all kernels and their steps.
+def _pays(runs: list[tuple[Kernel, int]], seconds_to_compile: float, problem: Problem) -> bool:
+    """Whether to compile the missing kernels now, given all kernels and their steps.
 
     The future is unknown, so this is the rule for renting skis or buying them: stay eager until
     that has cost as much as compiling. No sequence of jobs then takes over twice its best time.
@@ -109,7 +113,7 @@ def _pays(runs: list[tuple[Kernel, int]], missing: list[Kernel], problem: Proble
     operations = sum(len(kernel.program.live) * steps for kernel, steps in runs)
     main = runs[-1][0]
     main.seconds_without += operation * operations * problem.repeats * (4 if backward else 1)
-    return main.seconds_without >= sum(kernel.seconds_to_compile(backward) for kernel in missing)
+    return main.seconds_without >= seconds_to_compile
 
 
 class FusedStepper(Stepper):

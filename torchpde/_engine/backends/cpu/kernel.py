@@ -216,6 +216,13 @@ class Cpu(FusedBackend):
             return self._exact.prepare(problem)
         return super().prepare(problem)
 
+    def seconds_to_compile(self, kernels: Sequence[Kernel], problem: Problem) -> float:
+        """A runtime that several kernels share counts once."""
+        ours = [kernel for kernel in kernels if isinstance(kernel, CpuKernel)]
+        sources = {source for kernel in ours for source in kernel.sources(problem.needs_gradients)}
+        others = super().seconds_to_compile([k for k in kernels if k not in ours], problem)
+        return others + sum(map(compiler.seconds_to_build, sources))
+
     def compile_together(self, kernels: Sequence[Kernel], backward: bool) -> None:
         ours = [kernel for kernel in kernels if isinstance(kernel, CpuKernel)]
         with suppress(CannotCompile):
