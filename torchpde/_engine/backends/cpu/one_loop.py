@@ -10,7 +10,7 @@ from torchpde._graph.node import Constant, Extend, Input, Pointwise, Sum, Tap, U
 from torchpde._graph.operations import WHERE
 from torchpde._graph.program import Program
 
-_WIDEST_VECTOR = 16
+_WIDEST_VECTOR, _MOST_ROWS_IN_REGISTERS = 16, 10
 _ADD_TO_ROW = "((double*)sums)[{0}] += sum(total{0});"
 _SPARE_ROWS = 2
 """The ring starts with a row of zeros, and one for results above the tile."""
@@ -118,6 +118,7 @@ class _Printer:
     def _source(self, one: str, several: str) -> str:
         once, by_row = "\n  ".join(self.once.values()), "\n    ".join(self.by_row.values())
         (rows, vectors), beside = self.ahead, f"{self.beside} * {self.pixel}"
+        offset = "Index" if len(self.rows) <= _MOST_ROWS_IN_REGISTERS else "int&"
         add = "((V*)sums)[{0}] = total{0};" if self.plan.interleaved else _ADD_TO_ROW
         return f"""
 EXPORT LOOP({self.name}) {{
@@ -135,6 +136,7 @@ EXPORT LOOP({self.name}) {{
   const Index top = most(own.top, {self.above}), bottom = own.bottom - {self.below};
   for (Index y = first; y < band.end; ++y) {{
     rows.move_to(y, pitch);
+    {" ".join(f"const {offset} row{k} = rows.now.each[{k}];" for k in self.rows.values())}
     {by_row}
     const Index far = y >= top && y < bottom ? right : 0;
     for (Index x = -{vectors} * WIDTH; x < width; x += WIDTH) {{
@@ -203,7 +205,7 @@ EXPORT LOOP({self.name}) {{
         below = "0" if is_field else below or circle.cell("height - 1")
         cells = circle.cell(f"first + {ahead}"), above or circle.cell("0"), below
         k = self.rows.setdefault(", ".join([str(ahead), *bounds, *cells]), len(self.rows))
-        return f"here{self.number} + rows.now.each[{k}]"
+        return f"here{self.number} + row{k}"
 
     def _load(self, field: int, row: int, vectors: int, dx: int) -> str:
         """From a row of an input, of an `Extend` of one, or of a field in the ring."""
