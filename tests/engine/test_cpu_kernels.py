@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchpde
 from tests.engine.tiles import force
 from tests.models.catalogue import picture
-from torchpde import Diffusion, PeronaMalik
+from torchpde import CoherenceEnhancing, Diffusion, Learn, PeronaMalik
 from torchpde._engine.backends.cpu import codegen, compiler, threads, toolchain
 from torchpde._engine.backends.cpu.launch import integers
 from torchpde._engine.backends.cpu.step_code import StepCode
@@ -206,3 +206,13 @@ def test_no_bit_depends_on_tiles_or_threads(name, torch_lends_threads, monkeypat
         force(monkeypatch, is_worth_sweeping=lambda _, sweeps=sweeps: sweeps)
         force(monkeypatch, choose=lambda task, *_, most=depth: ((1, 20, 83), min(task.steps, most)))
         assert torch.equal(model(x), whole)
+
+
+def test_a_sum_of_two_products_rounds_alike_at_the_border_of_a_tile(monkeypatch):
+    model = CoherenceEnhancing(2, alpha=Learn(0.01, per_step=True), spacing=(1.5, 1))
+    model.backend, (x, guide), results = "fused", torch.rand(2, 1, 1, 150, 200), []
+    for tile in (1, 150, 200), (1, 12, 50):
+        force(monkeypatch, choose=lambda *_, tile=tile: (tile, 1))
+        with torch.no_grad():
+            results.append(model(x, guide=guide))
+    assert torch.equal(*results)

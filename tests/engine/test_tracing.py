@@ -329,6 +329,6 @@ def test_a_recomputation_takes_the_route_of_its_forward_pass(reentrant, monkeypa
 
 def test_the_manual_lists_every_operation():
     page = (Path(__file__).parents[2] / "docs/speed.md").read_text("utf-8")
-    listed = set(re.findall(r"`(\w+)`", page.partition("### What fuses")[2].partition("###")[0]))
+    listed = set(re.findall(r"`(\w+)`", page.partition("## What fuses")[2].partition("##")[0]))
     operators = {"add", "sub", "mul", "div", "neg", "pow", "general_power"}
     assert OPERATIONS.keys() - operators - {"lt", "le", "gt", "ge", "eq", "ne"} <= listed

@@ -85,6 +85,10 @@ def spelling(nodes: Sequence[Node], node: Pointwise, quick: bool) -> tuple[str, 
         if isinstance(comparison := nodes[test], Pointwise) and comparison.operation.is_boolean:
             form = comparison.operation.cpp.replace("T(1) : T(0)", "{2} : {3}")
             return form, (*comparison.operands, bound, value)
+    terms = operands_of(node, "add") or operands_of(node, "sub")
+    if quick and terms and all(operands_of(nodes[term], "mul") for term in terms):
+        # Left to choose, a compiler may fuse one product at a tile's border, and the other inside.
+        return node.operation.cpp.replace("{1}", "opaque_value({1})"), terms
     if quick and (operands := operands_of(node, "div")):
         a, b = operands
         root = operands_of(nodes[b], "sqrt")
