@@ -63,8 +63,8 @@ def rows_with_targets() -> Iterator[Row]:
     yield from (Row("train", name, (16, 1, 128, 128), target=2) for name in LEARNED)
     yield Row("denoise", "PeronaMalik", HD, "sigma", 2)
     yield Row("denoise", "PeronaMalik", HD, "blind", 3)
-    yield from (Row("forward", "PeronaMalik", shape) for shape in (TINY, BATCH))
-    yield from (Row("forward", name, BATCH) for name in ("DLHPDE", "nonlocal-diffusion"))
+    yield Row("forward", "PeronaMalik", TINY)
+    yield from (Row("forward", name, BATCH) for name in (*CLASSICS, "DLHPDE", LEARNED[-1]))
     yield Row("forward", "PeronaMalik", (1, 1, 32, 32), "guide")
     yield Row("train", "PeronaMalik", TINY, "k")
     yield Row("train", "PeronaMalik", BATCH, "compiled")
@@ -180,7 +180,9 @@ def main() -> None:
     rows: dict[str, Row] = {}
     for row in rows_with_targets() if args.targets else all_rows():
         if any(fnmatchcase(str(row), f"{pattern}*") for pattern in args.patterns):
-            rows.setdefault(str(row), row._replace(has_peers=row.has_peers and not args.no_peers))
+            known = rows.get(str(row), row)
+            has_peers = (row.has_peers or known.has_peers) and not args.no_peers
+            rows[str(row)] = known._replace(has_peers=has_peers)
     if not rows:
         parser.error("no row matches: --list names them all")
     if args.list:
