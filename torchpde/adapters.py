@@ -131,7 +131,7 @@ def as_prior(model: _Variational) -> Any:
             self.model, self.explicit_prior = model, True
 
         def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-            return self.model.energy(x, x) * (self.model.data_range / _WHITE)
+            return self.model._regularisation(x)
 
         def prox(self, x: Tensor, *args: Any, gamma: Any = 1.0, **kwargs: Any) -> Tensor:
             weight = x.new_zeros(()) + gamma

@@ -31,7 +31,8 @@ def coefficients(kind):
     """A value for each real-valued argument, inside its domain and with an effect."""
     model, values = build(kind), {}
     for name, part in model.named_children():
-        if isinstance(part, Coefficient):
+        # The later ones have an effect only under a guide.
+        if isinstance(part, Coefficient) and name not in model._later_coefficients:
             values[name] = {0: 0.3, math.inf: 150.0}.get(part.value, 0.9 * part.value)
     return values
 

@@ -1,6 +1,7 @@
 """`Diffusion`, with its coefficients, its units and its files. Other layers import from here."""
 
 # ruff: noqa: F401
+from torchpde._model.binding import complex_images
 from torchpde._model.binding.equation import bind_call, maps_named, rate_arguments
 from torchpde._model.binding.inputs import Inputs, bind_inputs
 from torchpde._model.binding.tiles import halo, maps_of, on_tile

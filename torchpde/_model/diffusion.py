@@ -9,6 +9,7 @@ from torch import Tensor, fx, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torchpde._engine.loop import Solver
+from torchpde._model.binding import complex_images
 from torchpde._model.binding.equation import bind_call, problem_of
 from torchpde._model.binding.inputs import Inputs, bind_inputs
 from torchpde._model.binding.prepared import call_prepared, is_plain
@@ -104,7 +105,7 @@ class Diffusion(Settings):
         ----------
         x : Tensor
             Floats of shape ``(B, C, H, W)``, ``(C, H, W)`` or ``(H, W)``, with ``D`` before ``H``
-            for volumes.
+            for volumes. The classic models take complex numbers too.
         sigma : float or Tensor, optional
             The noise's deviation in the units of `x`: one number, one per image, or a shape that
             broadcasts. None leaves the coefficients as they stand, and 0 returns the input.
@@ -126,7 +127,9 @@ class Diffusion(Settings):
         """
         if isinstance(x, fx.Proxy):
             return _as_leaf(self, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients)
-        is_bare = fixed is None and start is None and not coefficients
+        is_bare = (
+            fixed is None and start is None and not (coefficients or complex_images.is_complex(x))
+        )
         if is_bare and self._repeats_calls and is_plain(x, sigma, guide):
             return _like(x, call_prepared(self, x, sigma, guide))
         described = description_of(self)
@@ -214,6 +217,8 @@ def _as_leaf(model: Diffusion, x: fx.Proxy, sigma: Sigma, /, **keywords: Any) ->
 
 def _like(x: Tensor, u: Tensor) -> Tensor:
     """A batch of results, in the shape, dtype, layout and class of the input."""
+    if x.is_complex():
+        u = complex_images.joined(u, x.shape)
     if u.dtype != x.dtype:
         u = u.to(x.dtype)
     if x.ndim == u.ndim == 4 and is_ordinary(x) and x.stride(1) == 1:

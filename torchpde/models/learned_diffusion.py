@@ -125,6 +125,7 @@ class LearnedDiffusion(Diffusion):
     alignment = STRIDE
     coefficient_rules = {"dt": Rule(positive=True, tuned=False)}
     fusable = False
+    takes_complex = False
     _operators: tuple[Operator[Any, Any], ...] = (LEARNED_FLUX,)
 
     def __init__(

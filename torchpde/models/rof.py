@@ -1,13 +1,12 @@
 """The minimiser of Rudin, Osher and Fatemi's energy."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from torchpde._model import Options, Value
-from torchpde.models._variational import Variational, length, project, proximal_step
+from torchpde.models._variational import Variational, edge_weight, project, proximal_step
 
 _DECAY = 0.3
 """How fast the steps shorten. The pull's strong convexity allows up to 1, but less is quicker."""
@@ -23,7 +22,9 @@ class State(NamedTuple):
 class ROF(Variational):
     """The image of least total variation near the input, with nothing smoothed or stopped early.
 
-    ``min Σ |∇u| + lam/2·(u − f)²``
+    ``min Σ w·|∇u| + lam/2·(u − f)²``
+
+    w is 1, or with a call's `guide` it is ``1/(1 + |∇guide|²/k²)``, so that its edges are cheap.
 
     `TotalVariation` flows towards this with a softened ``|∇u|``. Here Chambolle and Pock's
     accelerated primal–dual steps find the minimiser itself, with forward differences:
@@ -41,6 +42,8 @@ class ROF(Variational):
         The first step, in units of ``1/lam``. It changes the way, and not the goal.
     lam
         The pull to the input, per grey level. A map may be 0 where there is no data.
+    k
+        The slope of a guide, in grey levels, at which w is a half.
     reference_sigma, **options
         See `Diffusion`. `shared_edges` takes the root mean square of ``|∇u|`` over the channels.
 
@@ -68,24 +71,25 @@ class ROF(Variational):
         dt: Value = 1.0,
         lam: Value = 0.05,
         *,
+        k: Value = 20.0,
         reference_sigma: float = 25.0,
         **options: Unpack[Options],
     ):
-        super().__init__(steps, dt, lam=lam, reference_sigma=reference_sigma, **options)
+        super().__init__(steps, dt, lam=lam, k=k, reference_sigma=reference_sigma, **options)
 
-    def initial(self, f: Tensor) -> State:
-        return State(f, f, [torch.zeros_like(f) for _ in self.grid.axes])
+    def initial(self, f: Tensor, *, start: Tensor | None = None) -> State:
+        u = f if start is None else torch.zeros_like(f) + start
+        return State(u, u, [torch.zeros_like(f) for _ in self.grid.axes])
 
     def step(
         self, state: State, f: Tensor, *,
-        n: Tensor, dt: Tensor, lam: Tensor, inverse_lam: Tensor, lam_ahead: Tensor,
+        n: Tensor, dt: Tensor, lam: Tensor, inverse_lam: Tensor, lam_ahead: Tensor, k: Tensor,
+        guide: Tensor | None = None,
     ) -> State:  # fmt: skip
         grid, (u, before, p) = self.grid, state
         pace = dt / (1 + _DECAY * dt * n)
         ahead = u + (1 - _DECAY * pace) * (u - before)  # The factor is this pace over the last.
         s = lam_ahead / (pace * grid.stiffness)
-        p = project(grid, [p[i] + s * grid.forward(ahead, i) for i in grid.axes])
+        w = edge_weight(grid, guide, k)
+        p = project(grid, [p[i] + s * grid.forward(ahead, i) for i in grid.axes], w)
         return State(proximal_step(u, grid.div(p), f, lam, pace * inverse_lam), u, p)
-
-    def _roughness(self, u: Tensor, values: Mapping[str, Any]) -> Tensor:
-        return length(self.grid, self.grid.differences(u))

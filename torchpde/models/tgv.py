@@ -1,14 +1,15 @@
 """The minimiser of Bredies, Kunisch and Pock's total generalised variation."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from torchpde._model import WHITE, Options, Rule, Value
-from torchpde._numerics.grid import BACKWARD, FORWARD, total
-from torchpde.models._variational import Variational, length, project, proximal_step
+from torchpde._model import Options, Rule, Value, maps_named
+from torchpde._numerics.grid import BACKWARD, FORWARD, Grid, total
+from torchpde.models._variational import Variational, edge_weight, length, project, proximal_step
 
 _DECAY, _SLOWEST = 0.15, 0.02
 """The steps shorten as in `ROF`, but only down to a pace at which the slopes still converge."""
@@ -16,6 +17,8 @@ _SLOPE_PACE = 0.35
 """The steps of v, as a share of those of u."""
 _SHARE = 0.8
 """Of the stable step of p, this much is spent on u. The rest is left for v."""
+_USUAL_SLOPE, _USUAL_LAM, _FLAT = 10.0, 0.05, 1e-15
+"""`regulariser` scales an image to this mean slope, unless it is flat, for steps of this lam."""
 
 
 class State(NamedTuple):
@@ -33,18 +36,19 @@ class State(NamedTuple):
 class TGV(Variational):
     """Total variation of second order, which keeps both edges and smooth ramps.
 
-    ``min Σ |∇u − v| + alpha·|∇v| + lam/2·(u − f)²``, over u and a field of slopes v
+    ``min Σ w·|∇u − v| + alpha·|∇v| + lam/2·(u − f)²``, over u and a field of slopes v
 
     A ramp costs nothing, since v takes up its slope. ∇u has forward differences. ∇v is the whole
     Jacobian, by backward differences, as in Condat's form and deepinv's; the paper has its
     symmetric part. The steps are primal–dual, as in `ROF`. deepinv's ``ths`` is ``10/(255·lam)``
     on 0..1 images, with ``alpha=1.5``.
 
-    `energy` finds v by the model's own steps, so it costs as much as a call, and is slightly high.
+    w comes from a guide, as in `ROF`. `regulariser` and `energy` find v by the model's own steps,
+    so they cost as much as a call, and are slightly high.
 
     Parameters
     ----------
-    steps, dt, lam
+    steps, dt, lam, k
         As in `ROF`.
     alpha
         The cost of a change of slope, in pixels. A large one gives `ROF`.
@@ -64,6 +68,7 @@ class TGV(Variational):
     """
 
     coefficient_rules = {"alpha": Rule(positive=True)}
+    _weights = ("k", "alpha")
 
     def __init__(
         self,
@@ -72,21 +77,23 @@ class TGV(Variational):
         lam: Value = 0.05,
         alpha: Value = 1.5,
         *,
+        k: Value = 20.0,
         reference_sigma: float = 25.0,
         **options: Unpack[Options],
     ):
         super().__init__(
-            steps, dt, lam=lam, alpha=alpha, reference_sigma=reference_sigma, **options
+            steps, dt, lam=lam, alpha=alpha, k=k, reference_sigma=reference_sigma, **options
         )
 
-    def initial(self, f: Tensor) -> State:
+    def initial(self, f: Tensor, *, start: Tensor | None = None) -> State:
         zero, dims = torch.zeros_like(f), self.spatial_dims
-        return State(f, f, [zero] * dims, [zero] * dims, [zero] * dims, [zero] * dims**2)
+        u = f if start is None else zero + start
+        return State(u, u, [zero] * dims, [zero] * dims, [zero] * dims, [zero] * dims**2)
 
     def step(
         self, state: State, f: Tensor, *,
         n: Tensor, dt: Tensor, lam: Tensor, alpha: Tensor, inverse_lam: Tensor, lam_ahead: Tensor,
-        lam_behind: Tensor,
+        lam_behind: Tensor, k: Tensor, guide: Tensor | None = None,
     ) -> State:  # fmt: skip
         grid, (u, before, v, v_ahead, p, q) = self.grid, state
         pace = (dt / (1 + _DECAY * dt * n)).clamp(min=_SLOWEST)
@@ -96,7 +103,8 @@ class TGV(Variational):
         s_of_q = lam_behind * (left_for_q / grid.stiffness / pace)
 
         residual = [grid.forward(2 * u - before, i) - v_ahead[i] for i in grid.axes]
-        p = project(grid, [a + s_of_p * b for a, b in zip(p, residual, strict=True)])
+        w = edge_weight(grid, guide, k)
+        p = project(grid, [a + s_of_p * b for a, b in zip(p, residual, strict=True)], w)
         bends = self._jacobian(v_ahead)
         q = project(grid, [a + s_of_q * b for a, b in zip(q, bends, strict=True)], alpha)
 
@@ -129,11 +137,21 @@ class TGV(Variational):
         parts = [grid.along(q[row * len(grid.axes) + j], j, FORWARD, "zero") for j in grid.axes]
         return total([part * (1 / h) for part, h in zip(parts, grid.spacing, strict=True)])
 
-    def _roughness(self, u: Tensor, values: Mapping[str, Any]) -> Tensor:
-        grid, alpha, unit = self.grid, values["alpha"], self.data_range / WHITE
-        everywhere = u.new_ones((), dtype=torch.bool)
-        v = self.final_state(
-            u * unit, self.reference_sigma * unit, fixed=everywhere, lam=values["lam"], alpha=alpha
-        ).slope
+    def _regularisation(self, u: Tensor, **keywords: Any) -> Tensor:
+        """The steps find v while u is fixed. Total variation, where v is 0, is an upper bound."""
+        variation = self._sum_of_density(u, [], keywords)
+        batch = u[(None,) * (self.spatial_dims + 2 - u.ndim)]
+        # At one steepness, the steps converge alike in any units.
+        unit = variation / (_USUAL_SLOPE * math.prod(batch.shape[1:]))
+        unit = torch.where(unit > _FLAT, unit, 1)
+        scaled = batch / unit.view(-1, *[1] * (batch.ndim - 1))
+        held = {"fixed": u.new_ones((), dtype=torch.bool), "lam": _USUAL_LAM}
+        v = self.final_state(scaled, self.reference_sigma, **(keywords | held)).slope
+        return torch.minimum(self._sum_of_density(scaled, v, keywords) * unit, variation)
+
+    def _density(self, grid: Grid, u: Tensor, values: Mapping[str, Any]) -> Tensor:
+        if not (v := maps_named("v", values)):
+            return super()._density(grid, u, values)
         residual = [grid.forward(u, i) - v[i] for i in grid.axes]
-        return length(grid, residual) + alpha * length(grid, self._jacobian(v))
+        w = edge_weight(grid, values.get("guide"), values["k"])
+        return w * length(grid, residual) + values["alpha"] * length(grid, self._jacobian(v))

@@ -44,7 +44,8 @@ def result(described: Description, inputs: Inputs) -> Tensor:
     images = {name: getattr(inputs, name) for name in ("data", "unit", "guide", "fixed")}
     groups = [{n: t for n, t in images.items() if t is not None}, inputs.tables, weights]
     # An operator takes a flat list of tensors, and their names as text.
-    layout = ";".join(" ".join(names) for names in (*groups, inputs.passed))
+    flags = ["is_complex"] if inputs.is_complex else []
+    layout = ";".join(" ".join(names) for names in (*groups, inputs.passed, flags))
     tensors = [tensor for group in groups for tensor in group.values()]
     # torch 2.9 would merge two equal calls, even of a random step, but never two empty tensors.
     unique = torch.empty(0, device="cpu")
@@ -53,10 +54,11 @@ def result(described: Description, inputs: Inputs) -> Tensor:
 
 
 def _unpack(layout: str, tensors: list[Tensor]) -> tuple[Inputs, dict[str, Tensor]]:
-    *groups, passed = map(str.split, layout.split(";"))
+    *groups, passed, flags = map(str.split, layout.split(";"))
     remaining = iter(tensors)
     images, tables, weights = ({name: next(remaining) for name in names} for names in groups)
-    return Inputs(**images, tables=tables, passed=dict.fromkeys(passed)), weights
+    inputs = Inputs(**images, tables=tables, passed=dict.fromkeys(passed), is_complex=bool(flags))
+    return inputs, weights
 
 
 def _weights_in_use(described: Description, x: Tensor) -> dict[str, Tensor]:

@@ -64,6 +64,9 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
     present = {name: _passed_coefficient(described, inputs, name) for name in inputs.passed}
     if present := _present_widths(described, inputs) | present:
         model = replica_with(model, present)
+    if inputs.is_complex:
+        model = replica_with(model, {})
+        model.shared_edges = True
     equation, reach = Equation(model, unit.dtype, steps), model.total_reach()
     return Problem(
         name=described.name,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.problem import is_map
+from torchpde._model.binding import complex_images
 from torchpde._model.binding.replicas import apply_pruning
 from torchpde._model.definition import units
 from torchpde._model.definition.coefficients import Domain, Predicted
@@ -18,6 +19,8 @@ from torchpde._model.definition.settings import Settings
 from torchpde._model.definition.shapes import align, as_batch
 from torchpde._model.definition.units import WHITE, Sigma
 from torchpde._util.tensors import is_ordinary, is_readable, stand_in, without_metadata
+
+_AS_THE_INPUT = "it needs the shape of the input"
 
 
 class Inputs(NamedTuple):
@@ -32,6 +35,8 @@ class Inputs(NamedTuple):
     """As a batch, in its own units."""
     fixed: Tensor | None = None
     """As a table that is 1 where a pixel keeps its value."""
+    is_complex: bool = False
+    """Whether the channels are the parts of complex ones, and so have to share their edges."""
 
 
 def bind_inputs(
@@ -46,6 +51,9 @@ def bind_inputs(
     **coefficients: Any,
 ) -> Inputs:
     """Check a model's call, and work out all that its steps will ask for."""
+    if complex_images.is_complex(x):
+        keywords = {"guide": guide, "fixed": fixed, **coefficients}
+        return _bind_complex(described, without_metadata(x), sigma, start, keywords)
     model, passed = described.model, {n: v for n, v in coefficients.items() if v is not None}
     stacks = {name: passed.pop(name) for name in model.call_maps() if name in passed}
     data = as_batch(without_metadata(x), model.spatial_dims)
@@ -87,6 +95,40 @@ def bind_inputs(
     )
 
 
+def _bind_complex(
+    described: Description, x: Tensor, sigma: Sigma, start: Any, keywords: dict[str, Any]
+) -> Inputs:
+    """Coefficients go by the modulus: it is what a network sees, and what `k` is compared with."""
+    model = described.model
+    if not model.takes_complex:
+        raise TypeError(
+            f"{described.name} takes no complex tensors: use a classic model, such as TGV"
+        )
+    inputs = bind_inputs(described, x.abs(), sigma, **keywords)
+    planes, size = inputs.data.shape[:2], inputs.data.shape[2:]
+    apart = planes[1] > 1 and not (model.shared_edges or model.is_linear)
+
+    def parts(images: Tensor) -> Tensor:
+        batch = images.to(x.device, torch.promote_types(x.dtype, torch.complex64)).expand(
+            *planes, *size
+        )
+        return complex_images.parts(batch.flatten(0, 1)[:, None] if apart else batch)
+
+    def for_parts(table: Tensor) -> Tensor:
+        return complex_images.for_parts(table, planes, apart)
+
+    tables = {name: for_parts(table) for name, table in inputs.tables.items()}
+    unit, guide = for_parts(inputs.unit[None])[0] / complex_images.GAIN, inputs.guide
+    if start is not None:
+        modulus = start.abs() if complex_images.is_complex(start) else start
+        _batch_beside(inputs.data, "start", modulus, planes[1], _AS_THE_INPUT)
+        tables["start"] = _start_table(model, parts(start), parts(x), unit)
+    if guide is not None and apart and guide.shape[0] > 1:
+        guide = guide.repeat_interleave(planes[1], 0)
+    fixed = None if inputs.fixed is None else for_parts(inputs.fixed)
+    return Inputs(parts(x), unit, tables, inputs.passed, guide, fixed, is_complex=True)
+
+
 def reads_pixels(described: Description) -> bool:
     """Whether a model's tables may depend on more of the batch than its shape."""
     adjusts = getattr(described.model.adjust_tables, "__func__", None) is not Contract.adjust_tables
@@ -120,6 +162,9 @@ def _guide_batch(described: Description, guide: Any, x: Tensor) -> Tensor:
             f"{described.name} takes no guide: use a model that stops at edges, such as "
             "PeronaMalik, or give your own rate the keyword guide=None"
         )
+    if complex_images.is_complex(guide):
+        batch = guide[(None,) * (x.ndim - guide.ndim)]
+        guide = complex_images.parts(batch) * complex_images.GAIN
     guide = _batch_beside(x, "guide", guide, None, "only the number of its channels may differ")
     units.check_range(guide, described.model.data_range, "the guide")
     return guide
@@ -132,7 +177,7 @@ def _map_tables(name: str, stack: Any, count: int, x: Tensor) -> dict[str, Tenso
 
 
 def _start_table(model: Settings, start: Any, x: Tensor, unit: Tensor) -> Tensor:
-    start = _batch_beside(x, "start", start, x.shape[1], "it needs the shape of the input")
+    start = _batch_beside(x, "start", start, x.shape[1], _AS_THE_INPUT)
     return (start * torch.where(unit > 0, unit, model.data_range / WHITE).reciprocal())[None]
 
 

@@ -87,6 +87,8 @@ class Contract(nn.Module):
     """Whether three channels are taken for red, green and blue, and denoised together."""
     scales_to_sigma: bool = True
     """Whether a call with `sigma` rescales the image, so that its noise is `reference_sigma`."""
+    takes_complex: bool = True
+    """Whether a complex image may come as its two parts, in channels that share their edges."""
     is_linear: bool = False
     """Whether the result is proportional to the input, which may then be in any units."""
     fusable: bool = True

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal, TypedDict, get_args
+from typing import Any, ClassVar, Literal, TypedDict, get_args
 
 import torch
 from torch import nn
@@ -77,6 +77,8 @@ class Settings(Contract):
     # The learned diffusions tell the engine these. See `Problem`.
     _operators: tuple[Any, ...] = ()
     _stored_images = 40
+    _later_coefficients: ClassVar[dict[str, float]] = {}
+    """Those that an earlier release lacks, with their defaults. Files name only other values."""
     _sigma_is_learned = False
     """Whether `fit` set `reference_sigma`, which then belongs in the state dict."""
 
@@ -142,6 +144,10 @@ class Settings(Contract):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migration.upgrade_pickle(state, self.renamed_coefficients))
+        for name, default in self._later_coefficients.items():
+            if name not in self._parts and not hasattr(self, name):
+                self._parts += (name,)
+                setattr(self, name, default)
         self._refuse_reserved_names(self._parts[1:])
         self._handle = handles.register(self)
 
@@ -326,7 +332,7 @@ def arguments(model: Settings, *, every_setting: bool = False) -> dict[str, Any]
     if "time" in model._parts:
         named = ["time", *(name for name in named if name not in ("steps", "dt"))]
     found = {name: _source(getattr(model, name)) for name in named if hasattr(model, name)}
-    later = migration.LATER_OPTIONS
+    later = migration.LATER_OPTIONS | model._later_coefficients
     return {name: v for name, v in found.items() if name not in later or v != later[name]}
 
 

@@ -122,8 +122,9 @@ def _adopt_settings(model: Diffusion, config: Mapping[str, Any]) -> None:
     own = describe(model, model.state_dict(keep_vars=True))
     if _kind(own) != _kind(config):
         raise ValueError(f"it holds a {_kind(config)}, not a {_kind(own)}")
-    stored = LATER_OPTIONS | rename(config["arguments"], model.renamed_coefficients)
-    current = LATER_OPTIONS | own["arguments"]
+    later = LATER_OPTIONS | model._later_coefficients
+    stored = later | rename(config["arguments"], model.renamed_coefficients)
+    current = later | own["arguments"]
     if ("time" in stored) != ("time" in current):
         raise ValueError("of the file and the model, only one was built with time=")
     if stored["boundary"] != current["boundary"]:
