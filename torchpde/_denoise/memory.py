@@ -20,7 +20,7 @@ from torchpde._util.messages import Message, Option
 
 # Without a limit, a tile has this many values, or more if overlaps would multiply the work.
 _USUAL_VALUES = 2**25
-_MOST_WORK, _MOST_GPU_WORK = 4, 1.25
+_MOST_WORK, _MOST_GPU_WORK = 4, 2
 # Larger batches fall out of a CPU's cache, and gain nothing.
 _CPU_BATCH_PIXELS = 2**19
 _LEAST_MARGIN = 3

@@ -8,6 +8,7 @@ import os
 from functools import lru_cache
 
 import torch
+from torch import nn
 
 from torchpde._model import Diffusion, adapted
 from torchpde.models._pretrained import resolve, shipped_names
@@ -42,10 +43,16 @@ def prepare(
         return _kept_copy(model, device, spatial_dims, spacing, shared_edges)
     is_ready = (
         (spatial_dims, spacing, shared_edges) == (model.spatial_dims, None, None)
-        and not any(module.training for module in model.modules())
+        and not any(module.training and _may_heed_its_mode(module) for module in model.modules())
         and all(tensor.device == device for tensor in (*model.parameters(), *model.buffers()))
     )
     return model if is_ready else _copy(model, device, spatial_dims, spacing, shared_edges)
+
+
+def _may_heed_its_mode(module: nn.Module) -> bool:
+    """As dropout does. Our own modules and their convolutions run alike in training."""
+    kind = type(module)
+    return not (kind.__module__.partition(".")[0] == "torchpde" or kind in (nn.Conv2d, nn.Conv3d))
 
 
 def _copy(

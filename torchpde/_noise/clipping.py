@@ -20,7 +20,7 @@ _BEYOND = 2
 _IN_CACHE = 2**16
 
 
-def find_limits(patches: Tensor, sigma: float) -> tuple[float, float] | None:
+def find_limits(patches: Tensor, sigma: float, device: str = "cpu") -> tuple[float, float] | None:
     """Return the values at which white noise of `sigma` was cut off, if it was.
 
     Masks and photon counts pile up at an extreme too. But only under clipping does the share of a
@@ -29,6 +29,7 @@ def find_limits(patches: Tensor, sigma: float) -> tuple[float, float] | None:
     low, high = extremes(patches)
     if high - low < 3 * sigma:
         return None
+    patches = patches.to(device)
 
     def is_limit(extreme: float) -> bool:
         distances = (patches - extreme).abs().flatten(2) / sigma

@@ -68,7 +68,7 @@ def estimate_parameters(
 def _measure(windows: Tensor, spec: NoiseSpec, mixes_colours: bool | None) -> NoiseParameters:
     fit, impulses = _channel_fitter(windows, spec), None
     if spec.kind in (None, "impulse"):
-        impulses = Impulses.find(windows, is_given=spec.kind == "impulse")
+        impulses = Impulses.find(windows, is_given=spec.kind == "impulse", device=spec.device)
     if impulses and spec.kind is None and photons.could_be_few(windows[:, :1]):
         noise = fit(0).noise
         impulses = None if isinstance(noise, PhotonNoise) and not noise.read else impulses

@@ -94,7 +94,8 @@ def _fit_additive(patches: Tensor, nlf: NoiseLevelFunction, spec: NoiseSpec) -> 
         return channel_noise.SignalDependentNoise(sigma, *table, correlation=correlation)
     if correlation > 1:
         return ChannelNoise(sigma, correlation=correlation)
-    if spec.kind is None and len(patches) and (limits := clipping.find_limits(patches, sigma)):
+    may_be_clipped = spec.kind is None and len(patches) > 0
+    if may_be_clipped and (limits := clipping.find_limits(patches, sigma, spec.device)):
         return channel_noise.ClippedNoise(sigma, *limits)
     return ChannelNoise(sigma)
 

@@ -39,9 +39,9 @@ class Impulses:
     sigmas: tuple[float, ...]
 
     @classmethod
-    def find(cls, windows: Tensor, *, is_given: bool) -> "Impulses | None":
+    def find(cls, windows: Tensor, *, is_given: bool, device: str = "cpu") -> "Impulses | None":
         """Judge (N, C, H, W) windows. Unless the kind `is_given`, it needs strong evidence."""
-        stuck = _stuck_values(windows, is_given)
+        stuck = _stuck_values(windows, is_given, device)
         if not (stuck or is_given):
             return None
         rest = cls(stuck, False, (0.0,)).remove(windows, 2)
@@ -89,13 +89,14 @@ def _without_hot(x: Tensor, sigma: Tensor) -> Tensor:
     return torch.where(is_hot, (total - top - bottom) / 6, x)
 
 
-def _stuck_values(windows: Tensor, is_given: bool) -> tuple[float, ...]:
+def _stuck_values(windows: Tensor, is_given: bool, device: str) -> tuple[float, ...]:
     """Return the extremes at which pixels are stuck, if any.
 
     Highlights and clipped noise reach the extremes too, but their spikes are as common at other
     values, or stand out less from their neighbours.
     """
     low, high = extremes(windows)
+    windows = windows.to(device)
     stuck = {low: windows == low, high: windows == high}
     fewest = max(_RAREST * windows.numel(), 3)
     if not low < high or all(at.sum() < fewest for at in stuck.values()):
@@ -112,6 +113,8 @@ def _stuck_values(windows: Tensor, is_given: bool) -> tuple[float, ...]:
     spikes = surrounded & ((windows - mean).abs() > (6 * spread).clamp(min=least))
 
     enough = max(fewest, 2 * int((spikes & free).sum()))
+    if all((spikes & at).sum() < enough for at in stuck.values()):
+        return ()
     lonely = {value: at & surrounded & (_around(at.float()) < 0.15) for value, at in stuck.items()}
     found = [value for value, at in lonely.items() if (spikes & at).sum() >= enough]
     if found and not is_given:

@@ -23,6 +23,8 @@ def extremes(values: Tensor) -> tuple[float, float]:
 
 def lower_median(values: Tensor) -> float:
     """Return the median of what is not NaN, or 0. NumPy selects ten times as fast as torch."""
+    if not values.is_cpu:
+        return float(values.nanmedian().nan_to_num())
     array = values.numpy().ravel()
     count = array.size - np.count_nonzero(np.isnan(array))
     return float(np.partition(array, (count - 1) // 2)[(count - 1) // 2]) if count else 0.0

@@ -21,7 +21,7 @@ class NoiseSpec:
     limits: tuple[float, float] | None = None
     #: The value that stands for no signal.
     zero: float = 0.0
-    #: Where the statistics of patches are computed, which is most of a measurement's work.
+    #: Where a measurement does its work on whole windows and patches.
     device: str = "cpu"
 
     @classmethod
