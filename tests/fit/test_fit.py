@@ -142,7 +142,9 @@ def test_each_loss_wins_by_its_own_measure():
 )
 def test_the_defaults_improve_every_model(name):
     # In its first steps, TGV's dual fields have not reached the bounds that its weights set.
-    model = learnable(MODELS[name](steps=15 if name == "tgv" else 3), curves=True)
+    # Its own lam is so near the best that the held-out patches disagree on the gain.
+    options = {"steps": 15, "lam": 0.08} if name == "tgv" else {"steps": 3}
+    model = learnable(MODELS[name](**options), curves=True)
     before = quality(model, NOISY, CLEAN, sigma=SIGMA)
     fit(model, NOISY, CLEAN, sigma=SIGMA, pass_sigma=True, iterations=30, patch_size=32)
     assert quality(model, NOISY, CLEAN, sigma=SIGMA) > before + 0.02
