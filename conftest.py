@@ -1,5 +1,10 @@
+from importlib.util import find_spec
+
 import pytest
 import torch
+
+# The search for examples in docstrings imports every module.
+collect_ignore = [] if find_spec("triton") else ["torchpde/_engine/backends/triton/operators"]
 
 # The tests run in several processes on small images, where more threads only wait.
 torch.set_num_threads(1)

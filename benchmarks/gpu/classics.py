@@ -1,12 +1,13 @@
 """The classic models: by each route, and as the same equations under `torch.compile`."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 
 from benchmarks.contenders import STEPS, build, plain_layer
-from benchmarks.gpu.measuring import Contest, Figures, Key, Table, job, picture, shown
+from benchmarks.gpu.measuring import Contest, Figure, Figures, Table, job, picture, shown
 
 NAMES = ("CoupledPDE", "DLHPDE", "AdaptiveThreshold", "Fusion", "IsotropicTV")
 NAMES += ("TotalVariation", "PeronaMalik")
@@ -32,43 +33,33 @@ def contests(name: str, work: str, device: torch.device, tiny: bool) -> list[Con
         routes = ("conv", "slices", "fused") if work == "inference" else ("fused",)
         contenders = {route: job(layer := model(route), layer, work) for route in routes}
         contenders |= {"compiled": job(compiled, plain, work), "copy": torch.clone}
-        found.append(Contest(name, work, shape, make_input, contenders))
+        found.append(Contest(name, work, shape, make_input, contenders, "fused"))
     return found
 
 
 def tables(figures: Figures) -> Iterator[Table]:
-    for work, (large, small) in SHAPES.items():
-        routes = ("conv", "slices") if work == "inference" else ()
-        header = ["", *routes, "kernels", "`torch.compile`", "speed-up", "copies a step"]
-        header += [
-            "error" if routes else "memory, MB",
-            "small: kernels",
-            "`torch.compile`",
-            "speed-up",
-        ]
-        rows = []
-        for name in reversed(NAMES):
-            of = {key[2:]: figure for key, figure in figures.items() if key[:2] == (name, work)}
-            if not of:
-                continue
-            ours, theirs = of[large, "fused"], of[large, "compiled"]
-            rows.append([
-                f"`{name}`",
-                *(f"{of[large, route].milliseconds:.0f}" for route in routes),
-                *_compared(figures, Key(name, work, large, "")),
-                f"{ours.milliseconds / STEPS / of[large, 'copy'].milliseconds:.1f}",
-                f"{ours.error:.0e}" if routes else f"{ours.megabytes:.0f} ({theirs.megabytes:.0f})",
-                *_compared(figures, Key(name, work, small, "")),
-            ])  # fmt: skip
-        title = (
-            f"{work.capitalize()}: ms for {STEPS} steps on {shown(large)}, and on {shown(small)}"
-        )
-        yield title, header, rows
+    for work, shapes in SHAPES.items():
+        for shape in shapes:
+            is_large, routes = shape == shapes[0], ("conv", "slices") if work == "inference" else ()
+            header = ["", *routes, "kernels", "in a CUDA graph", "`torch.compile`", "speed-up"]
+            header += ["copies a step", "error" if routes else "MB"] if is_large else []
+            rows = []
+            for name in reversed(NAMES):
+                of = {k.contender: f for k, f in figures.items() if k[:3] == (name, work, shape)}
+                if of:
+                    rows.append([f"`{name}`", *_cells(of, routes)][: len(header)])
+            yield f"{work.capitalize()}: ms for {STEPS} steps on {shown(shape)}", header, rows
 
 
-def _compared(figures: Figures, key: Key) -> list[str]:
-    both = [figures.get(key._replace(contender=name)) for name in ("fused", "compiled")]
-    if None in both:
-        return [""] * 3
-    ours, theirs = (figure.milliseconds for figure in both if figure)
-    return [f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"]
+def _cells(of: dict[str, Figure], routes: tuple[str, ...]) -> list[str]:
+    ours, theirs = of["fused"], of["compiled"]
+    times = (
+        of[name].milliseconds if name in of else math.nan
+        for name in (*routes, "fused", "graph", "compiled")
+    )
+    return [
+        *(f"{milliseconds:.3g}" for milliseconds in times),
+        f"{theirs.milliseconds / ours.milliseconds:.1f}",
+        f"{of.get('graph', ours).milliseconds / STEPS / of['copy'].milliseconds:.1f}",
+        f"{ours.error:.0e}" if routes else f"{ours.megabytes:.0f} ({theirs.megabytes:.0f})",
+    ]

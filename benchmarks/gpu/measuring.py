@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -55,6 +56,17 @@ def job(layer: Callable[[Tensor], Tensor], model: nn.Module, work: str) -> Calla
     return train if work == "training" else torch.no_grad()(layer)
 
 
+def _as_a_graph(run: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[Tensor], Tensor]:
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        result = run(x)
+
+    def replay(_: Tensor) -> Tensor:
+        graph.replay()
+        return result
+
+    return replay
+
+
 @dataclass
 class Contest:
     name: str
@@ -63,6 +75,8 @@ class Contest:
     make_input: Callable[[], Any]
     """Inputs are not kept, since many processes share the GPU's memory."""
     contenders: dict[str, Callable[[Any], Any]]
+    graphed: str | None = None
+    """The contender that also runs as a CUDA graph, which takes no time in Python."""
 
     def warm_up(self) -> None:
         for run in self.contenders.values():
@@ -71,24 +85,27 @@ class Contest:
 
     def measure(self) -> Figures:
         x, peaks, errors, first = self.make_input(), {}, {}, None
-        for name, run in self.contenders.items():
+        contenders = dict(self.contenders)
+        if self.graphed and x.is_cuda:
+            contenders["graph"] = _as_a_graph(contenders[self.graphed], x)
+        for name, run in contenders.items():
             result, peaks[name] = _with_peak(run, x)
             result = torch.as_tensor(result)
             grey_levels = result.float() * (255 if result.is_floating_point() else 1)
             first = grey_levels if first is None else first
             errors[name] = float((grey_levels - first).square().mean().sqrt())
         # They take turns, so drift hits all of them alike.
-        times: dict[str, list[float]] = {name: [] for name in self.contenders}
+        times: dict[str, list[float]] = {name: [] for name in contenders}
         for _ in range(_TURNS):
-            for name, run in self.contenders.items():
+            for name, run in contenders.items():
                 times[name].append(_seconds(run, x))
-        del x, first, result, grey_levels
+        del x, first, result, grey_levels, contenders, run
         _release_memory()
         return {
             Key(self.name, self.work, self.shape, name): Figure(
                 1e3 * statistics.median(times[name]), peaks[name] / 1e6, errors[name]
             )
-            for name in self.contenders
+            for name in times
         }
 
 
@@ -104,7 +121,10 @@ def run_contests(
     finally:
         ready.wait()
     with turn:
-        return {key: found for contest in contests for key, found in contest.measure().items()}
+        figures = {key: found for each in contests for key, found in each.measure().items()}
+    for key, found in figures.items():
+        print(*key, *(f"{number:.3g}" for number in found), file=sys.stderr)
+    return figures
 
 
 def _seconds(run: Callable[[Any], Any], x: Any) -> float:

@@ -10,7 +10,16 @@ from torch import Tensor, nn
 
 import torchpde
 from benchmarks.contenders import build
-from benchmarks.gpu.measuring import SIGMA, Contest, Figures, Shape, Table, job, picture, shown
+from benchmarks.gpu.measuring import (
+    SIGMA,
+    Contest,
+    Figures,
+    Shape,
+    Table,
+    job,
+    picture,
+    shown,
+)
 
 DEFAULT, VOLUMES = "nonlocal-diffusion", "learned-diffusion-3d"
 NAMES = (DEFAULT, "learned-diffusion", "learned-diffusion-fast", VOLUMES)
@@ -39,7 +48,10 @@ def diffusion_contests(name: str, work: str, device: torch.device, tiny: bool) -
         model.backend = route
         contenders[route] = job(partial(model, sigma=SIGMA), model, work)
     shapes = (VOLUME_SHAPES if name == VOLUMES else IMAGES)[work]
-    return [Contest(name, work, s, partial(picture, s, device, tiny), contenders) for s in shapes]
+    return [
+        Contest(name, work, s, partial(picture, s, device, tiny), contenders, "fused")
+        for s in shapes
+    ]
 
 
 def peer(name: str, channels: int) -> nn.Module:
@@ -73,9 +85,8 @@ def peer_contests(name: str, _: str, device: torch.device, tiny: bool) -> list[C
                 kind: job(partial(run, network, kind == "autocast"), network, work)
                 for kind in ("float32", "autocast")
             }
-            found.append(
-                Contest(name, work, shape, partial(picture, shape, device, tiny), contenders)
-            )
+            make_input = partial(picture, shape, device, tiny)
+            found.append(Contest(name, work, shape, make_input, contenders, "float32"))
     return found
 
 
@@ -101,9 +112,13 @@ def denoise_contests(name: str, _: str, device: torch.device, tiny: bool) -> lis
 def tables(figures: Figures) -> Iterator[Table]:
     def cell(*key: object) -> str:
         figure = figures.get(key)  # type: ignore[call-overload]
-        return f"{figure.milliseconds:.1f} ({figure.megabytes:.0f})" if figure else ""
+        if not figure:
+            return ""
+        memory = "" if key[-1] == "graph" else f" ({figure.megabytes:.0f})"
+        return f"{figure.milliseconds:.1f}{memory}"
 
-    labels = {"fused": "", "conv": ", conv", "float32": "", "autocast": ", autocast"}
+    labels = {"fused": "", "float32": "", "graph": ", in a CUDA graph"}
+    labels |= {"conv": ", conv", "autocast": ", autocast"}
     for work, shapes in IMAGES.items():
         shapes += VOLUME_SHAPES[work]
         rows = [

@@ -46,7 +46,7 @@ class Replay(FusedBackend):
         super().__init__()
         self.wait = seconds_to_compile
 
-    def make_kernel(self, program, dtype, device):
+    def make_kernel(self, program, dtype, device, exact):
         kernel = ReplayKernel(program)
         kernel.seconds_to_compile = lambda backward: self.wait
         return kernel

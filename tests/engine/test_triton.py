@@ -259,12 +259,20 @@ def test_a_warm_call_does_not_wait_for_the_gpu(name):
 @needs_a_gpu
 @pytest.mark.parametrize("name", ["perona-malik", "learned-diffusion-fast"])
 @torch.no_grad()
-def test_torch_compile_captures_the_graph_by_itself(name):
+def test_a_network_that_torch_compile_captures_may_hold_a_layer(name):
     model = adapted(torchpde.pretrained(name).cuda(), backend="fused")
-    compiled = torch.compile(model, mode="reduce-overhead", fullgraph=True)
+    network = lambda x: model(x.sin(), 0.1).cos()  # noqa: E731
+    compiled = torch.compile(network, mode="reduce-overhead", fullgraph=True)
     for scale in (1, 0.8, 0.6, 0.4):
         x = scale * image(2, 1, 40, 50).float()
-        assert_close(compiled(x, 0.1), model(x, 0.1))
+        assert_close(compiled(x), network(x), atol=1e-3, rtol=0)
+
+
+def test_f_is_read_only_while_it_pulls():
+    (one,) = passes_of(PeronaMalik())
+    loads = [line for line in codegen.pass_source(one.body).text.splitlines() if "(source" in line]
+    assert sum("!= 0" in line for line in loads) == one.body.rows < len(loads)
+    assert_agrees(PeronaMalik(steps=2, lam=torch.tensor([0.0, 0.3])), image(2, 1, 3, 4))
 
 
 def test_the_backward_pass_takes_no_atomic_sums():

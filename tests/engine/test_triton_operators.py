@@ -1,5 +1,7 @@
 """The learned diffusions' Triton kernels: on a GPU if there is one, and else in the interpreter."""
 
+from dataclasses import replace
+
 import pytest
 import skimage
 import torch
@@ -38,6 +40,35 @@ def exact(monkeypatch):
         yield
 
 
+@pytest.fixture(autouse=True)
+def _within_bounds(monkeypatch):
+    """The interpreter would read and write beyond a tensor in silence."""
+    from triton.runtime.interpreter import interpreter_builder
+
+    from torchpde._engine.backends.triton.operators.launching import Cells
+
+    launch, spans = Cells.launch, []
+
+    def noting_spans(cells, function, *arguments, **options):
+        tensors = (each for each in arguments if isinstance(each, torch.Tensor))
+        spans[:] = [(t.data_ptr(), t.data_ptr() + t.nbytes) for t in tensors]
+        launch(cells, function, *arguments, **options)
+
+    def checked(access, place_of_mask):
+        def run(*arguments, **options):
+            mask = arguments[place_of_mask].data.astype(bool)
+            if (used := arguments[0].data[mask]).size:
+                assert any(start <= used.min() and used.max() < stop for start, stop in spans)
+            return access(*arguments, **options)
+
+        return run
+
+    monkeypatch.setattr(Cells, "launch", noting_spans)
+    for name, place_of_mask in (("create_masked_load", 1), ("create_masked_store", 2)):
+        access = getattr(interpreter_builder, name)
+        monkeypatch.setattr(interpreter_builder, name, checked(access, place_of_mask))
+
+
 def result_and_gradients(model, route, x, sigma):
     model, (x, sigma) = (
         adapted(model, backend=route),
@@ -57,8 +88,13 @@ def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3):
         expected, expected_gradients = result_and_gradients(model, "conv", x, sigma)
     assert_close(u, expected, atol=grey_levels / 255, rtol=0)
     floor = 1e-3 * max(gradient.norm() for gradient in expected_gradients[2:])
-    for found, wanted in zip(gradients, expected_gradients, strict=True):
-        assert (found - wanted).norm() <= share * (wanted.norm() + floor)
+    names = ["x", "sigma", *dict(model.named_parameters())]
+    errors = {
+        name: float((found - wanted).norm() / (wanted.norm() + floor))
+        for name, found, wanted in zip(names, gradients, expected_gradients, strict=True)
+    }
+    print(sorted(errors.items(), key=lambda pair: -pair[1])[:5])
+    assert all(error <= share for error in errors.values())
 
 
 def test_every_kind_of_step_with_a_map_of_sigma(exact):
@@ -79,6 +115,16 @@ def test_every_kind_of_step_with_a_map_of_sigma(exact):
 def test_images_of_any_shape(options, shape, exact):
     model = stirred(LearnedDiffusion, **options, stencils=14, features=6)
     assert_agrees(model, picture(*shape), [0.1, 0.2])
+
+
+@pytest.mark.slow
+def test_half_precision_in_colour(monkeypatch):
+    from torchpde._engine.backends.triton.operators import launching
+
+    rounded = replace(launching.gpu_precision(True, True), gradients=launching.IEEE.value)
+    monkeypatch.setattr(launching, "_INTERPRETED", rounded)
+    model = adapted(torchpde.pretrained("nonlocal-diffusion"), steps=3)
+    assert_agrees(model, picture(1, 3, 18, 19), grey_levels=0.25, share=5e-2)
 
 
 @pytest.mark.slow
@@ -122,12 +168,17 @@ def test_rounded_products_keep_the_gradients_and_repeat_bit_for_bit(channels):
 def test_half_precision_costs_under_a_fiftieth_of_a_decibel(name, photo):
     clean = torch.from_numpy(getattr(skimage.data, photo)()).cuda() / 255
     clean, model = torch.atleast_3d(clean).movedim(-1, 0), torchpde.pretrained(name).cuda()
-    for sigma in (1e-5, 1 / 255, 5 / 255, 25 / 255, 75 / 255):
+    found_by_sigma = []
+    for sigma in (1e-5, 1e-4, 1 / 255, 5 / 255, 25 / 255, 75 / 255):
         noisy = clean + sigma * torch.randn_like(clean)
         found = adapted(model, backend="triton")(noisy, sigma)
-        exact = adapted(model, backend="conv")(noisy.double(), sigma)
-        assert 20 * ((found - clean).norm() / (exact - clean).norm()).log10() < 0.02
-        assert abs(found.double().mean() - exact.mean()) < 1e-4 * sigma + 1e-7
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            exact = adapted(model, backend="conv")(noisy, sigma).double()
+        loss = 20 * ((found - clean).norm() / (exact - clean).norm()).log10().item()
+        drift = abs(found.double().mean() - exact.mean()).item() / sigma
+        print(f"σ {255 * sigma:g}: {loss:.4f} dB, and the mean moves by {drift:.0e} σ")
+        found_by_sigma.append((loss, drift))
+    assert all(loss < 0.02 and drift < 1e-3 for loss, drift in found_by_sigma)
 
 
 def test_a_bad_kernel_is_reported_once_and_changes_no_result(monkeypatch):

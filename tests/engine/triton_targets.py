@@ -52,8 +52,9 @@ def models_of(name):
 
 
 def generated_kernels(model, dtype, target):
+    is_quick = dtype == torch.float32 and type(model) is not torchpde.DLHPDE  # which has jumps
     passes = (one for backward in (False, True) for one in passes_of(model, dtype, backward))
-    for source in dict.fromkeys(codegen.pass_source(one.body) for one in passes):
+    for source in dict.fromkeys(codegen.pass_source(one.body, is_quick) for one in passes):
         yield (
             f"pass of {source.text.count(chr(10))} lines",
             partial(compiler.build, source, dtype, target),
@@ -64,7 +65,7 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
     """Those that a call launches, found by a run that launches nothing."""
     found = {}
 
-    def record(function, *arguments, grid, warmup, num_warps, num_stages, **named):
+    def record(function, *arguments, grid, warmup, num_warps, num_stages, maxnreg, **named):
         given = dict(zip(function.arg_names, arguments, strict=False)) | named
         signature, constants, aligned = {}, {}, {}
         for parameter in function.params:
@@ -77,7 +78,7 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
             else:
                 signature[name] = "i32"
         source = triton.compiler.ASTSource(function, signature, constants, aligned)
-        options = {"num_warps": num_warps, "num_stages": num_stages}
+        options = {"num_warps": num_warps, "num_stages": num_stages, "maxnreg": maxnreg}
         S = constants["S"]
         label = f"{function.fn.__name__} C{S.channels} K{S.stencils}x{S.parts} F{S.features}"
         found[source.hash()] = label, partial(triton.compile, source, target, options)

@@ -23,7 +23,7 @@ from torchpde._util.tensors import is_capturing, may_be_recomputed
 
 # Seconds for one eager operation: to launch it, and per cell in and out of the cache.
 _LAUNCH, _CACHED_CELL, _UNCACHED_CELL, _CACHE_CELLS = 4e-6, 1.5e-10, 6e-10, 1 << 20
-_BLOCK_PIXELS = 1 << 22
+_BLOCK_PIXELS, _FEWEST_QUICK_VALUES = 1 << 22, 1 << 18
 
 
 class FusedBackend(Backend):
@@ -38,14 +38,24 @@ class FusedBackend(Backend):
         self._wide_kernel = lru_cache(maxsize=64)(self.make_wide_kernel)
 
     @abstractmethod
-    def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
-        """A kernel that is not compiled yet. It is kept for later calls."""
+    def make_kernel(
+        self, program: Program, dtype: torch.dtype, device: torch.device, exact: bool
+    ) -> Kernel:
+        """A kernel that is not compiled yet. It is kept for later calls.
+
+        With `exact`, it rounds as torch does in float32 too.
+        """
 
     def make_wide_kernel(
-        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+        self,
+        program: Program,
+        shared: frozenset[int],
+        dtype: torch.dtype,
+        device: torch.device,
+        exact: bool,
     ) -> Kernel:
         """The same for a step that `is_wide`, whose `shared` inputs have only one channel."""
-        return self._kernel(program, dtype, device)
+        return self._kernel(program, dtype, device, exact)
 
     def seconds_to_compile(self, kernels: Sequence[Kernel], problem: Problem) -> float:
         return sum(kernel.seconds_to_compile(problem.needs_gradients) for kernel in kernels)
@@ -55,17 +65,20 @@ class FusedBackend(Backend):
 
     def prepare(self, problem: Problem) -> Stepper:
         x, was_asked_for = problem.like, problem.backend != "auto"
+        # Small jobs run on slices for a while, and their results should not change when that ends.
+        may_switch = not was_asked_for and x.numel() < _FEWEST_QUICK_VALUES
+        target = x.dtype, x.device, problem.amplifies_rounding or may_switch
         try:
             programs = programs_of(problem)
         except Unfusable as reason:
             surprises = was_asked_for and not obstacle(problem)
             warning = f"{problem.name} runs unfused, because {reason}" if surprises else None
             raise Declined(str(reason), warning) from None
-        runs = [(self._kernel(p, x.dtype, x.device), n) for p, n in programs.runs(problem.steps)]
+        runs = [(self._kernel(p, *target), n) for p, n in programs.runs(problem.steps)]
         if is_wide(step := programs.step.program, x.shape[1]):
             maps = enumerate((problem.tables[name] for name in programs.maps), start=2)
             shared = frozenset(i for i, table in maps if table.shape[2] == 1)
-            runs[-1] = self._wide_kernel(step, shared, x.dtype, x.device), problem.steps
+            runs[-1] = self._wide_kernel(step, shared, *target), problem.steps
         missing = [k for k, _ in runs if problem.needs_gradients not in k.compiled_for]
         # A recomputation has to take the route of its forward pass, so neither may wait and see.
         may_wait = missing and not (was_asked_for or may_be_recomputed())

@@ -19,16 +19,27 @@ def _pad_to_even(x: Tensor, mode: str = "replicate") -> Tensor:
     return F.pad(x, [0, 2 * cells(width) - width, 0, 2 * cells(height) - height], mode)
 
 
-def restrict(x: Tensor, mode: str = "replicate") -> Tensor:
-    """The means of 2×2 blocks. The mode "constant" keeps a sum of zero, whatever the size."""
-    return F.avg_pool2d(_pad_to_even(x, mode), 2)
+class RestrictInputs(NamedTuple):
+    image: Tensor
+    repeats: int = 1
+    """Whether the last row of an odd side counts twice. Otherwise a sum of zero stays so."""
 
 
-def prolong(flux: Tensor, like: Tensor) -> Tensor:
+class ProlongInputs(NamedTuple):
+    flux: Tensor
+    height: int
+    width: int
+
+
+def restrict(x: RestrictInputs) -> Tensor:
+    """The means of 2×2 blocks."""
+    return F.avg_pool2d(_pad_to_even(x.image, "replicate" if x.repeats else "constant"), 2)
+
+
+def prolong(x: ProlongInputs) -> Tensor:
     """Interpolate a flux. What falls on a repeated row goes to the last, so the sum stays zero."""
-    flux = F.interpolate(flux, scale_factor=2.0, mode="bilinear")
-    for dim in (2, 3):
-        size = like.shape[dim]
+    flux = F.interpolate(x.flux, scale_factor=2.0, mode="bilinear")
+    for dim, size in ((2, x.height), (3, x.width)):
         # It is the last place if the size is odd, and otherwise none.
         takes_more = torch.arange(size, device=flux.device) == 2 * size - flux.shape[dim]
         kept, last = flux.narrow(dim, 0, size), flux.narrow(dim, -1, 1)
@@ -63,5 +74,7 @@ def prolong_edges(x: TransferInputs) -> Tensor:
     return fine + points.narrow(2, 0, height).narrow(3, 0, width)
 
 
+RESTRICT = Operator(restrict, RestrictInputs, results=1)
+PROLONG = Operator(prolong, ProlongInputs, results=1)
 RESTRICT_EDGES = Operator(restrict_edges, TransferInputs, results=1)
 PROLONG_EDGES = Operator(prolong_edges, TransferInputs, results=1)

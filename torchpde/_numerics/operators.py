@@ -43,8 +43,8 @@ class Kernels(NamedTuple):
 
     accepts: Callable[[Any], bool]
     forward: Callable[[Any], Any]
-    backward: Callable[[Any, Backward], dict[str, Tensor]] | None = None
-    """It returns at least the wanted gradients, by name. Without it, the reference serves."""
+    backward: Callable[[Any, Backward], dict[str, Tensor]]
+    """It returns at least the wanted gradients, by the names of the inputs."""
 
 
 class Operator(Generic[Inputs, Result]):
@@ -92,7 +92,6 @@ class Operator(Generic[Inputs, Result]):
         *inputs, results, gradients, flags, implementation = arguments
         names, backward = self._inputs._fields, self.kernels[implementation].backward
         wanted = {name for name, is_wanted in zip(names, flags, strict=True) if is_wanted}
-        assert backward
         bfloat16 = implementation == Implementation.CPU_MIXED_PRECISION
         found = backward(self._inputs(*inputs), Backward(results, gradients, wanted, bfloat16))
         return [found[name] if name in wanted else None for name in names]
@@ -107,8 +106,7 @@ class Operator(Generic[Inputs, Result]):
         saved, count = ctx.saved_tensors, len(self._inputs._fields)
         inputs = [ctx.numbers.get(n, tensor) for n, tensor in enumerate(saved[:count])]
         wanted = ctx.needs_input_grad[:count]
-        has_kernel = self.kernels[ctx.implementation].backward is not None
-        if torch.is_grad_enabled() or not (has_kernel and are_ordinary(gradients)):
+        if torch.is_grad_enabled() or not are_ordinary(gradients):
             return *self._reference_backward(inputs, gradients, wanted), None
         results = saved[count:]
         return *self._backward_op(*inputs, results, gradients, wanted, ctx.implementation), None

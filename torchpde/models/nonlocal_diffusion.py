@@ -6,9 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from torchpde._model import Options, Value
-from torchpde._numerics import levels
 from torchpde._numerics.learned_flux import LEARNED_FLUX
-from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES, TransferInputs
+from torchpde._numerics.levels import (
+    PROLONG,
+    PROLONG_EDGES,
+    RESTRICT,
+    RESTRICT_EDGES,
+    ProlongInputs,
+    RestrictInputs,
+    TransferInputs,
+)
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS, WINDOW, MeansInputs
 from torchpde._numerics.operators import Implementation
 from torchpde._numerics.stencil_bank import MARGIN, SIZE, STRIDE, StencilBank, cells
@@ -55,14 +62,15 @@ class CoarseStep(LearnedStep):
     ) -> Fields:  # fmt: skip
         down, up = weights_of(self.down, like=e), weights_of(self.up, like=e)
         if any(side != 1 for side in variance.shape[2:]):
-            variance = levels.restrict(variance)
+            variance = RESTRICT(RestrictInputs(variance), implementation)
         coarse = RESTRICT_EDGES(TransferInputs(e, coarse, *down), implementation)
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
-        inputs = self.flux_inputs(levels.restrict(u), coarse, variance / 4)
+        inputs = self.flux_inputs(RESTRICT(RestrictInputs(u), implementation), coarse, variance / 4)
         flux, coarse = LEARNED_FLUX(inputs, implementation)
-        rate = torch.addcmul(flux, self.lam.to(u), levels.restrict(u - f, "constant"))
+        change = RESTRICT(RestrictInputs(u - f, repeats=0), implementation)
+        rate = torch.addcmul(flux, self.lam.to(u), change)
         e = PROLONG_EDGES(TransferInputs(e, coarse, *up), implementation)
-        return levels.prolong(rate / 4, u), e, coarse
+        return PROLONG(ProlongInputs(rate / 4, *u.shape[2:]), implementation), e, coarse
 
     def farthest(self, pixel: int) -> int:
         return pixel + 2 * (SIZE + 2 * STRIDE)

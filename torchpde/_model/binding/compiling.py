@@ -27,6 +27,8 @@ _RANDOM_STATES = (2, 8192)
 """Room for the generators of the CPU and of one device. The CPU's has 5,056 bytes."""
 _MOST_COPIED = 4096
 """A compiler may overwrite a small input and compute it again, so the graph takes a copy."""
+_NO_CUDA_GRAPH = torch.Tag.cudagraph_unsafe
+"""The operators keep tensors from call to call, which the compiler's CUDA graphs do not allow."""
 
 
 class _Graph(NamedTuple):
@@ -140,7 +142,7 @@ def _drawing_as_before(packed: Tensor, device: torch.device) -> Iterator[None]:
 
 
 @torch.library.custom_op(
-    "torchpde::evolve", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,)
+    "torchpde::evolve", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded, _NO_CUDA_GRAPH)
 )
 def _evolve(
     handle: Tensor, layout: str, tensors: list[Tensor], wanted: list[bool], unique: Tensor
@@ -157,7 +159,7 @@ def _evolve(
     return u.detach(), packed
 
 
-@torch.library.custom_op("torchpde::evolve_backward", mutates_args=())
+@torch.library.custom_op("torchpde::evolve_backward", mutates_args=(), tags=(_NO_CUDA_GRAPH,))
 def _evolve_backward(
     handle: Tensor,
     layout: str,

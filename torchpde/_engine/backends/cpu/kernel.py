@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpde._engine.backend import Declined, Stepper
+from torchpde._engine.backend import Declined
 from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, threads
 from torchpde._engine.backends.cpu.codegen import Variant
 from torchpde._engine.backends.cpu.compiler import Source
@@ -27,7 +27,6 @@ from torchpde._graph.adjoint import adjoint
 from torchpde._graph.program import Program
 from torchpde._util.tensors import stand_in
 
-_FEWEST_QUICK_VALUES = 2**18
 _WIDENED = torch.bfloat16, torch.float32
 
 
@@ -204,18 +203,6 @@ _cached_plan = lru_cache(maxsize=256)(Runtime.plan)
 class Cpu(FusedBackend):
     name = "C++ kernels"
 
-    def __init__(self, exact: bool = False):
-        """With `exact`, float32 kernels too round as torch does."""
-        super().__init__()
-        self._exact = self if exact else Cpu(exact=True)
-
-    def prepare(self, problem: Problem) -> Stepper:
-        # Small jobs run on slices for a while, and their results should not change when that ends.
-        may_switch = problem.backend == "auto" and problem.data.numel() < _FEWEST_QUICK_VALUES
-        if (problem.amplifies_rounding or may_switch) and self._exact is not self:
-            return self._exact.prepare(problem)
-        return super().prepare(problem)
-
     def seconds_to_compile(self, kernels: Sequence[Kernel], problem: Problem) -> float:
         """A runtime that several kernels share counts once."""
         ours = [kernel for kernel in kernels if isinstance(kernel, CpuKernel)]
@@ -231,10 +218,17 @@ class Cpu(FusedBackend):
     def serves(self, device: torch.device, choice: str) -> bool:
         return device.type == "cpu"
 
-    def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
-        return CpuKernel(program, dtype, exact=self._exact is self)
+    def make_kernel(
+        self, program: Program, dtype: torch.dtype, device: torch.device, exact: bool
+    ) -> Kernel:
+        return CpuKernel(program, dtype, exact)
 
     def make_wide_kernel(
-        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+        self,
+        program: Program,
+        shared: frozenset[int],
+        dtype: torch.dtype,
+        device: torch.device,
+        exact: bool,
     ) -> Kernel:
-        return WideCpuKernel(program, shared, dtype, exact=self._exact is self)
+        return WideCpuKernel(program, shared, dtype, exact)

@@ -1,13 +1,15 @@
 """Printing a pass as a Triton function of one tile of one image and channel."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from torchpde._engine.backends.triton.inlining import Body, Inside, row_offsets
+from torchpde._engine.backends.triton.inlining import Body, Inside, Read, row_offsets
 from torchpde._graph.node import Constant, Input, Node, Offset, Pointwise, Unfusable, Uniform
+from torchpde._graph.operations import OPERATIONS
 
 THREADS = 128
 """Of a tile. They follow each other along the rows, so their loads fall side by side."""
@@ -27,6 +29,8 @@ class Source(NamedTuple):
     text: str
     parameters: tuple[tuple[str, str], ...]
     """Each one's name and type. "*" is a pointer to numbers of the kernel's dtype."""
+    is_quick: bool = False
+    """Whether its last two bits may differ from torch's. `times_` rounds as torch does anyway."""
 
 
 def tiles_in_plane(size: Sequence[int], rows: int) -> int:
@@ -39,7 +43,9 @@ class _Printer:
         self.body, self.axes = body, "zyx"[-body.dims :]
         self.lines: list[str] = []
         self._names: dict[str, str] = {}
+        self._gates = _gates(body)
         self._find_pixels()
+        self._load_sums()
         for i, (is_mean, has_factor) in enumerate(body.sources):
             self.lines.append(f"source{i} += {'image' if is_mean else 'plane'} * pixels")
             if has_factor:
@@ -109,8 +115,12 @@ class _Printer:
                 if isinstance(what := self.body.inputs[index], Inside):
                     return self._is_inside(*what)
                 i, has_factor = what.source, self.body.sources[what.source].has_factor
-                load = f"tl.load(source{i} + {self._index(what.offset, what.mirrors)})"
-                return f"{load} * times{i}" if has_factor else load
+                address = f"source{i} + {self._index(what.offset, what.mirrors)}"
+                if not has_factor:
+                    return f"tl.load({address})"
+                is_needed = " & ".join(f"(v{gate} != 0)" for gate in sorted(self._gates[i]))
+                mask = f", {is_needed}, 0" if is_needed else ""
+                return f"times_(tl.load({address}{mask}), times{i})"
             case Uniform(column):
                 return f"tl.load(uniforms + column{column})"
             case Constant(number):
@@ -120,8 +130,9 @@ class _Printer:
         raise Unfusable(f"Triton's kernels do not know the node {node}")
 
     def print(self) -> Source:
-        for position, node in enumerate(self.body.nodes):
-            self.lines.append(f"v{position} = {self._value(node)}")
+        nodes = self.body.nodes
+        for position in sorted(range(len(nodes)), key=lambda p: type(nodes[p]) is not Uniform):
+            self.lines.append(f"v{position} = {self._value(nodes[position])}")
         self._store_outputs()
         self._store_sums()
         parameters = self._parameters()
@@ -153,21 +164,25 @@ class _Printer:
         for name, place, *terms in zip(names, places, *outputs, strict=True):
             self.lines += [
                 f"    given = tl.load(original + plane * pixels + {place})",
-                f"    {name} = given + ({' + '.join(terms)} - given * inward) * outward",
+                f"    {name} = given + ({' + '.join(terms)} - times_(given, inward)) * outward",
             ]
         return names
 
-    def _store_sums(self) -> None:
+    def _load_sums(self) -> None:
         """Each tile has its own place in `sums`, so the order of no addition is left to chance."""
+        if self.body.sums:
+            tile = "plane * sum_tiles + tl.program_id(0) % tiles"
+            self.lines.append(f"sums += sum_start + ({tile}) * columns")
+        for column in dict(self.body.sums):  # Now, so that the end does not wait for them.
+            self.lines.append(f"so_far{column} = tl.load(sums + column{column})")
+
+    def _store_sums(self) -> None:
         shares = defaultdict(list)
         for column, node in self.body.sums:
             shares[column].append(f"v{node}")
-        if shares:
-            tile = "plane * sum_tiles + tl.program_id(0) % tiles"
-            self.lines.append(f"sums += sum_start + ({tile}) * columns")
         for column, values in shares.items():
-            address, total = f"sums + column{column}", f"tl.where(live, {' + '.join(values)}, 0)"
-            self.lines.append(f"tl.store({address}, tl.load({address}) + sum_({total}))")
+            total = f"sum_(tl.where(live, {' + '.join(values)}, 0))"
+            self.lines.append(f"tl.store(sums + column{column}, so_far{column} + {total})")
 
     def _parameters(self) -> tuple[tuple[str, str], ...]:
         body = self.body
@@ -187,9 +202,27 @@ class _Printer:
         )
 
 
+def _gates(body: Body) -> dict[int, frozenset[int]]:
+    """For each source, the uniforms whose being 0 cancels it. So ``lam = 0`` spares reading f."""
+    results = (*itertools.chain(*body.outputs), *(node for _, node in body.sums))
+    gates: dict[int, frozenset[int]] = dict.fromkeys(results, frozenset())
+    of_sources: dict[int, frozenset[int]] = {}
+    for position, node in reversed(list(enumerate(body.nodes))):
+        own, operation = gates.setdefault(position, frozenset()), getattr(node, "operation", None)
+        if operation is OPERATIONS["mul"]:
+            own |= {other for other in node.operands if isinstance(body.nodes[other], Uniform)}
+        elif operation not in (OPERATIONS["add"], OPERATIONS["sub"]):
+            own = frozenset()
+        for operand in node.operands:
+            gates[operand] = gates.get(operand, own) & own
+        if isinstance(node, Input) and isinstance(read := body.inputs[node.index], Read):
+            of_sources[read.source] = of_sources.get(read.source, gates[position]) & gates[position]
+    return of_sources
+
+
 def _several(name: str, suffixes: Iterable[object], kind: str) -> Iterator[tuple[str, str]]:
     return ((f"{name}{suffix}", kind) for suffix in suffixes)
 
 
-def pass_source(body: Body) -> Source:
-    return _Printer(body).print()
+def pass_source(body: Body, is_quick: bool = False) -> Source:
+    return _Printer(body).print()._replace(is_quick=is_quick)

@@ -3,6 +3,7 @@
 import hashlib
 import importlib.util
 import linecache
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,10 +21,9 @@ from torchpde._engine.backends.triton.codegen import THREADS, Source
 Launcher = Callable[[int, Sequence[Any]], None]
 """Runs a function on so many tiles, with these arguments. Call it inside `on`."""
 
-# With no fused multiply-adds, and no tiny numbers flushed to zero, a kernel rounds as torch does.
-_OPTIONS = {"enable_fp_fusion": False, "enable_reflect_ftz": False}
 _TYPES = {torch.float32: "fp32", torch.float64: "fp64"}
 _LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "hypot", "pow")
+_QUICK = {"div_(": "libdevice.fast_dividef(", "sqrt_(": "tl.sqrt(", "times_(": "libdevice.mul_rn("}
 _interpreter_lock = threading.RLock()
 
 
@@ -66,6 +66,7 @@ def launcher(source: Source, dtype: torch.dtype, device: torch.device) -> Launch
 
     with on(device):
         binary = build(source, dtype, driver.active.get_current_target())
+        binary[1, 1, 1]  # This builds its launcher, and launches nothing.
     return lambda tiles, arguments: binary[tiles, 1, 1](*arguments)
 
 
@@ -83,9 +84,16 @@ def build(source: Source, dtype: torch.dtype, target: Any) -> Any:
     text = source.text
     for name in _LIBRARY:
         text = text.replace(f"{name}_(", f"libdevice.{name}(")
+    is_quick = source.is_quick and target.backend == "cuda"
+    if is_quick:
+        for name, spelling in _QUICK.items():
+            text = text.replace(name, spelling)
+    text = text.replace("times_(", "tl.core.mul(")
     function = triton.JITFunction(_defined(text, dtype, names))
     signature = {name: kind.replace("*", f"*{_TYPES[dtype]}") for name, kind in source.parameters}
-    options = _OPTIONS | {"num_warps": THREADS // target.warp_size}
+    # With no fused multiply-adds, and no tiny numbers flushed to zero, it rounds as torch does.
+    options = dict.fromkeys(("enable_fp_fusion", "enable_reflect_ftz"), is_quick)
+    options["num_warps"] = THREADS // target.warp_size  # type: ignore[assignment]
     return triton.compile(triton.compiler.ASTSource(function, signature), target, options)
 
 
@@ -95,6 +103,7 @@ def _interpreted(source: Source, dtype: torch.dtype) -> Launcher:
 
     # The interpreter has no maths library. Its `tl.sum` works only if it was on at import.
     names: dict[str, Any] = {f"{name}_": partial(_in_numpy, name) for name in _LIBRARY}
+    names["times_"] = operator.mul
     names["sum_"] = lambda values: tl.reduce(values, 0, tl.standard._sum_combine)
     function = InterpretedFunction(_defined(source.text, dtype, names))
     return lambda tiles, arguments: function[(tiles,)](*arguments)

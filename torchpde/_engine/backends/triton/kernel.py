@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
+from torchpde._engine.backends.cpu.rounding import may_be_quick
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.codegen import THREADS, Factor, pass_source, tiles_in_plane
 from torchpde._engine.backends.triton.operators import backend as operators
@@ -40,11 +42,16 @@ def plan_of(program: Program, backward: bool) -> Plan:
 class _Launches:
     """The passes of a program, compiled."""
 
-    def __init__(self, program: Program, backward: bool, dtype: torch.dtype, device: torch.device):
-        self.plan, self.backward = plan_of(program, backward), backward
-        self.launchers = [
-            compiler.launcher(pass_source(one.body), dtype, device) for one in self.plan.passes
-        ]
+    def __init__(self, kernel: "TritonKernel", backward: bool):
+        self.plan, self.backward = plan_of(kernel.program, backward), backward
+        sources = [pass_source(one.body, kernel.is_quick) for one in self.plan.passes]
+        distinct = list(dict.fromkeys(sources))
+        with ThreadPoolExecutor() as threads:  # Triton's compilers mostly run outside Python.
+            built = threads.map(
+                lambda s: compiler.launcher(s, kernel.dtype, kernel.device), distinct
+            )
+        by_source = dict(zip(distinct, built, strict=True))
+        self.launchers = [by_source[source] for source in sources]
 
 
 class _Run:
@@ -109,18 +116,19 @@ class _Run:
 
 
 class TritonKernel(Kernel):
-    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device):
+    def __init__(self, program: Program, dtype: torch.dtype, device: torch.device, exact: bool):
         super().__init__(program)
         self.dtype, self.device = dtype, device
+        self.is_quick = dtype == torch.float32 and may_be_quick(program, exact)
 
     def seconds_to_compile(self, backward: bool) -> float:
         return (1 + 0.01 * min(len(self.program.live), 500)) * (1 + backward)
 
     def compile(self, backward: bool) -> None:
         try:
-            self._forward = _Launches(self.program, False, self.dtype, self.device)
+            self._forward = _Launches(self, backward=False)
             if backward:
-                self._adjoint = _Launches(self.program, True, self.dtype, self.device)
+                self._adjoint = _Launches(self, backward=True)
         except Unfusable as reason:
             raise Declined(str(reason), f"torchpde runs unfused, because {reason}") from None
 
@@ -201,10 +209,17 @@ class Triton(FusedBackend):
             raise Declined("the batch is too large for one launch")
         return super().prepare(problem)
 
-    def make_kernel(self, program: Program, dtype: torch.dtype, device: torch.device) -> Kernel:
-        return TritonKernel(program, dtype, device)
+    def make_kernel(
+        self, program: Program, dtype: torch.dtype, device: torch.device, exact: bool
+    ) -> Kernel:
+        return TritonKernel(program, dtype, device, exact)
 
     def make_wide_kernel(
-        self, program: Program, shared: frozenset[int], dtype: torch.dtype, device: torch.device
+        self,
+        program: Program,
+        shared: frozenset[int],
+        dtype: torch.dtype,
+        device: torch.device,
+        exact: bool,
     ) -> Kernel:
         return WideTritonKernel(program, shared, dtype, device)

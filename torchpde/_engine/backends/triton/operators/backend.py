@@ -19,7 +19,7 @@ from torchpde._engine.backends.triton.operators.self_test import compare_with_re
 from torchpde._engine.problem import Problem
 from torchpde._engine.self_test import run_self_test
 from torchpde._numerics.learned_flux import LEARNED_FLUX
-from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES
+from torchpde._numerics.levels import PROLONG, PROLONG_EDGES, RESTRICT, RESTRICT_EDGES
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS
 from torchpde._numerics.operators import Implementation, Kernels, Operator
 from torchpde._util.checks import warn
@@ -109,16 +109,47 @@ def _on_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _register_kernels() -> None:
-    from torchpde._engine.backends.triton.operators import flux, levels, nonlocal_means
+    from torchpde._engine.backends.triton.operators import flux, levels, nonlocal_means, resampling
 
-    for operator, has_shapes, sizes, *passes in (
-        (LEARNED_FLUX, cpu_flux.accepts, flux.sizes, flux.forward, flux.backward),
+    for operator, module, has_shapes, forward, backward in (
+        (LEARNED_FLUX, flux, cpu_flux.accepts, flux.forward, flux.backward),
         (
-            NONLOCAL_MEANS, cpu_means.accepts, nonlocal_means.sizes,
-            nonlocal_means.forward, nonlocal_means.backward,
+            NONLOCAL_MEANS,
+            nonlocal_means,
+            cpu_means.accepts,
+            nonlocal_means.forward,
+            nonlocal_means.backward,
         ),
-        (RESTRICT_EDGES, cpu_levels.DOWN.accepts, levels.sizes, levels.restrict_edges),
-        (PROLONG_EDGES, cpu_levels.UP.accepts, levels.sizes, levels.prolong_edges),
-    ):  # fmt: skip
-        gate = _Gate(operator, has_shapes, sizes)
-        operator.kernels[Implementation.TRITON] = Kernels(gate, *map(_on_device, passes))
+        (
+            RESTRICT_EDGES,
+            levels,
+            cpu_levels.DOWN.accepts,
+            levels.restrict_edges,
+            levels.restrict_edges_backward,
+        ),
+        (
+            PROLONG_EDGES,
+            levels,
+            cpu_levels.UP.accepts,
+            levels.prolong_edges,
+            levels.prolong_edges_backward,
+        ),
+        (
+            RESTRICT,
+            resampling,
+            resampling.can_restrict,
+            resampling.restrict,
+            resampling.restrict_backward,
+        ),
+        (
+            PROLONG,
+            resampling,
+            resampling.can_prolong,
+            resampling.prolong,
+            resampling.prolong_backward,
+        ),
+    ):
+        gate = _Gate(operator, has_shapes, module.sizes)
+        operator.kernels[Implementation.TRITON] = Kernels(
+            gate, _on_device(forward), _on_device(backward)
+        )

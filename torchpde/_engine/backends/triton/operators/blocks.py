@@ -4,9 +4,11 @@ import triton
 import triton.language as tl
 from triton.language.extra import libdevice
 
-from torchpde._engine.backends.triton.operators.launching import HALF, TF32, inlined
+from torchpde._engine.backends.triton.operators.launching import HALF, TF32, Inlined
 
 _LARGEST_HALF = tl.constexpr(65504.0)
+GREY_LEVELS = tl.constexpr(64.0)
+"""The unit of what is stored in half precision, which then holds millions of them."""
 
 
 @triton.constexpr_function
@@ -15,30 +17,36 @@ def padded(count: int) -> int:
     return max(16, 1 << (count - 1).bit_length())
 
 
-@inlined
+@triton.constexpr_function
+def chunk(count: int) -> int:
+    """How many planes to take at a time, so that few are padding and they need few registers."""
+    return 16 if count % 32 else 32
+
+
+@Inlined
 def planes(COUNT: tl.constexpr) -> tl.tensor:
     return tl.arange(0, padded(COUNT))
 
 
-@inlined
+@Inlined
 def zeros(rows: tl.tensor, columns: tl.tensor) -> tl.tensor:
     return tl.full((rows.shape[0], columns.shape[0]), 0, tl.float32)
 
 
-@inlined
+@Inlined
 def total(values: tl.tensor, AXIS: tl.constexpr) -> tl.tensor:
     """`tl.sum`, which the interpreter can run only if it was on when Triton was imported."""
     return tl.reduce(values, AXIS, tl.standard._sum_combine)
 
 
-@inlined
+@Inlined
 def block_of_cells(block: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """Their numbers, and which exist. The others repeat the last, so no load needs a mask."""
     cell = block * BLOCK + tl.arange(0, BLOCK)
     return tl.minimum(cell, count - 1), cell < count
 
 
-@inlined
+@Inlined
 def place_of(cell: tl.tensor, sides: tl.tuple, S: tl.constexpr) -> tl.tuple:
     """The image, z, y and x."""
     depth, height, width = sides
@@ -50,14 +58,14 @@ def place_of(cell: tl.tensor, sides: tl.tuple, S: tl.constexpr) -> tl.tuple:
     return image, z, line % height, cell % width
 
 
-@inlined
+@Inlined
 def load(field: tl.tensor, cell: tl.tensor, plane: tl.tensor, PLANES: tl.constexpr) -> tl.tensor:
     """Planes beyond the last are zero."""
     pointers = (field + cell.to(tl.int64) * PLANES)[:, None] + plane[None, :]
     return tl.load(pointers, plane[None, :] < PLANES, 0)
 
 
-@inlined
+@Inlined
 def load_where(
     field: tl.tensor, cell: tl.tensor, exists: tl.tensor, plane: tl.tensor, PLANES: tl.constexpr
 ) -> tl.tensor:
@@ -65,7 +73,7 @@ def load_where(
     return tl.load(pointers, exists[:, None] & (plane[None, :] < PLANES), 0)
 
 
-@inlined
+@Inlined
 def store(
     field: tl.tensor, cell: tl.tensor, exists: tl.tensor, plane: tl.tensor, PLANES: tl.constexpr,
     values: tl.tensor,
@@ -74,7 +82,7 @@ def store(
     tl.store(pointers, values, exists[:, None] & (plane[None, :] < PLANES))
 
 
-@inlined
+@Inlined
 def matrix(
     weights: tl.tensor, row: tl.tensor, ROWS: tl.constexpr, column: tl.tensor,
     COLUMNS: tl.constexpr, STRIDE: tl.constexpr,
@@ -84,7 +92,7 @@ def matrix(
     return tl.load(weights + row[:, None] * STRIDE + column[None, :], exists, 0)
 
 
-@inlined
+@Inlined
 def vector(weights: tl.tensor, plane: tl.tensor, PLANES: tl.constexpr) -> tl.tensor:
     """A value for each plane, as a row."""
     return tl.load(weights + plane, plane < PLANES, 0)[None, :]
@@ -95,7 +103,7 @@ def _name(precision: int) -> str:
     return ("ieee", "tf32x3", "tf32")[precision]
 
 
-@inlined
+@Inlined
 def add_product(to: tl.tensor, a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
     if PRECISION == HALF:
         to = tl.dot(a.to(tl.float16), b.to(tl.float16), to)
@@ -104,7 +112,7 @@ def add_product(to: tl.tensor, a: tl.tensor, b: tl.tensor, PRECISION: tl.constex
     return to
 
 
-@inlined
+@Inlined
 def bounded(values: tl.tensor, S: tl.constexpr) -> tl.tensor:
     """So that a factor of an edge field's product does not overflow."""
     if S.precision.is_rounded:
@@ -112,7 +120,16 @@ def bounded(values: tl.tensor, S: tl.constexpr) -> tl.tensor:
     return values
 
 
-@inlined
+@Inlined
+def as_factor(values: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    """A gradient as a product will take it, for a sum that has to cancel against that product."""
+    if S.precision.gradients == TF32:
+        bits = values.to(tl.int32, bitcast=True)
+        values = ((bits + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
+    return values
+
+
+@Inlined
 def rectified(edges: tl.tensor, S: tl.constexpr) -> tl.tensor:
     edges = tl.maximum(edges, 0)
     if S.precision.is_rounded:
@@ -120,24 +137,24 @@ def rectified(edges: tl.tensor, S: tl.constexpr) -> tl.tensor:
     return edges
 
 
-@inlined
+@Inlined
 def log(values: tl.tensor, S: tl.constexpr) -> tl.tensor:
     """NVIDIA's quick one is still far finer than TF32."""
     return libdevice.fast_logf(values) if S.precision.gradients == TF32 else tl.log(values)
 
 
-@inlined
+@Inlined
 def sigmoid(values: tl.tensor) -> tl.tensor:
     return 1 / (1 + tl.exp(-values))
 
 
-@inlined
+@Inlined
 def deviations(variance: tl.tensor, run: tl.tensor, count: tl.tensor, cell: tl.tensor) -> tl.tensor:
     """σ of each cell, as a column."""
     return tl.sqrt(tl.load(variance + cell // run % count))[:, None]
 
 
-@inlined
+@Inlined
 def neighbour(
     cell: tl.tensor, place: tl.tuple, sides: tl.tuple, n: tl.tensor, distance: tl.tensor,
     S: tl.constexpr,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 import triton.language as tl
 from torch import Tensor
 
@@ -9,9 +10,9 @@ from torchpde._engine.backends.operators.library import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
     Cells,
+    Inlined,
+    Kernel,
     Sizes,
-    inlined,
-    kernel,
     precision_on,
 )
 from torchpde._numerics.learned_flux import SURE_EDGE, FluxInputs
@@ -37,19 +38,24 @@ class _Gathered(NamedTuple):
     taps: Tensor
     spread: Tensor
     edges: Tensor
+    active: Tensor
+    """The edges, rectified."""
     cell_inputs: tuple[Tensor | int | None, ...]
     """The responses, their means, and the variance."""
 
 
 def _first_half(x: FluxInputs) -> _Gathered:
     cells = Cells(x.edges, S := sizes(x))
-    mirrored, taps = stencil_bank.mirror(cells, x.u), stencil_bank.tap_matrix(x.taps)
+    mirrored, taps = stencil_bank.mirror(cells, x.u), stencil_bank.tap_matrix(cells, x.taps)
     spread = x.spread.new_empty(S.features, *[3] * S.dims, S.features, dtype=S.precision.dtype)
-    edges = cells.empty(S.features)
-    inputs = cells.empty(S.stencils), planes_last(x.means), *cells.variance(x.variance)
+    spread.copy_(x.spread.movedim(1, -1))
+    edges, active = cells.empty(S.features), cells.empty(S.features, S.precision.dtype)
+    # Their difference from the means may be far smaller than they are.
+    responses = cells.empty(S.stencils, S.precision.dtype if x.means is None else torch.float32)
+    inputs = responses, planes_last(x.means), *cells.variance(x.variance)
     weights = x.gather.contiguous(), x.gather_bias.contiguous()
-    cells.launch(_gather, mirrored, taps, planes_last(x.edges), *weights, edges, *inputs)
-    return _Gathered(cells, mirrored, taps, spread.copy_(x.spread.movedim(1, -1)), edges, inputs)
+    cells.launch(_gather, mirrored, taps, planes_last(x.edges), *weights, edges, active, *inputs)
+    return _Gathered(cells, mirrored, taps, spread, edges, active, inputs)
 
 
 def _steering(x: FluxInputs) -> list[Tensor]:
@@ -57,14 +63,14 @@ def _steering(x: FluxInputs) -> list[Tensor]:
 
 
 def forward(x: FluxInputs) -> tuple[Tensor, Tensor]:
-    cells, _, taps, spread, edges, inputs = _first_half(x)
-    next_edges, shares = cells.empty(cells.sizes.features), stencil_bank.empty_shares(cells)
+    cells, _, taps, spread, edges, active, inputs = _first_half(x)
+    next_edges, shares = torch.empty_like(edges), stencil_bank.empty_shares(cells, active.dtype)
     weights = spread, x.spread_bias.contiguous(), *_steering(x), taps
-    cells.launch(_conduct, edges, *weights, next_edges, shares, *inputs, x.dilation)
+    cells.launch(_conduct, edges, active, *weights, next_edges, shares, *inputs, x.dilation)
     return stencil_bank.fold(cells, shares, x.u), next_edges.movedim(-1, 1)
 
 
-@inlined
+@Inlined
 def _driving(
     response: tl.tensor, means: tl.tensor, cell: tl.tensor, stencil: tl.tensor, sigma: tl.tensor,
     PART: tl.constexpr, S: tl.constexpr,
@@ -75,7 +81,7 @@ def _driving(
     return response, blocks.log(1 + response * response, S)
 
 
-@inlined
+@Inlined
 def _gather_matrix(
     gather: tl.tensor, stencil: tl.tensor, PART: tl.constexpr, S: tl.constexpr
 ) -> tl.tensor:
@@ -83,7 +89,7 @@ def _gather_matrix(
     return blocks.matrix(weights, feature, S.features, stencil, S.stencils, S.parts * S.stencils)
 
 
-@inlined
+@Inlined
 def _steer_matrix(
     steer: tl.tensor, stencil: tl.tensor, PART: tl.constexpr, S: tl.constexpr
 ) -> tl.tensor:
@@ -91,13 +97,13 @@ def _steer_matrix(
     return blocks.matrix(weights, stencil, S.stencils, feature, S.features, S.features)
 
 
-@inlined
+@Inlined
 def _spread_matrix(spread: tl.tensor, n: tl.tensor, S: tl.constexpr) -> tl.tensor:
     feature, weights = blocks.planes(S.features), spread + n * S.features
     return blocks.matrix(weights, feature, S.features, feature, S.features, 3**S.dims * S.features)
 
 
-@inlined
+@Inlined
 def _log_odds(
     active: tl.tensor, contrast: tl.tensor, steering: tl.tuple, stencil: tl.tensor,
     PART: tl.constexpr, S: tl.constexpr,
@@ -109,10 +115,10 @@ def _log_odds(
     return blocks.add_product(odds, active, weights, S.precision.edges)
 
 
-@kernel
+@Kernel
 def _gather(
     mirrored: tl.tensor, taps: tl.tensor, edges: tl.tensor, gather: tl.tensor, bias: tl.tensor,
-    gathered: tl.tensor, responses: tl.tensor, means: tl.tensor,
+    gathered: tl.tensor, rectified: tl.tensor, responses: tl.tensor, means: tl.tensor,
     variance: tl.tensor, run: tl.int32, variances: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
@@ -128,18 +134,20 @@ def _gather(
         mirrored, taps, place, sides, S.stencils, S.precision.stencils, S
     )
     response *= 1 / sigma
-    blocks.store(responses, cell, exists, stencil, S.stencils, response)
+    stored = blocks.bounded(response, S) if S.parts == 1 else response
+    blocks.store(responses, cell, exists, stencil, S.stencils, stored)
     e = blocks.load(edges, cell, feature, S.features) + blocks.vector(bias, feature, S.features)
     for part in tl.static_range(tl.constexpr(S.parts)):
         _, contrast = _driving(response, means, cell, stencil, sigma, part, S)
         weights = tl.trans(_gather_matrix(gather, stencil, part, S))
         e = blocks.add_product(e, contrast, weights, S.precision.edges)
     blocks.store(gathered, cell, exists, feature, S.features, e)
+    blocks.store(rectified, cell, exists, feature, S.features, blocks.rectified(e, S))
 
 
-@kernel
+@Kernel
 def _conduct(
-    gathered: tl.tensor, spread: tl.tensor, spread_bias: tl.tensor,
+    gathered: tl.tensor, rectified: tl.tensor, spread: tl.tensor, spread_bias: tl.tensor,
     steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor, taps: tl.tensor,
     next_edges: tl.tensor, shares: tl.tensor, responses: tl.tensor, means: tl.tensor,
     variance: tl.tensor, run: tl.int32, variances: tl.int32, dilation: tl.int32,
@@ -151,32 +159,32 @@ def _conduct(
     feature = blocks.planes(S.features)
     cell, exists = blocks.block_of_cells(tl.program_id(0), count, BLOCK)
     place = blocks.place_of(cell, sides, S)
-    stencil = blocks.planes(S.stencils)
     e = blocks.load(gathered, cell, feature, S.features)
     e += blocks.vector(spread_bias, feature, S.features)
     for n in range(3**S.dims):
         near, is_inside = blocks.neighbour(cell, place, sides, n, dilation, S)
-        active = blocks.rectified(
-            blocks.load_where(gathered, near, is_inside, feature, S.features), S
-        )
-        e = blocks.add_product(e, active, tl.trans(_spread_matrix(spread, n, S)), S.precision.edges)
+        theirs = blocks.load_where(rectified, near, is_inside, feature, S.features)
+        e = blocks.add_product(e, theirs, tl.trans(_spread_matrix(spread, n, S)), S.precision.edges)
     blocks.store(next_edges, cell, exists, feature, S.features, e)
 
-    sigma = blocks.deviations(variance, run, variances, cell)
-    response, flux = blocks.load(responses, cell, stencil, S.stencils), blocks.zeros(cell, stencil)
-    for part in tl.static_range(tl.constexpr(S.parts)):
-        driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
-        odds = _log_odds(
-            blocks.rectified(e, S), contrast, (steer, steer_bias, stop), stencil, part, S
-        )
-        flux += driving / ((1 + tl.exp(-odds)) * (1 + driving * driving * (1 / _SURE_EDGE)))
+    sigma, active = blocks.deviations(variance, run, variances, cell), blocks.rectified(e, S)
+    chunks = ()
+    for first in tl.static_range(0, tl.constexpr(S.stencils), blocks.chunk(S.stencils)):
+        stencil = tl.arange(0, blocks.chunk(S.stencils)) + first
+        response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
+        flux = blocks.zeros(cell, stencil)
+        for part in tl.static_range(tl.constexpr(S.parts)):
+            driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
+            odds = _log_odds(active, contrast, (steer, steer_bias, stop), stencil, part, S)
+            flux += driving / ((1 + tl.exp(-odds)) * (1 + driving * driving * (1 / _SURE_EDGE)))
+        chunks = chunks + (flux,)  # noqa: RUF005
     stencil_bank.store_shares(
-        shares, flux, sigma, taps, cell, exists, count, S.stencils, S.precision.edges, S
+        shares, chunks, sigma, taps, cell, exists, count, S.stencils, S.precision.edges, S
     )
 
 
 def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
-    cells, mirrored, taps, spread, edges, inputs = _first_half(x)
+    cells, mirrored, taps, spread, _, active, inputs = _first_half(x)
     S, steering = cells.sizes, _steering(x)
     next_edges, d_mirrored = (
         planes_last(given.results[1]),
@@ -198,7 +206,7 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
     d_means = None if x.means is None else cells.empty(S.stencils)
     d_stop = flux.new_empty(cells.programs(_gather_backward), S.parts * S.stencils)
     cells.launch(
-        _gather_backward, edges, next_edges, spread, x.gather.contiguous(), *steering,
+        _gather_backward, active, next_edges, spread, x.gather.contiguous(), *steering,
         d_flux, d_next, flux, contrast, d_edges, d_odds, d_stop, d_responses, d_means, d_variance,
         *inputs, x.dilation,
     )  # fmt: skip
@@ -216,7 +224,7 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
         "taps": of_taps,
         "gather": lambda: weight_gradients.of_matrix(cells, d_edges, contrast).view_as(x.gather),
         "gather_bias": lambda: weight_gradients.of_bias(d_edges),
-        "spread": lambda: weight_gradients.of_convolution(cells, d_next, edges, x.dilation),
+        "spread": lambda: weight_gradients.of_convolution(cells, d_next, active, x.dilation),
         "spread_bias": lambda: weight_gradients.of_bias(d_next),
         "steer": lambda: weight_gradients.of_matrix(cells, d_odds, next_edges).view_as(x.steer),
         "steer_bias": lambda: weight_gradients.of_bias(d_odds),
@@ -225,7 +233,7 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
     return {name: gradients[name]() for name in given.wanted}
 
 
-@kernel
+@Kernel
 def _respond(
     mirrored: tl.tensor, taps: tl.tensor, responses: tl.tensor,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
@@ -240,7 +248,7 @@ def _respond(
     blocks.store(responses, cell, exists, blocks.planes(S.stencils), S.stencils, found)
 
 
-@inlined
+@Inlined
 def _diffusivity(
     driving: tl.tensor, odds: tl.tensor, d_flux: tl.tensor, sigma: tl.tensor
 ) -> tl.tuple:
@@ -249,7 +257,7 @@ def _diffusivity(
     return gate * bound, bound, d_flux * sigma * driving * bound * gate * (1 - gate)
 
 
-@kernel
+@Kernel
 def _conduct_backward(
     next_edges: tl.tensor, steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor,
     d_flux: tl.tensor, d_result: tl.tensor, d_next: tl.tensor,
@@ -264,7 +272,7 @@ def _conduct_backward(
     d_active = blocks.zeros(cell, feature)
     for first in range(0, S.stencils, _STENCILS):
         stencil = first + tl.arange(0, _STENCILS)
-        response = blocks.load(responses, cell, stencil, S.stencils)
+        response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
         by_flux = blocks.load(d_flux, cell, stencil, S.stencils)
         for part in tl.static_range(tl.constexpr(S.parts)):
             driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
@@ -276,9 +284,9 @@ def _conduct_backward(
     blocks.store(d_next, cell, exists, feature, S.features, found)
 
 
-@kernel
+@Kernel
 def _gather_backward(
-    gathered: tl.tensor, next_edges: tl.tensor, spread: tl.tensor, gather: tl.tensor,
+    rectified: tl.tensor, next_edges: tl.tensor, spread: tl.tensor, gather: tl.tensor,
     steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor, d_flux: tl.tensor, d_next: tl.tensor,
     fluxes: tl.tensor, contrasts: tl.tensor, d_edges: tl.tensor, d_odds: tl.tensor,
     d_stop: tl.tensor, d_responses: tl.tensor, d_means: tl.tensor, d_variance: tl.tensor,
@@ -299,17 +307,17 @@ def _gather_backward(
         by_edges = blocks.add_product(
             by_edges, theirs, _spread_matrix(spread, n, S), S.precision.gradients
         )
-    by_edges = tl.where(blocks.load(gathered, cell, feature, S.features) > 0, by_edges, 0)
+    by_edges = tl.where(blocks.load(rectified, cell, feature, S.features) > 0, by_edges, 0)
     by_edges += blocks.load(d_next, cell, feature, S.features)
     blocks.store(d_edges, cell, exists, feature, S.features, by_edges)
 
     sigma = blocks.deviations(variance, run, variances, cell)
     active = blocks.rectified(blocks.load(next_edges, cell, feature, S.features), S)
-    by_log_variance = tl.full((BLOCK, _STENCILS), 0, tl.float32)
+    by_log_variance = tl.full((BLOCK, 1), 0, tl.float32)
     d_stop += tl.program_id(0).to(tl.int64) * (S.parts * S.stencils)
     for first in range(0, S.stencils, _STENCILS):
         stencil = first + tl.arange(0, _STENCILS)
-        response = blocks.load(responses, cell, stencil, S.stencils)
+        response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
         by_flux = blocks.load(d_flux, cell, stencil, S.stencils)
         flux, by_response = blocks.zeros(cell, stencil), blocks.zeros(cell, stencil)
         for part in tl.static_range(tl.constexpr(S.parts)):
@@ -324,7 +332,7 @@ def _gather_backward(
             by_driving = by_flux * g + 2 * by_z * driving / sigma
             flux += g * driving * sigma
             by_response += by_driving
-            by_log_variance -= by_z * z
+            by_log_variance -= blocks.total(by_z * z, 1)[:, None]
             if part == 1:
                 blocks.store(d_means, cell, exists, stencil, S.stencils, -by_driving)
             row = cell * S.parts + part

@@ -11,25 +11,34 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.runtime.interpreter import InterpretedFunction
 
 from torchpde._engine.backends.triton import compiler
 
 
-def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit`, which would otherwise compile again for a size of 1, or one that 16 divides."""
-    parameters = inspect.signature(function).parameters.values()
-    return triton.jit(
-        function, do_not_specialize=[p.name for p in parameters if p.annotation is tl.int32]
-    )
+class Kernel:
+    """`triton.jit`, but it asks at each launch whether to interpret, and not once at import."""
+
+    def __init__(self, function: Callable[..., None]):
+        self.name, parameters = function.__name__, inspect.signature(function).parameters.values()
+        # Triton would compile again for a size of 1, or one that 16 divides.
+        sizes = [parameter.name for parameter in parameters if parameter.annotation is tl.int32]
+        self.compiled = triton.JITFunction(function, do_not_specialize=sizes)
+        self.interpreted = InterpretedFunction(function)
+        #: Triton's own search for a binary takes longer than a GPU does on a small image.
+        self.binaries: dict[Hashable, Any] = {}
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """`triton.jit`, for what kernels call. The interpreter is quicker with plain functions."""
-    return function if compiler.is_interpreting() else triton.jit(function)
+class Inlined(triton.JITFunction):
+    """What kernels call. For the interpreter it is a plain function, which is far quicker."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.fn(*arguments)
 
 
-IEEE, THREE_TF32, TF32, HALF = map(tl.constexpr, range(4))
-"""The formats of a product's factors. Three products in TF32 are about as fine as one in IEEE."""
+IEEE, THREE_TF32, TF32, HALF, THREE_HALF = map(tl.constexpr, range(5))
+"""The formats of a product's factors. Split into high and low parts, they take three products,
+which are about as fine as one in IEEE's float32."""
 
 
 @dataclass(frozen=True)
@@ -64,10 +73,10 @@ def precision_on(device: torch.device) -> Precision:
 
 @cache
 def gpu_precision(may_round: bool, is_nvidia: bool) -> Precision:
-    exact = (THREE_TF32 if is_nvidia else IEEE).value
-    if not may_round:
-        return Precision(exact, exact, exact)
-    return Precision(exact, HALF.value, TF32.value if is_nvidia else exact)
+    if not is_nvidia:
+        return Precision(edges=(HALF if may_round else IEEE).value)
+    formats = (THREE_HALF, HALF, TF32) if may_round else [THREE_TF32] * 3
+    return Precision(*(each.value for each in formats))
 
 
 @dataclass(frozen=True)
@@ -106,17 +115,20 @@ class Block(NamedTuple):
 
     cells: int = 64
     warps: int = 4
-    stages: int = 2
+    stages: int = 3
+    """Of a loop's pipeline. With 1, Triton 3.6 builds kernels that crash an H100."""
+    registers: int | None = None
+    """Left to itself, NVIDIA's assembler may spill a few, so that one more program fits."""
 
 
-BLOCKS: dict[str, Block] = {}
-"""By a kernel's name, where the default is not the quickest."""
+# By a kernel's name, where the default is not the quickest on an H100.
+BLOCKS = {"_arrange": Block(4), "_mirror": Block(128), "_fold": Block(32), "_resample": Block(512)}
+BLOCKS |= dict.fromkeys(
+    ("_conduct_backward", "_gather_backward", "_attend_backward", "_sum_products", "_share"),
+    Block(32, 2, 2, 255),
+)
 # The interpreter's time goes by the number of programs.
 _MOST_INTERPRETED_CELLS = 4096
-
-
-# Triton would take longer to find a kernel's binary than a GPU takes to run it on a small image.
-_binaries: dict[Hashable, Any] = {}
 
 
 class Cells:
@@ -124,6 +136,7 @@ class Cells:
 
     def __init__(self, field: Tensor, sizes: Sizes):
         self.sizes, self.device = sizes, field.device
+        self._is_interpreted = compiler.is_interpreting()
         self.shape = (len(field), *field.shape[2:])
         self.count = math.prod(self.shape)
         self.sides = (1,) * (4 - len(self.shape)) + self.shape[1:]
@@ -131,30 +144,33 @@ class Cells:
     def empty(self, planes: int, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.empty(*self.shape, planes, dtype=dtype, device=self.device)
 
-    def block(self, function: Any, most: int = _MOST_INTERPRETED_CELLS) -> Block:
-        if compiler.is_interpreting():
+    def block(self, function: Kernel, most: int = _MOST_INTERPRETED_CELLS) -> Block:
+        if self._is_interpreted:
             return Block(min(max(1 << self.count.bit_length(), 16), most, _MOST_INTERPRETED_CELLS))
-        return BLOCKS.get(function.fn.__name__, Block())
+        return BLOCKS.get(function.name, Block())
 
-    def programs(self, function: Any) -> int:
+    def programs(self, function: Kernel) -> int:
         return -(-self.count // self.block(function).cells)
 
     def launch(
-        self, function: Any, *arguments: Any, grid: tuple[int, ...] | None = None,
+        self, function: Kernel, *arguments: Any, grid: tuple[int, ...] | None = None,
         block: Block | None = None, sizes: Sizes | None = None, **constants: Any,
     ) -> None:  # fmt: skip
         """A kernel's last parameters are `count`, the `sides`, `S`, `BLOCK` and the `constants`."""
         block, sizes = block or self.block(function), sizes or self.sizes
         grid = (*(grid or (-(-self.count // block.cells),)), 1, 1)[:3]
-        pointers = [a if a is None else a.data_ptr() % 16 for a in arguments if type(a) is not int]
-        variant = id(function), self.device, block, sizes, *constants.values(), *pointers
         arguments = *arguments, self.count, *self.sides, sizes, block.cells, *constants.values()
-        if binary := _binaries.get(variant):
+        if self._is_interpreted:
+            function.interpreted[grid](*arguments)
+            return
+        forms = [a.data_ptr() % 16 if isinstance(a, Tensor) else -(a is None) for a in arguments]
+        variant = self.device, block, sizes, *constants.values(), *forms
+        if binary := function.binaries.get(variant):
             binary[grid](*arguments)
         else:
-            _binaries[variant] = function[grid](
-                *arguments, num_warps=block.warps, num_stages=block.stages
-            )
+            options = {"num_warps": block.warps, "num_stages": block.stages}
+            options |= {} if torch.version.hip else {"maxnreg": block.registers}  # type: ignore[dict-item]
+            function.binaries[variant] = function.compiled[grid](*arguments, **options)
 
     def variance(self, variance: Tensor) -> tuple[Tensor, int, int]:
         """For `deviations`: the values, how many cells in a row share one, and their number."""

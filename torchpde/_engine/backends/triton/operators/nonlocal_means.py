@@ -6,7 +6,6 @@ two cells is symmetric, so each cell can gather its whole gradient.
 
 from typing import NamedTuple
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -14,9 +13,9 @@ from torchpde._engine.backends.operators.library import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
     Cells,
+    Inlined,
+    Kernel,
     Sizes,
-    inlined,
-    kernel,
     precision_on,
 )
 from torchpde._numerics.nonlocal_means import LONGEST_KEY, WINDOW, MeansInputs
@@ -24,9 +23,7 @@ from torchpde._numerics.operators import Backward
 
 _LONGEST_KEY, _WINDOW = tl.constexpr(LONGEST_KEY), tl.constexpr(WINDOW)
 # How many cells of a window a block is compared with at a time, forward and backward.
-_OTHERS, _OTHERS_BACKWARD = tl.constexpr(64), tl.constexpr(32)
-# Values are stored in this many grey levels, so that half precision holds millions.
-_VALUE_UNIT = tl.constexpr(64.0)
+_OTHERS, _OTHERS_BACKWARD = tl.constexpr(64), tl.constexpr(16)
 
 
 def sizes(x: MeansInputs) -> Sizes:
@@ -52,8 +49,10 @@ class _Described(NamedTuple):
 def _description(x: MeansInputs) -> _Described:
     cells, edges = Cells(x.edges, S := sizes(x)), x.edges.movedim(1, -1).contiguous()
     mirrored = [stencil_bank.mirror(cells, image) for image in (x.u, x.f)]
-    taps = [stencil_bank.tap_matrix(each) for each in (x.key_taps, x.taps)]
-    keys, *others = (cells.empty(n, S.precision.dtype) for n in (S.keys, S.stencils, S.features))
+    taps = [stencil_bank.tap_matrix(cells, each) for each in (x.key_taps, x.taps)]
+    # In half precision a value has a high and a low part, since means are compared with the noise.
+    planes = S.keys, S.stencils * (1 + S.precision.is_rounded), S.features
+    keys, *others = (cells.empty(n, S.precision.dtype) for n in planes)
     fields = keys, cells.empty(1), *others
     cells.launch(
         _describe, *mirrored, *taps, edges, *_weights(x), *fields, *cells.variance(x.variance)
@@ -65,9 +64,7 @@ def _weights(x: MeansInputs) -> list[Tensor]:
     return [x.attend.contiguous(), x.attend_bias.contiguous(), x.share.contiguous()]
 
 
-def _by_windows(
-    cells: Cells, function: triton.JITFunction, shift: int, *arguments: Tensor | None
-) -> None:
+def _by_windows(cells: Cells, function: Kernel, shift: int, *arguments: Tensor | None) -> None:
     batch, down, across = cells.shape[0], *(-(-(n + shift) // WINDOW) for n in cells.shape[1:])
     block = cells.block(function, most=WINDOW**2)
     grid = (batch * down * across * WINDOW**2 // block.cells,)
@@ -81,19 +78,19 @@ def forward(x: MeansInputs) -> tuple[Tensor, Tensor]:
     return means.movedim(-1, 1), next_edges.movedim(-1, 1)
 
 
-@inlined
+@Inlined
 def _attend_matrix(attend: tl.tensor, S: tl.constexpr) -> tl.tensor:
     key, feature = blocks.planes(S.keys), blocks.planes(S.features)
     return blocks.matrix(attend, key, S.keys, feature, S.features, S.features)
 
 
-@inlined
+@Inlined
 def _share_matrix(share: tl.tensor, S: tl.constexpr) -> tl.tensor:
     feature = blocks.planes(S.features)
     return blocks.matrix(share, feature, S.features, feature, S.features, S.features)
 
 
-@inlined
+@Inlined
 def _key_factors(
     mirrored: tl.tensor, key_taps: tl.tensor, active: tl.tensor, attend: tl.tensor, bias: tl.tensor,
     sigma: tl.tensor, place: tl.tuple, sides: tl.tuple, S: tl.constexpr,
@@ -111,7 +108,12 @@ def _key_factors(
     return response, attention, tl.rsqrt(1 + length * (1 / _LONGEST_KEY))[:, None]
 
 
-@kernel
+@Inlined
+def _value_row(cell: tl.tensor, S: tl.constexpr) -> tl.tensor:
+    return 2 * cell if S.precision.is_rounded else cell
+
+
+@Kernel
 def _describe(
     mirrored_u: tl.tensor, mirrored_f: tl.tensor, key_taps: tl.tensor, taps: tl.tensor,
     edges: tl.tensor, attend: tl.tensor, bias: tl.tensor, share: tl.tensor,
@@ -141,11 +143,15 @@ def _describe(
     value = stencil_bank.responses(
         mirrored_f, taps, place, sides, S.stencils, S.precision.stencils, S
     )
-    value = blocks.bounded(value * (1 / _VALUE_UNIT), S)
-    blocks.store(values, cell, exists, blocks.planes(S.stencils), S.stencils, value)
+    value = blocks.bounded(value * (1 / blocks.GREY_LEVELS), S)
+    stencil = blocks.planes(S.stencils)
+    blocks.store(values, _value_row(cell, S), exists, stencil, S.stencils, value)
+    if S.precision.is_rounded:
+        low = value - value.to(tl.float16)
+        blocks.store(values, _value_row(cell, S) + 1, exists, stencil, S.stencils, low)
 
 
-@inlined
+@Inlined
 def _in_window(
     first: tl.tensor, COUNT: tl.constexpr, shift: tl.tensor, height: tl.tensor, width: tl.tensor,
     BLOCK: tl.constexpr,
@@ -160,7 +166,7 @@ def _in_window(
     return tl.where(exists, (window // (across * down) * height + y) * width + x, 0), exists
 
 
-@inlined
+@Inlined
 def _own_cells(
     shift: tl.tensor, height: tl.tensor, width: tl.tensor, BLOCK: tl.constexpr
 ) -> tl.tuple:
@@ -168,7 +174,7 @@ def _own_cells(
     return _in_window(first, BLOCK, shift, height, width, BLOCK)
 
 
-@inlined
+@Inlined
 def _keys_of(
     keys: tl.tensor, lengths: tl.tensor, cell: tl.tensor, exists: tl.tensor, S: tl.constexpr
 ) -> tl.tuple:
@@ -177,14 +183,15 @@ def _keys_of(
     return key, tl.load(lengths + cell, exists, 1e4)
 
 
-@inlined
+@Inlined
 def _likeness(own: tl.tuple, others: tl.tuple, S: tl.constexpr) -> tl.tensor:
-    """``exp(−|keyᵢ − keyⱼ|²/2)``"""
+    """``exp(−|keyᵢ − keyⱼ|²/2)``, rounded as products take it, so that a row's sum is theirs."""
     lengths = -(own[1][:, None] + others[1][None, :])
-    return tl.exp(blocks.add_product(lengths, own[0], tl.trans(others[0]), S.precision.edges))
+    found = tl.exp(blocks.add_product(lengths, own[0], tl.trans(others[0]), S.precision.edges))
+    return found.to(own[0].dtype).to(tl.float32)
 
 
-@kernel
+@Kernel
 def _attend(
     keys: tl.tensor, lengths: tl.tensor, values: tl.tensor, shared: tl.tensor,
     edges: tl.tensor, means: tl.tensor, next_edges: tl.tensor, shift: tl.int32,
@@ -200,12 +207,14 @@ def _attend(
         other, is_inside = _in_window(first, _OTHERS, shift, height, width, BLOCK)
         likeness = _likeness(own, _keys_of(keys, lengths, other, is_inside, S), S)
         weight += blocks.total(likeness, 1)
-        theirs = blocks.load_where(values, other, is_inside, stencil, S.stencils)
-        mean = blocks.add_product(mean, likeness, theirs, S.precision.edges)
+        for part in tl.static_range(tl.constexpr(1 + S.precision.is_rounded)):
+            row = _value_row(other, S) + part
+            theirs = blocks.load_where(values, row, is_inside, stencil, S.stencils)
+            mean = blocks.add_product(mean, likeness, theirs, S.precision.edges)
         their_edges = blocks.load_where(shared, other, is_inside, feature, S.features)
         e = blocks.add_product(e, likeness, their_edges, S.precision.edges)
     blocks.store(
-        means, cell, exists, stencil, S.stencils, mean * (1 / weight * _VALUE_UNIT)[:, None]
+        means, cell, exists, stencil, S.stencils, mean * (1 / weight * blocks.GREY_LEVELS)[:, None]
     )
     e = blocks.load(edges, cell, feature, S.features) + e * (1 / weight)[:, None]
     blocks.store(next_edges, cell, exists, feature, S.features, e)
@@ -248,7 +257,7 @@ def backward(x: MeansInputs, given: Backward) -> dict[str, Tensor]:
     return {name: gradients[name]() for name in given.wanted}
 
 
-@kernel
+@Kernel
 def _normalise_backward(
     keys: tl.tensor, lengths: tl.tensor, edges: tl.tensor, means: tl.tensor, next_edges: tl.tensor,
     d_means: tl.tensor, d_next: tl.tensor,
@@ -264,29 +273,31 @@ def _normalise_backward(
     for first in range(0, _WINDOW * _WINDOW, _OTHERS):
         other, is_inside = _in_window(first, _OTHERS, shift, height, width, BLOCK)
         weight += blocks.total(_likeness(own, _keys_of(keys, lengths, other, is_inside, S), S), 1)
-    by_value = blocks.load(d_means, cell, stencil, S.stencils) / weight[:, None]
-    by_edges = blocks.load(d_next, cell, feature, S.features) / weight[:, None]
+    by_value = blocks.as_factor(
+        blocks.load(d_means, cell, stencil, S.stencils) / weight[:, None], S
+    )
+    by_edges = blocks.as_factor(blocks.load(d_next, cell, feature, S.features) / weight[:, None], S)
     taken = blocks.load(next_edges, cell, feature, S.features) - blocks.load(
         edges, cell, feature, S.features
     )
     by_weight = blocks.total(by_value * blocks.load(means, cell, stencil, S.stencils), 1)
     tl.store(d_weights + cell, -by_weight - blocks.total(by_edges * taken, 1), exists)
-    blocks.store(d_value_sums, cell, exists, stencil, S.stencils, by_value * _VALUE_UNIT)
+    blocks.store(d_value_sums, cell, exists, stencil, S.stencils, by_value * blocks.GREY_LEVELS)
     blocks.store(d_edge_sums, cell, exists, feature, S.features, by_edges)
 
 
-@inlined
+@Inlined
 def _exchange_backward(
     by_likeness: tl.tensor, by_own: tl.tensor, likeness: tl.tensor, field: tl.tensor,
     d_sums: tl.tensor, cell: tl.tensor, other: tl.tensor, is_inside: tl.tensor,
-    PLANES: tl.constexpr, S: tl.constexpr,
+    PLANES: tl.constexpr, ROWS: tl.constexpr, S: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """Add the gradients through what cells take of a field from the others, and give to them."""
     plane = blocks.planes(PLANES)
-    theirs = blocks.load_where(field, other, is_inside, plane, PLANES)
+    theirs = blocks.load_where(field, other * ROWS, is_inside, plane, PLANES)
     by_their_sums = blocks.load_where(d_sums, other, is_inside, plane, PLANES)
     own, by_own_sums = (
-        blocks.load(field, cell, plane, PLANES),
+        blocks.load(field, cell * ROWS, plane, PLANES),
         blocks.load(d_sums, cell, plane, PLANES),
     )
     by_likeness = blocks.add_product(
@@ -298,7 +309,7 @@ def _exchange_backward(
     return by_likeness, blocks.add_product(by_own, likeness, by_their_sums, S.precision.gradients)
 
 
-@kernel
+@Kernel
 def _attend_backward(
     keys: tl.tensor, lengths: tl.tensor, values: tl.tensor, shared: tl.tensor,
     d_value_sums: tl.tensor, d_edge_sums: tl.tensor, d_weights: tl.tensor,
@@ -326,39 +337,25 @@ def _attend_backward(
         likeness = _likeness(own, theirs, S)
         by_likeness = by_weight[:, None] + tl.load(d_weights + other, is_inside, 0)[None, :]
         by_likeness, by_value = _exchange_backward(
-            by_likeness,
-            by_value,
-            likeness,
-            values,
-            d_value_sums,
-            cell,
-            other,
-            is_inside,
-            S.stencils,
-            S,
-        )
+            by_likeness, by_value, likeness, values, d_value_sums, cell, other, is_inside,
+            S.stencils, 1 + S.precision.is_rounded, S,
+        )  # fmt: skip
         by_likeness, by_shared = _exchange_backward(
-            by_likeness,
-            by_shared,
-            likeness,
-            shared,
-            d_edge_sums,
-            cell,
-            other,
-            is_inside,
-            S.features,
-            S,
-        )
+            by_likeness, by_shared, likeness, shared, d_edge_sums, cell, other, is_inside,
+            S.features, 1, S,
+        )  # fmt: skip
         # A cell's own term cancels, but for its rounding.
-        pulls = tl.where(cell[:, None] == other[None, :], 0, by_likeness * likeness)
+        pulls = tl.where(
+            cell[:, None] == other[None, :], 0, blocks.as_factor(by_likeness * likeness, S)
+        )
         by_key = blocks.add_product(by_key, pulls, theirs[0], S.precision.gradients)
         pull += blocks.total(pulls, 1)
     blocks.store(d_keys, cell, exists, key, S.keys, by_key - pull[:, None] * own[0])
-    blocks.store(d_values, cell, exists, stencil, S.stencils, by_value * (1 / _VALUE_UNIT))
+    blocks.store(d_values, cell, exists, stencil, S.stencils, by_value * (1 / blocks.GREY_LEVELS))
     blocks.store(d_shared, cell, exists, feature, S.features, by_shared)
 
 
-@kernel
+@Kernel
 def _describe_backward(
     mirrored_u: tl.tensor, key_taps: tl.tensor, edges: tl.tensor,
     attend: tl.tensor, bias: tl.tensor, share: tl.tensor,

@@ -19,11 +19,11 @@ _TOLERANCES = {False: (1e-3, 2e-2), True: (1e-2, 1e-1)}
 def _with_small_fields(inputs: Any) -> Any:
     """On the CPU."""
     generator, dims = torch.Generator().manual_seed(0), inputs[0].ndim - 2
-    batch, *sides = _ON_THE_CPU if inputs[0].is_cpu else _ON_A_DEVICE
-    pixels, of_cells = sides[-dims:], [cells(side) for side in sides[-dims:]]
+    batch, *size = _ON_THE_CPU if inputs[0].is_cpu else _ON_A_DEVICE
+    pixels, of_cells = size[-dims:], [cells(side) for side in size[-dims:]]
     # Each field's size, and the range of its values.
-    fields = dict.fromkeys(("u", "f"), (pixels, 90, 120))
-    fields |= {"edges": (of_cells, -1, 1), "means": (of_cells, -20, 20)}
+    fields = dict.fromkeys(("u", "f", "image"), (pixels, 90, 120))
+    fields |= {"edges": (of_cells, -1, 1), **dict.fromkeys(("means", "flux"), (of_cells, -20, 20))}
     fields |= {
         "variance": (of_cells, 400, 900),
         "fine": (pixels, -1, 1),
@@ -38,7 +38,8 @@ def _with_small_fields(inputs: Any) -> Any:
         return field.uniform_(low, high, generator=generator)
 
     tensors = {name: t for name, t in inputs._asdict().items() if isinstance(t, Tensor)}
-    return inputs._replace(**{name: small(name, tensor) for name, tensor in tensors.items()})
+    sides = {"height": pixels[-2], "width": pixels[-1]} if "flux" in tensors else {}
+    return inputs._replace(**sides, **{name: small(name, t) for name, t in tensors.items()})
 
 
 def compare_with_reference(
@@ -57,7 +58,7 @@ def compare_with_reference(
     results, expected = tree_leaves(kernels.forward(moved)), tree_leaves(operator.reference(plain))
     if not all(_agree(*pair, for_values) for pair in zip(results, expected, strict=True)):
         raise differing("results", device)
-    if backward and kernels.backward:
+    if backward:
         cotangents = [result.detach().cos() for result in expected]
         given = Backward(results, [each.to(device) for each in cotangents], set(leaves), False)
         found = kernels.backward(moved, given)

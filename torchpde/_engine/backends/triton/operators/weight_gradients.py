@@ -8,15 +8,16 @@ import triton.language as tl
 from torch import Tensor
 
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank
-from torchpde._engine.backends.triton.operators.launching import Cells, Sizes, kernel
+from torchpde._engine.backends.triton.operators.launching import Cells, Kernel, Sizes
 
-_PROGRAMS = 528
+# Enough to fill a large GPU, and the taps of each.
+_PROGRAMS, _TAPS = 2048, tl.constexpr(64)
 
 
 def of_taps(cells: Cells, gradient: Tensor, mirrored: Tensor) -> Tensor:
     """As a `tap_matrix`."""
     taps = cells.sizes.taps
-    return _summed(cells, gradient, mirrored, "patches", taps, -(-taps // stencil_bank.TAPS.value))
+    return _summed(cells, gradient, mirrored, "patches", taps, -(-taps // _TAPS.value))
 
 
 def of_matrix(cells: Cells, gradient: Tensor, field: Tensor) -> Tensor:
@@ -24,11 +25,11 @@ def of_matrix(cells: Cells, gradient: Tensor, field: Tensor) -> Tensor:
     return _summed(cells, gradient, field, "cells", field.shape[-1], 1)
 
 
-def of_convolution(cells: Cells, gradient: Tensor, edges: Tensor, dilation: int) -> Tensor:
-    """Of a layer that reads each cell's neighbours in the edge field, rectified."""
+def of_convolution(cells: Cells, gradient: Tensor, active: Tensor, dilation: int) -> Tensor:
+    """Of a layer that reads each cell's neighbours in the rectified edge field."""
     S = cells.sizes
     found = _summed(
-        cells, gradient, edges, "neighbours", 3**S.dims * S.features, 3**S.dims, dilation
+        cells, gradient, active, "neighbours", 3**S.dims * S.features, 3**S.dims, dilation
     )
     return found.view(S.features, *[3] * S.dims, S.features).movedim(-1, 1)
 
@@ -60,7 +61,7 @@ def _summed(
     return sums.sum(0)
 
 
-@kernel
+@Kernel
 def _sum_products(
     gradient: tl.tensor, source: tl.tensor, sums: tl.tensor, dilation: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
@@ -70,7 +71,7 @@ def _sum_products(
     sides = depth, height, width
     group, run = tl.program_id(0), tl.program_id(1)
     if READS == "patches":
-        column = group * stencil_bank.TAPS + tl.arange(0, stencil_bank.TAPS)
+        column = group * _TAPS + tl.arange(0, _TAPS)
     elif READS == "neighbours":
         feature = blocks.planes(S.features)
         column = tl.where(feature < S.features, group * S.features + feature, INPUTS)
@@ -85,7 +86,7 @@ def _sum_products(
             read = stencil_bank.patches(source, place, sides, column, S)
         elif READS == "neighbours":
             near, is_inside = blocks.neighbour(cell, place, sides, group, dilation, S)
-            read = tl.maximum(blocks.load_where(source, near, is_inside, feature, S.features), 0)
+            read = blocks.load_where(source, near, is_inside, feature, S.features)
         else:
             read = tl.maximum(blocks.load(source, cell, column, INPUTS), 0)
         by_output = blocks.load_where(gradient, cell, exists, output, OUTPUTS)
