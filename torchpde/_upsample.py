@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._engine.route import CHOICES
-from torchpde._numerics.grid import Grid
 from torchpde._steady.operator import smoothest_with_means
 from torchpde._steady.system import block_means, fill_blocks
 from torchpde._util.checks import one_of, positive_number
@@ -120,7 +119,7 @@ def _block(coarse: Tensor, name: str, fine: Tensor) -> list[int]:
 
 def _conductances(guide: Tensor, smooth: Tensor, means: Tensor, contrast: float | Tensor) -> Tensor:
     """The guide counts three times as much as the map, as the colours of a photograph do."""
-    grid, image = Grid((1.0,) * (guide.ndim - 2)), tuple(range(1, guide.ndim))
+    image = tuple(range(1, guide.ndim))
     span = guide.amax(image, keepdim=True) - guide.amin(image, keepdim=True)
     deviation = torch.linalg.vector_norm(means, dim=image, keepdim=True) / math.sqrt(
         math.prod(means.shape[1:])
@@ -130,11 +129,10 @@ def _conductances(guide: Tensor, smooth: Tensor, means: Tensor, contrast: float 
         for share, unit in ((0.75, _COLOUR_DEVIATION * span), (0.25, deviation))
     ]
     faces = []
-    for axis in grid.axes:
-        of_guide, of_map = (
-            grid.forward(u, axis).abs().mean(1, keepdim=True) for u in (guide, smooth)
-        )
-        faces.append(torch.reciprocal(1 + (of_guide * weights[0] + of_map * weights[1]) ** 2))
+    for dim in range(2, guide.ndim):
+        of_guide, of_map = (u.diff(dim=dim).abs().mean(1, keepdim=True) for u in (guide, smooth))
+        d = torch.addcmul(of_guide * weights[0], of_map, weights[1])
+        faces.append(F.pad(torch.reciprocal(1 + d * d), [0, 0] * (guide.ndim - 1 - dim) + [0, 1]))
     return torch.cat(faces, 1)
 
 

@@ -54,7 +54,8 @@ def _laid_out_for(kernel: Kernel, images: Sequence[Tensor]) -> list[Tensor]:
     used = {0, *program.live[: program.inputs], *program.evolving}
     for i, image in enumerate(torch.broadcast_tensors(*images)):
         if i in kernel.shared:
-            image = images[i].expand(len(image), 1, *image.shape[2:])
+            shape = (image.shape[0], 1, *image.shape[2:])
+            image = images[i] if images[i].shape == shape else images[i].expand(shape)
         laid_out.append(image.contiguous() if i in used else image)
     return laid_out
 

@@ -15,11 +15,12 @@ from torchpde._engine.preludes import guide_images
 from torchpde._engine.problem import Problem, State
 from torchpde._engine.self_test import compile_and_test
 from torchpde._engine.tracing import Programs, obstacle, programs_of
+from torchpde._engine.wide import WideKernel
 from torchpde._graph.gather import is_wide
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace
-from torchpde._util.tensors import is_capturing, may_be_recomputed
+from torchpde._util.tensors import is_capturing, is_readable, may_be_recomputed
 
 # Seconds for one eager operation: to launch it, and per cell in and out of the cache.
 _LAUNCH, _CACHED_CELL, _UNCACHED_CELL, _CACHE_CELLS = 4e-6, 1.5e-10, 6e-10, 1 << 20
@@ -164,6 +165,9 @@ class FusedStepper(Stepper):
 
     def whole_call(self, scale: Tensor) -> WholeCall:
         problem, programs = self.problem, self.programs
+        if self._may_keep_units():
+            run, maps = self._bind(programs.step, range(problem.steps)), self.maps(programs.step)
+            return lambda x, _: run([*[x.to(scale.dtype)] * 2, *maps])[0]
         factors = torch.stack([scale, problem.unit], -1).flatten(2)
         factors = factors.expand(*problem.data.shape[:2], 2).contiguous()
         maps, images_of = self._coefficient_maps(), self._bind_preludes()
@@ -180,6 +184,14 @@ class FusedStepper(Stepper):
             return state[0]
 
         return solve
+
+    def _may_keep_units(self) -> bool:
+        """A linear step needs no grey levels, which a wide kernel would not get for free."""
+        problem, programs = self.problem, self.programs
+        is_bare = problem.is_linear and programs.start is None and problem.guide is None
+        if not (is_bare and isinstance(self.kernels[programs.step.program], WideKernel)):
+            return False
+        return is_readable(problem.unit) and bool(problem.unit.all())
 
     def _coefficient_maps(self) -> list[Tensor]:
         return [self.problem.tables[name][0] for name in self.programs.maps]

@@ -64,6 +64,8 @@ class Problem:
     """How often the steps are expected to run, if the caller drives the stepper itself."""
     amplifies_rounding: bool = False
     """Whether a step is so long that the last bit may grow, so that routes should round alike."""
+    is_linear: bool = False
+    """Whether the result is proportional to the data."""
     is_fusable: bool = True
     """False if the model says that its step is not worth tracing."""
     operators: tuple[Any, ...] = ()

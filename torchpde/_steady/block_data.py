@@ -24,21 +24,29 @@ def solve_for_blocks(
     tolerance: float,
     backend: str,
 ) -> Tensor:
-    links, degree = system.links(), min(_DEGREE_PER_FACTOR * max(block), _LONGEST_DEGREE)
-    smoother = Smoother(system, links, f, degree, backend)
+    links = Links(system.faces(), system.lam)
+    degree = min(_DEGREE_PER_FACTOR * max(block), _LONGEST_DEGREE)
+    diagonal, ones = links.diagonal(), torch.ones_like(system.lam)
+    smoother = Smoother(system, diagonal, f, degree, backend, has_data=False)
+    shares, _ = Smoother(_cut_apart(system, links, block), diagonal, ones, degree, backend).smooth(
+        ones
+    )
+
+    # Along the first axis, the sums of the blocks are broadcast, which saves filling them in.
+    def by_blocks(u: Tensor) -> Tensor:
+        return u.unflatten(2, (-1, block[0]))
 
     def sums(u: Tensor) -> Tensor:
-        return fill_blocks(block_sums(u, block), block, u.shape[2:])
+        size = f.shape[2] // block[0], *f.shape[3:]
+        return fill_blocks(block_sums(u, block), [1, *block[1:]], size)[:, :, :, None]
 
-    apart = _cut_apart(system, links, block)
-    ones = torch.ones_like(links.ground)
-    shares, _ = Smoother(apart, links, ones, degree, backend).smooth(ones)
-    shares /= sums(shares)
+    by_blocks(shares).div_(sums(shares))
 
     def precondition(b: Tensor) -> tuple[Tensor, Tensor]:
         # In place, since what only presses against the means would swamp the rest of a residual.
-        z, _ = smoother.smooth(b.sub_(sums(b * shares)))
-        z.addcmul_(shares, sums(z), value=-1)
+        by_blocks(b).sub_(sums(b * shares))
+        z, _ = smoother.smooth(b, reports=False)
+        by_blocks(z).addcmul_(by_blocks(shares), sums(z), value=-1)
         return z, smoother.residual(None, z).neg_()
 
     return conjugate_gradients.solve(

@@ -59,18 +59,19 @@ def _iterate(
 ) -> tuple[Tensor, int]:
     """The solution for a `residual`, which is spent, and the iterations that it took."""
     u, direction, pushed = torch.zeros_like(z), z, applied
-    energy, moving = _dot(residual, z), _largest(z) > goal
+    energy, moving = _dot(residual, z), goal.new_ones(goal.shape, dtype=torch.bool)
     for count in range(1, most + 1):
         # A plane that has converged rests, so that the others of its batch do not affect it.
-        length = torch.where(moving, energy / _dot(direction, pushed), 0)
+        curvature = _dot(direction, pushed)
+        length = torch.where(moving & (curvature > 0), energy / curvature, 0)
         u.addcmul_(direction, length)
-        z, applied = precondition(residual.addcmul_(pushed, length, value=-1))
-        moving = _largest(z) > goal
+        moving = moving & (_largest(z) > goal)
         if (z.is_cpu or count % _ITERATIONS_PER_WAIT == 0) and not moving.any():
             break
+        z, applied = precondition(residual.addcmul_(pushed, length, value=-1))
         before, energy = energy, _dot(residual, z)
         inertia = torch.where(moving, energy / before, 0)
-        direction, pushed = z.addcmul_(direction, inertia), applied.addcmul_(pushed, inertia)
+        direction, pushed = torch.addcmul(z, direction, inertia), applied.addcmul_(pushed, inertia)
     return u, count
 
 

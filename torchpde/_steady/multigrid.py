@@ -26,7 +26,7 @@ class Multigrid:
         self.smoothers: list[Smoother] = []
         self._factors, degree = [factor] * len(links.faces), int(_DEGREE_PER_FACTOR * factor)
         while not self.smoothers or math.prod(like.shape[2:]) > _MOST_UNKNOWNS:
-            self.smoothers.append(Smoother(system, links, like, degree, backend))
+            self.smoothers.append(Smoother(system, links.diagonal(), like, degree, backend))
             links = links.coarsened(factor, _SOFTENING / factor)
             system = System(system.grid, links.faces, links.ground, like.new_ones(()))
             like = like.new_empty(*like.shape[:2], *links.ground.shape[2:])

@@ -11,7 +11,7 @@ from torchpde._engine.problem import Problem, Values
 from torchpde._engine.route import pick_route
 from torchpde._numerics.conduction import linear_diffusion
 from torchpde._numerics.grid import Grid
-from torchpde._steady.system import Links, System
+from torchpde._steady.system import System
 from torchpde._util.tensors import on_device
 
 _USUAL_REPEATS = 100
@@ -35,9 +35,14 @@ class _Row(NamedTuple):
 def _step(grid: Grid, state: _Iterate, b: Tensor, values: Values, row: int | None) -> _Iterate:
     z, weight = state.solution, values["weight"]
     medium = [value for name, value in values.items() if name.isdigit()]
-    residual = b - values["lam"] * z + linear_diffusion(grid, medium, z)
-    gain = values["gain"] * weight + values["reports"]
-    stride = torch.where(weight > 0, values["inertia"] * state.stride + gain * residual, 0)
+    residual = b + linear_diffusion(grid, medium, z)
+    if "lam" in values:
+        residual = residual - values["lam"] * z
+    stride = (
+        values["inertia"] * state.stride + (values["gain"] * weight + values["reports"]) * residual
+    )
+    if "lam" in values:
+        stride = torch.where(weight > 0, stride, 0)
     return _Iterate(z + (1 - values["reports"]) * stride, stride)
 
 
@@ -48,7 +53,16 @@ class Smoother:
     methods return a solution z of ``A z = b``, and the residual ``b − A z``. Fixed pixels stay.
     """
 
-    def __init__(self, system: System, links: Links, like: Tensor, degree: int, backend: str):
+    def __init__(
+        self,
+        system: System,
+        diagonal: Tensor,
+        like: Tensor,
+        degree: int,
+        backend: str,
+        has_data: bool = True,
+    ):
+        """A system that `has_data` has a `lam` or fixed pixels. Others take a quicker step."""
         rows = [_Row(inertia=1)]
         rows += [
             _Row(max(2 * k - 3, 0) / (2 * k + 1), (8 * k - 4) / (2 * k + 1))
@@ -58,8 +72,8 @@ class Smoother:
         columns = on_device(rows, like).view(len(rows), *[1] * like.ndim, -1).unbind(-1)
         # The mixed terms of a tensor are no stiffer than its diagonal, once for each other axis.
         bound = 2 * (len(system.grid.axes) if system.is_tensor else 1)
-        self.weight = (1 / bound / links.diagonal()).nan_to_num_(nan=torch.nan, posinf=0)
-        maps = {"weight": self.weight, "lam": system.lam}
+        weight = (1 / bound / diagonal).nan_to_num_(nan=torch.nan, posinf=0)
+        maps = {"weight": weight} | ({"lam": system.lam} if has_data else {})
         maps |= {str(i): entry for i, entry in enumerate(system.medium)}
         # Kernels want a map for each plane, and would copy these in every call.
         tables = {name: one.expand_as(like).contiguous()[None] for name, one in maps.items()}
@@ -83,9 +97,10 @@ class Smoother:
         stepper, self.route = pick_route(problem)
         self._stepper = with_its_boundary(stepper)
 
-    def smooth(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        """Begin at 0."""
-        return self._stepper.advance(_Iterate(self._zero, self._zero), b, self._rows[1:])
+    def smooth(self, b: Tensor, reports: bool = True) -> tuple[Tensor, Tensor]:
+        """Begin at 0. Unless it `reports` the residual, the second result means nothing."""
+        rows = self._rows[1 : None if reports else -1]
+        return self._stepper.advance(_Iterate(self._zero, self._zero), b, rows)
 
     def resume(self, b: Tensor, z: Tensor, correction: Tensor) -> tuple[Tensor, Tensor]:
         """Begin at ``z + correction``."""

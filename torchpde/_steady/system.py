@@ -90,7 +90,8 @@ def block_sums(u: Tensor, factors: Sequence[int]) -> Tensor:
 def fill_blocks(values: Tensor, factors: Sequence[int], size: Sequence[int]) -> Tensor:
     """The adjoint of `block_sums`: each pixel gets the value of its block."""
     for dim, (factor, length) in reversed(list(enumerate(zip(factors, size, strict=True), 2))):
-        values = values.repeat_interleave(factor, dim).narrow(dim, 0, length)
+        if factor > 1:
+            values = values.repeat_interleave(factor, dim).narrow(dim, 0, length)
     return values
 
 

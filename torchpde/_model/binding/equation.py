@@ -85,6 +85,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         alignment=model.alignment,
         backend=model.backend,
         recompute=model.recompute,
+        is_linear=model.is_linear,
         is_fusable=model.fusable,
         amplifies_rounding=amplifies,
         operators=described.operators if described.asks_for("implementation") else (),

@@ -237,4 +237,6 @@ def _check_table(model: Settings, name: str, table: Tensor, x: Tensor) -> Tensor
         part = name.partition(".")[0]
         raise ValueError(f"{part} has {len(table)} steps, but steps is {model.steps}")
     # A stencil must find the same neighbours in a map on every route.
+    if is_ordinary(table) and table.shape[3:] == x.shape[2:]:
+        return table
     return table.expand(-1, -1, -1, *x.shape[2:]) if is_map(table, x.ndim - 2) else table
