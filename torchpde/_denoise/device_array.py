@@ -46,7 +46,7 @@ class DeviceArray:
         ]
         return DeviceArray(bits_of(tensor)[tuple(positions)].view(tensor.dtype))
 
-    def transpose(self, *axes: int) -> "DeviceArray":
+    def transpose(self, axes: tuple[int, ...]) -> "DeviceArray":
         return DeviceArray(self.tensor.permute(axes))
 
     def reshape(self, shape: list[int]) -> "DeviceArray":

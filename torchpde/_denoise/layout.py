@@ -78,8 +78,8 @@ class Layout:
         """View the array, or a block of it, as (*stack, channels, *space)."""
         stack = [slice(None)] * len(self.stack_axes)
         if self.channel_axis is None:
-            return array.transpose(*self.stack_axes, *self.spatial_axes)[(*stack, None)]
-        arranged = array.transpose(*self.stack_axes, self.channel_axis, *self.spatial_axes)
+            return array.transpose((*self.stack_axes, *self.spatial_axes))[(*stack, None)]
+        arranged = array.transpose((*self.stack_axes, self.channel_axis, *self.spatial_axes))
         return arranged if with_alpha else arranged[(*stack, slice(self.channels))]
 
     def with_alpha(self, alpha: bool, *, may_be_rgb: bool = True) -> "Layout":

@@ -53,7 +53,7 @@ class Sample:
         if not isinstance(array, np.ndarray):  # Dask takes one list of positions at a time.
             for axis, at in enumerate(self.indices, start=array.ndim - len(self.indices)):
                 array = array[(slice(None),) * axis + (at,)]
-            return np.asarray(array)
+            return array.compute() if hasattr(array, "compute") else np.asarray(array)
         lengths = array.shape[-len(self.indices) :]
         if all(
             np.array_equal(at, np.arange(n)) for at, n in zip(self.indices, lengths, strict=True)
