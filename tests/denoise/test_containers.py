@@ -217,8 +217,8 @@ def test_dask_arrays_with_query_planning():
         "import dask; dask.config.set({'array.query-planning': True, 'scheduler': 'sync'})\n"
         "import dask.array as da, numpy as np, torchpde\n"
         "def run(x): return dask.compute(torchpde.denoise(x, 'heat', sigma=0.1))[0]\n"
-        "np.testing.assert_allclose(run(da.from_array(np.eye(64), 32)), run(np.eye(64)), atol=1e-6)\n"
-        "x = np.random.default_rng(0).normal(size=(64, 64))\n"
+        "x = np.random.default_rng(0).normal(0, 0.1, (64, 64))\n"
+        "np.testing.assert_allclose(run(da.from_array(x, 32)), run(x), atol=1e-6)\n"
         "assert torchpde.estimate_noise(da.from_array(x, 32)) == torchpde.estimate_noise(x)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -100,7 +100,7 @@ def _outer_runs(values: np.ndarray) -> tuple[list[tuple[float, int]], list[tuple
     few = np.sort(values[:: values.size // _FEW + 1])
     lowest, highest = _first_runs(few), _first_runs(few[::-1])
     if len(lowest) > _MOST_MARKS:
-        values = values[(values <= lowest[-1][0]) | (values >= highest[-1][0])]
+        values = values.compress((values <= lowest[-1][0]) | (values >= highest[-1][0]))
     ordered = np.sort(values)
     return _first_runs(ordered), _first_runs(ordered[::-1])
 

@@ -19,7 +19,7 @@ _SMALL_JOB = 2e8
 # A batch that stands in for a job has this side, by the number of its axes, and so many images.
 _PROBE_SIDE, _MOST_PROBES = {2: 1024, 3: 128}, 16
 # The share of a network's `bytes_per_pixel` that its kernels need, for colour and for grey.
-_FUSED_COLOUR, _FUSED_GREY = 0.42, 0.24
+_FUSED_COLOUR, _FUSED_GREY = 0.42, 0.33
 
 
 def gpu_pixels(pipeline: Pipeline, regions: Sequence[Tile]) -> tuple[float, float]:
@@ -76,7 +76,7 @@ def _pixels(regions: Sequence[Tile]) -> int:
 
 def bytes_per_pixel(model: Diffusion, channels: int, itemsize: int, *, fused: bool = False) -> int:
     """What the hungriest built-in model takes in torch's operations, or else in a GPU's kernels."""
-    copies = 48 if model.spatial_dims == 2 else 64
+    copies, fused_copies = (48, 24) if model.spatial_dims == 2 else (64, 48)
     # A network takes three channels as one picture, and any others one by one.
     is_colour = channels == 3 and model.mixes_colours
     images = channels * max(itemsize, 4)
@@ -85,4 +85,4 @@ def bytes_per_pixel(model: Diffusion, channels: int, itemsize: int, *, fused: bo
         return copies * images + fields
     # The work around the model is done before its fields are made, and after.
     fields = round(fields * (_FUSED_COLOUR if is_colour else _FUSED_GREY))
-    return max(copies // 2 * images, 8 * images + fields)
+    return max(fused_copies * images, 8 * images + fields)
