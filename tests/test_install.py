@@ -31,7 +31,7 @@ def assert_denoises_once_installed(requirement, folder):
     subprocess.run([*pip, "install", "--quiet", "--no-deps", requirement], check=True)
     (packages,) = (folder / "env").rglob("site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    command = [python, "-W", "error::UserWarning", "-c", DENOISE]
+    command = [python, "-I", "-W", "error::UserWarning", "-c", DENOISE]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
