@@ -5,8 +5,9 @@ file of its own, so a run resumes, and several processes can share one folder of
 """
 
 import json
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import chain, product, zip_longest
 from pathlib import Path
@@ -99,7 +100,18 @@ def scores(data: Path, name: str, half: int, model: torchpde.Diffusion, device: 
     else:
         pairs = real_pairs(data / name, 1 - half, SCORED_PICTURES)
     denoiser = partial(torchpde.denoise, model=model, channel_axis=0, device=device)
-    return [mean_psnr(denoiser, [pair]) for pair in pairs]
+    return [psnr_unless_diverged(denoiser, pair) for pair in pairs]
+
+
+def psnr_unless_diverged(
+    denoiser: Callable[[Tensor], Tensor], pair: tuple[Tensor, Tensor]
+) -> float:
+    try:
+        return mean_psnr(denoiser, [pair])
+    except ValueError as error:
+        if "diverged" not in str(error):
+            raise
+        return -math.inf
 
 
 @cache

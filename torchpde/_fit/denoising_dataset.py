@@ -65,7 +65,7 @@ class DenoisingDataset:
             _check(index, images)
             self.sizes.append(noisy.shape[1:])
             if index == 0:
-                self.has_targets = clean is not None
+                self.has_targets, self.channels = clean is not None, len(noisy)
             elif self.has_targets != (clean is not None):
                 raise ValueError(f"of the examples 0 and {index}, only one has a clean image")
             digest.update(checksum("", images).encode())

@@ -135,11 +135,11 @@ class Denoising(Objective):
         versions = len(noisy) // len(batch.noisy)
         if batch.noises is None:
             sigma = None if batch.sigma is None else batch.sigma.repeat(versions)
-            return self._run(noisy, sigma)
+            return self.run(noisy, sigma)
 
         def run_model(x: Tensor, sigma: Tensor) -> Tensor:
             white, device = cast(Diffusion, self.model).data_range, noisy.device
-            return run_at_white(self._run, x.to(device), sigma.to(device), white).cpu()
+            return run_at_white(self.run, x.to(device), sigma.to(device), white).cpu()
 
         patches = list(zip(batch.noises * versions, noisy, [*batch.noisy] * versions, strict=True))
         inputs = [noise.noisy_batch(patch, unprobed) for noise, patch, unprobed in patches]
@@ -151,7 +151,7 @@ class Denoising(Objective):
             ]
         )
 
-    def _run(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
+    def run(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
         result = self.model(noisy, sigma) if self.pass_sigma else self.model(noisy)
         if result.shape != noisy.shape:
             raise ValueError(

@@ -1,10 +1,11 @@
 """Taking tuned weights a part of the way back to their start, so that they suit other scenes.
 
-Held-out regions show the scenes that were trained on, and so cannot show what a network unlearns
+Held-out regions show the scenes that were trained on, and so cannot show what a model unlearns
 about others. That harm grows with the square of the way, while most of the gain comes early. See
 Wortsman and others, "Robust fine-tuning of zero-shot models", 2022.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -23,7 +24,8 @@ def shrink(validate: Callable[[], Scores], harm: float, state: TrainingState) ->
     losses = {1.0: validation_loss(state.best_scores)}
     for share in _SHARES:
         state.model.load_state_dict(_between(state.start, state.best, share))
-        if state.beats_start(scores := validate()):
+        scores = validate()
+        if math.isfinite(validation_loss(scores)) and state.beats_start(scores):
             losses[share] = validation_loss(scores)
     share = min(losses, key=lambda share: losses[share] + harm * share**2)
     state.model.load_state_dict(_between(state.start, state.best, share))

@@ -1,5 +1,6 @@
 """The recipe of `fit`: a user's images in patches, their loss, and Adam with its schedule."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,8 +17,10 @@ from torchpde._fit.denoising_dataset import DenoisingDataset
 from torchpde._fit.hyperparameters import Hyperparameters
 from torchpde._fit.loop import Callback, Recipe, train, training_mode, warm_cosine
 from torchpde._fit.objective import Denoising, Objective
+from torchpde._fit.overshoot import Overshoot, may_overshoot
 from torchpde._fit.progress import History
 from torchpde._fit.regions import FEW_IMAGES, Region, Split, split_images, split_regions
+from torchpde._fit.scores import Scores
 from torchpde._fit.seeds import permutation
 from torchpde._fit.shrinkage import HARM_OF_ONE_IMAGE, shrink
 from torchpde._fit.supervised_dataset import SupervisedDataset
@@ -69,6 +72,10 @@ class Tuning:
         self.validation = Validation(
             objective, dataset, teacher, self.split, options.batch_size, given > 0
         )
+        self._overshoot = None
+        if isinstance(dataset, DenoisingDataset) and may_overshoot(model):
+            with training_mode(model):
+                self._overshoot = Overshoot(cast(Denoising, objective), dataset.channels)
         self.recipe = Recipe(
             model,
             _optimizer(model, options),
@@ -77,15 +84,13 @@ class Tuning:
             self._loss,
             schedule=None if options.optimizer else partial(warm_cosine, options.iterations),
             max_spike=3,
-            validate=self.validation,
+            validate=self._validate,
             seed=options.seed,
             identity=_identity(model, dataset, options),
         )
         if _may_learn_its_scenes(model, dataset, options):
             harm = HARM_OF_ONE_IMAGE / len(dataset)
-            self.recipe = replace(
-                self.recipe, after_training=partial(shrink, self.validation, harm)
-            )
+            self.recipe = replace(self.recipe, after_training=partial(shrink, self._validate, harm))
 
     def run(self, callback: Callback | None = None, progress: bool | None = None) -> History:
         history = train(self.recipe, self._checkpoint, callback, progress)
@@ -95,19 +100,27 @@ class Tuning:
             self.recipe.model.reference_sigma = self._reference_sigma
         return history
 
-    def _batch(self, done: int) -> list[Any]:
+    def _batch(self, done: int) -> tuple[int, list[Any]]:
         """Every region gives one patch before any gives another."""
         trained, size, draws = self.split.trained, self._options.batch_size, []
         for offset in processes.share(size):
             epoch, place = divmod(done * size + offset, len(trained))
             order = permutation(len(trained), self._options.seed, epoch + 1)
             draws.append((trained[order[place]], VALIDATION_PATCHES + epoch))
-        return self._batches(draws)
+        return done, self._batches(draws)
 
-    def _loss(self, patches: list[Any]) -> Tensor | None:
+    def _loss(self, batch: tuple[int, list[Any]]) -> Tensor | None:
+        done, patches = batch
         total, count = self._parallel_objective(patches)
-        count_per_process = processes.mean(total.new_full((), count))
-        return total / count_per_process if count_per_process else None
+        if not (count_per_process := processes.mean(total.new_full((), count))):
+            return None
+        return total / count_per_process + (self._overshoot.penalty(done) if self._overshoot else 0)
+
+    def _validate(self) -> Scores:
+        """Weights that overshoot count as diverged."""
+        if self._overshoot and not self._overshoot.is_tolerable():
+            return [[math.inf]]
+        return self.validation()
 
 
 def _objective(
@@ -149,8 +162,9 @@ def _teacher(objective: Objective, dataset: Dataset) -> Teacher | None:
 
 
 def _may_learn_its_scenes(model: nn.Module, dataset: Dataset, options: Hyperparameters) -> bool:
-    """Whether a learned diffusion is judged by few scenes, and by a loss whose scale is known."""
-    is_denoiser = isinstance(model, LearnedDiffusion) and isinstance(dataset, DenoisingDataset)
+    """Whether a flexible denoiser is judged by few scenes, and by a loss whose scale is known."""
+    is_flexible = isinstance(model, LearnedDiffusion) or may_overshoot(model)
+    is_denoiser = is_flexible and isinstance(dataset, DenoisingDataset)
     return is_denoiser and _holds_out_regions(dataset, options) and not callable(options.loss)
 
 
