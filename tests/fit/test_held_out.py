@@ -12,7 +12,7 @@ from torch import nn
 
 import torchpde
 from tests.fit.tuning_support import pairs, quality
-from torchpde import Learn, PeronaMalik, fit, pretrained
+from torchpde import Heat, Learn, PeronaMalik, fit, pretrained
 from torchpde._fit.checkpoint import TrainingState
 from torchpde._fit.progress import History
 from torchpde._fit.regions import split_regions
@@ -188,3 +188,15 @@ def test_a_cameras_correlated_noise_alone_does_not_ruin_a_learned_diffusion():
     before = F.mse_loss(torchpde.denoise(noisy, model), clean)
     fit(model, noisy, iterations=100, batch_size=4, patch_size=48)
     assert F.mse_loss(torchpde.denoise(noisy, model), clean) < 1.02 * before
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_steps_that_overshoot_on_other_pictures_are_never_kept():
+    """Without fine detail, one long step is the best way to smooth."""
+    white = torch.randn(4, 1, 40, 40, generator=torch.Generator().manual_seed(0))
+    noisy = Heat(40, 0.2)(white)
+    model = torchpde.DLHPDE(2, Learn(0.4, per_step=True), k=300, alpha=1e-6, backend="slices")
+    options = {"sigma": 0.1, "iterations": 30, "batch_size": 2, "learning_rate": 0.3}
+    fit(model, noisy, Heat(60, 0.2)(noisy), **options)
+    spots = (white[0] > 2).float()
+    assert (model(spots) - 0.5).abs().max() < 0.75 and model.dt.value.sum() > 0.82

@@ -53,8 +53,9 @@ def make_dataset(
         pass_sigma = passes_sigma_by_default if pass_sigma is None else pass_sigma
         denoiser = model if pass_sigma and isinstance(model, Diffusion) else None
         dataset = DenoisingDataset(
-            ConcatDataset(pairs), image_format, noise, levels, sampler, seed, denoiser, pass_sigma
-        )
+            ConcatDataset(pairs), image_format, noise, levels, sampler, seed, denoiser, pass_sigma,
+            registers_shots=isinstance(model, Diffusion),
+        )  # fmt: skip
     return dataset, sum(map(len, pairs[1:]))
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchpde._fit.image_noise import ImageNoise
 from torchpde._fit.patches import PatchSampler
 from torchpde._fit.regions import Region
+from torchpde._fit.second_shots import Registration, share_of_input
 from torchpde._fit.seeds import fixed_seed
 from torchpde._fit.training_data import ImageFormat
 from torchpde._model import Diffusion
@@ -53,10 +54,13 @@ class DenoisingDataset:
     denoiser: Diffusion | None
     #: Whether the model is told the noise level.
     with_sigma: bool
+    #: Whether targets that are second shots are matched to their inputs, in place and brightness.
+    registers_shots: bool
 
     def __post_init__(self) -> None:
         self._noises: dict[int, ImageNoise] = {}
         self._target_of: Callable[[int], Tensor] | None = None
+        self._registrations: dict[int, Registration | None] = {}
         self.sizes: list[Sequence[int]] = []
         digest = hashlib.sha256(repr(self.known_sigma).encode())
         for index in range(len(self.pairs)):
@@ -69,6 +73,8 @@ class DenoisingDataset:
             elif self.has_targets != (clean is not None):
                 raise ValueError(f"of the examples 0 and {index}, only one has a clean image")
             digest.update(checksum("", images).encode())
+            if self.registers_shots and self.has_targets and self.noise is None:
+                self._registrations[index] = Registration.of(noisy, clean)
         self.fingerprint = digest.hexdigest()
 
     def __len__(self) -> int:
@@ -148,7 +154,11 @@ class DenoisingDataset:
             clean = self._target_of(region.image)
         first = clean if noisy is None else noisy
         patch = region.window if whole else self.sampler.draw(first, region.window)
-        clean = None if clean is None else self.image_format.image(clean, patch)
+        if registration := self._registrations.get(region.image):
+            window = self.image_format.image(clean, registration.source_of(patch))
+            clean = registration.apply(window, patch)
+        elif clean is not None:
+            clean = self.image_format.image(clean, patch)
         if noisy is None:
             assert self.noise is not None and clean is not None
             return self.noise(clean.clone()), clean
@@ -156,15 +166,9 @@ class DenoisingDataset:
 
 
 def _noise_in_input(noisy: Tensor, target: Tensor) -> float:
-    """The target may be another noisy shot, so only a share of the difference is the input's.
-
-    That difference correlates with the input by the input's own noise alone. Between neighbours,
-    the picture is too faint to disturb the measurement.
-    """
-    difference = noisy - target
-    steps, input_steps = (values.flatten().diff().double() for values in (difference, noisy))
-    share = (steps @ input_steps / (steps @ steps)).nan_to_num(1).clamp(0.5, 1)
-    return float((share * difference.square().mean()).sqrt())
+    """The target may be another noisy shot, so only a share of the difference is the input's."""
+    share = min(max(share_of_input(noisy, target), 0.5), 1)
+    return float((share * (noisy - target).square().mean()).sqrt())
 
 
 def _stack(items: tuple[Any, ...]) -> Any:
