@@ -42,6 +42,7 @@ nav:
       - results/tuning.md
       - results/other-tasks.md
       - results/speed.md
+      - results/gpu.md
       - results/agreement.md
   - Reference:
       - speed.md

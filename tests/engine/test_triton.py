@@ -307,11 +307,12 @@ def unbuildable(monkeypatch):
     [
         (miscompiled("size_x - 1)", "size_x - 2)"), "results on .* differ"),
         (miscompiled("tl.load(source2", "2 * tl.load(source2"), "gradients on .* differ"),
+        (miscompiled("if finish > 0", "if finish > 1"), "results on .* differ"),
         (miscompiled("sum_(", "2 * sum_("), "gradients on .* differ"),
         (unbuildable, "does not build or run on .*Failed to find C compiler"),
         (lambda m: m.setattr(compiler, "is_installed", lambda: False), "Triton is not installed"),
     ],
-    ids=["values", "gradients", "coefficients", "no C compiler", "no Triton"],
+    ids=["values", "gradients", "units", "coefficients", "no C compiler", "no Triton"],
 )
 def test_a_bad_kernel_is_reported_once_and_changes_no_result(sabotage, reason, monkeypatch):
     sabotage(monkeypatch)

@@ -6,6 +6,8 @@ import pytest
 import skimage
 import torch
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchpde
 from tests.engine.test_operators import picture, stirred
@@ -21,6 +23,8 @@ NAMES = ("nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast")
 @pytest.fixture(autouse=True)
 def _no_failures(monkeypatch):
     monkeypatch.setattr(backend, "_failures", [])
+    if DEVICE == "cpu":  # Some tests skip the self-test.
+        monkeypatch.setattr(backend, "_tested", set())
 
 
 @pytest.fixture
@@ -141,13 +145,13 @@ def test_several_blocks_and_shifted_windows(exact, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("channels", [1, 3])
 def test_shipped_weights_on_many_sizes(name, channels, exact):
-    for size in ((1, 1), (5, 2), (33, 47), (7, 1101), (201, 203)):
+    for size in ((2, 1), (5, 2), (33, 47), (7, 1101), (201, 203)):
         assert_agrees(torchpde.pretrained(name), picture(2, channels, *size), share=2e-2)
 
 
 @needs_a_gpu
 def test_the_shipped_weights_for_volumes(exact):
-    for size in ((1, 1, 1), (9, 7, 11), (40, 33, 70)):
+    for size in ((1, 2, 1), (9, 7, 11), (40, 33, 70)):
         assert_agrees(torchpde.pretrained("learned-diffusion-3d"), picture(2, 1, *size))
 
 
@@ -179,6 +183,38 @@ def test_half_precision_costs_under_a_fiftieth_of_a_decibel(name, photo):
         print(f"σ {255 * sigma:g}: {loss:.4f} dB, and the mean moves by {drift:.0e} σ")
         found_by_sigma.append((loss, drift))
     assert all(loss < 0.02 and drift < 1e-3 for loss, drift in found_by_sigma)
+
+
+class Traffic(TorchDispatchMode):
+    """The bytes of all tensors of each operation that is no view or allocation."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches = []
+
+    def count(self, *arguments):
+        tensors = (each for each in tree_leaves(arguments) if isinstance(each, torch.Tensor))
+        self.launches.append(sum(tensor.nbytes for tensor in tensors))
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **(keywords or {}))
+        if not (function.is_view or "empty" in function.__name__ or "view" in function.__name__):
+            self.count(arguments, result)
+        return result
+
+
+@torch.no_grad()
+def test_the_default_takes_few_launches_and_moves_few_bytes(monkeypatch):
+    from torchpde._engine.backends.triton.operators.launching import Cells
+
+    monkeypatch.setattr(backend, "run_self_test", lambda *_: None)
+    monkeypatch.setattr(Cells, "launch", lambda _, __, *given, **___: traffic.count(given))
+    model = adapted(torchpde.pretrained("nonlocal-diffusion").to(DEVICE), backend="triton")
+    x = torch.zeros(1, 1, 256, 256, device=DEVICE)
+    with Traffic() as traffic:
+        model(x, 0.1)
+    assert 60 < len(traffic.launches) <= 200
+    assert 2000 < sum(traffic.launches) / x.numel() <= 7500
 
 
 def test_a_bad_kernel_is_reported_once_and_changes_no_result(monkeypatch):

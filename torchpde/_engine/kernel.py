@@ -29,6 +29,9 @@ class Kernel(ABC):
     shared: frozenset[int] = frozenset()
     """The inputs that have only one channel, which serves all. So have their cotangents."""
 
+    is_quick = False
+    """Whether the last two bits of an operation may differ from torch's."""
+
     def __init__(self, program: Program):
         self.program = program
         # `FusedBackend` keeps its accounts here.

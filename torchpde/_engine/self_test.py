@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined
-from torchpde._engine.kernel import Kernel
+from torchpde._engine.checkpointing import run_kernel
+from torchpde._engine.kernel import Kernel, Units
 from torchpde._engine.replay import ReplayKernel
 from torchpde._graph.adjoint import cotangent_count
 
@@ -15,6 +16,8 @@ from torchpde._graph.adjoint import cotangent_count
 _ON_A_DEVICE, _ON_THE_CPU = (2, 3, 3, 19, 37), (1, 2, 2, 5, 6)
 # As shares of the largest value. Gradients are long sums, whose order differs.
 _TOLERANCES = {torch.float32: (2e-5, 2e-3), torch.float64: (1e-11, 1e-8)}
+# The direction of a faint slope, for one, magnifies the last bits.
+_QUICK_TOLERANCES = 2e-3, 2e-2
 
 
 def compile_and_test(kernel: Kernel, table: Tensor, maps: Sequence[Tensor], backward: bool) -> None:
@@ -73,8 +76,16 @@ def _compare(
         found, by_row = by.pull_back(images, table, range(1, 2), cotangents, range(program.inputs))
         return {None: by_row[..., sorted(program.learned)]} | found
 
-    plain, (for_values, for_gradients) = ReplayKernel(program), _TOLERANCES[table.dtype]
-    ours, theirs = (by.advance(images, table, range(1, 2)) for by in (kernel, plain))
+    def results(by: Kernel) -> list[Tensor]:
+        found = by.advance(images, table, range(1, 2))
+        if 0 in program.evolving and kernel.converts_units(images[0], backward=False):
+            factors = table.new_tensor([0.5, 2.0]).repeat(*shape[:2], 1)
+            found += run_kernel(by, images, table, range(1, 2), Units(images[0], factors, True))
+        return found
+
+    plain = ReplayKernel(program)
+    for_values, for_gradients = _QUICK_TOLERANCES if kernel.is_quick else _TOLERANCES[table.dtype]
+    ours, theirs = results(kernel), results(plain)
     if not _agree(ours, theirs, for_values):
         raise differing("results", table.device)
     if not backward:

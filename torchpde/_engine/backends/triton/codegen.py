@@ -55,7 +55,7 @@ class _Printer:
 
     def _find_pixels(self) -> None:
         """Threads beyond the image compute one of its pixels, so that no load needs a mask."""
-        first, *others = self.axes
+        first, others = self.axes[0], self.axes[1:]
         rows = {name: self.body.rows if name == "y" else 1 for name in self.axes}
         self.lines += [
             "plane = tl.program_id(0) // tiles",

@@ -93,7 +93,7 @@ def build(source: Source, dtype: torch.dtype, target: Any) -> Any:
     signature = {name: kind.replace("*", f"*{_TYPES[dtype]}") for name, kind in source.parameters}
     # With no fused multiply-adds, and no tiny numbers flushed to zero, it rounds as torch does.
     options = dict.fromkeys(("enable_fp_fusion", "enable_reflect_ftz"), is_quick)
-    options["num_warps"] = THREADS // target.warp_size  # type: ignore[assignment]
+    options["num_warps"] = THREADS // target.warp_size
     return triton.compile(triton.compiler.ASTSource(function, signature), target, options)
 
 

@@ -177,7 +177,7 @@ def _conduct(
             driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
             odds = _log_odds(active, contrast, (steer, steer_bias, stop), stencil, part, S)
             flux += driving / ((1 + tl.exp(-odds)) * (1 + driving * driving * (1 / _SURE_EDGE)))
-        chunks = chunks + (flux,)  # noqa: RUF005
+        chunks = chunks + (flux,)  # type: ignore  # noqa: RUF005
     stencil_bank.store_shares(
         shares, chunks, sigma, taps, cell, exists, count, S.stencils, S.precision.edges, S
     )
@@ -186,10 +186,8 @@ def _conduct(
 def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
     cells, mirrored, taps, spread, _, active, inputs = _first_half(x)
     S, steering = cells.sizes, _steering(x)
-    next_edges, d_mirrored = (
-        planes_last(given.results[1]),
-        stencil_bank.mirror(cells, given.gradients[0]),
-    )
+    next_edges = given.results[1].movedim(1, -1).contiguous()
+    d_mirrored = stencil_bank.mirror(cells, given.gradients[0])
     d_flux, d_next, d_edges = (cells.empty(n) for n in (S.stencils, S.features, S.features))
     cells.launch(_respond, d_mirrored, taps, d_flux)
     cells.launch(

@@ -256,7 +256,7 @@ def _shares_of(
     in_x = ()
     next_tap = (count.to(tl.int64) - 1) * S.phases
     for dx in tl.static_range(tl.constexpr(S.side)):
-        in_x = in_x + ((x >= 2 * dx) & (x < 2 * (width + dx)),)  # noqa: RUF005
+        in_x = in_x + ((x >= 2 * dx) & (x < 2 * (width + dx)),)  # type: ignore  # noqa: RUF005
     for dz in tl.static_range(tl.constexpr(S.side ** (S.dims - 2))):
         in_z = (z >= 2 * dz) & (z < 2 * (depth + dz))
         for dy in tl.static_range(tl.constexpr(S.side)):
