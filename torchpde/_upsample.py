@@ -15,7 +15,7 @@ _COLOUR_DEVIATION = 0.225
 """That of photographs, as a share of their range."""
 _WEAKEST = 1e-5
 """As a share of an image's largest conductance. With it, the block means decide every pixel."""
-_TOLERANCES, _TOLERANCE_IN_FLOAT64 = {"guide": 2e-2, "conductance": 1e-3}, 1e-10
+_TOLERANCES, _TOLERANCE_OF_A_GUESS = {torch.float32: 1e-4, torch.float64: 1e-10}, 2e-2
 _INTERPOLATIONS = {2: "bicubic", 3: "trilinear"}
 
 
@@ -48,8 +48,8 @@ def upsample(
         For a guide, ``c = 1/(1 + (d/contrast)²)``. d is the mean absolute difference of neighbours
         in the guide and in the interpolated map, in units of their deviations.
     tol : float, optional
-        By how much the estimated error has to fall at every pixel. By default it is 0.02 with a
-        guide, whose edges are only a guess, 0.001 with conductances, and 1e-10 in float64.
+        By how much the estimated error has to fall at every pixel. By default it is 1e-4, or 1e-10
+        in float64. With a guide, whose edges are only a guess, and no gradients, it is 0.02.
     backend : str
         As in `Diffusion`.
 
@@ -74,7 +74,11 @@ def upsample(
     name, fine = ("guide", guide) if conductance is None else ("conductance", conductance)
     block = _block(coarse, name, fine)
     dtype = torch.promote_types(coarse.dtype, torch.float32)
-    usual = _TOLERANCE_IN_FLOAT64 if dtype == torch.float64 else _TOLERANCES[name]
+    trains = torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in (coarse, fine, contrast)
+    )
+    is_guess = guide is not None and dtype == torch.float32 and not trains
+    usual = _TOLERANCE_OF_A_GUESS if is_guess else _TOLERANCES[dtype]
     tol = usual if tol is None else positive_number("tol", tol)
     if not isinstance(contrast, Tensor):
         positive_number("contrast", contrast)

@@ -8,6 +8,7 @@ import skimage
 import torch
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import torchpde
@@ -203,3 +204,22 @@ def test_it_compiles_and_exports(tmp_path):
     torch.export.save(program, tmp_path / "steady.pt2")
     other = example(3, 9, 5).values()
     assert_close(torch.export.load(tmp_path / "steady.pt2").module()(*other), Network()(*other))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_forward_derivative_is_refused():
+    x = rand(3, 3)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="no forward derivative"):
+        steady(lam=0.1)(forward_ad.make_dual(x, x))
+
+
+def test_it_is_scikit_images_random_walker():
+    photo, seeds = skimage.data.coins()[:60, :70] / 255, np.zeros((60, 70), int)
+    seeds[2, 2], seeds[50, 45] = 1, 2
+    theirs = skimage.segmentation.random_walker(
+        photo, seeds, beta=10, mode="bf", return_full_prob=True
+    )
+    f, seeds = torch.tensor(photo), torch.tensor(seeds)
+    c = torch.stack([(-((f.roll(-1, d) - f) ** 2) / photo.std()).exp() for d in (0, 1)])
+    ours = steady()((seeds == 2).double(), conductance=c, fixed=seeds > 0)
+    assert_close(ours, torch.tensor(theirs[1]))

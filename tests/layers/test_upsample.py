@@ -146,3 +146,10 @@ def test_other_mistakes_are_refused():
             upsample(coarse, **keywords)
     with pytest.raises(TypeError, match="guide must be a floating-point tensor"):
         upsample(coarse, fine.byte())
+
+
+def test_gradients_in_float32_are_close_to_the_exact_ones():
+    tensors = {"coarse": rand(1, 1, 4, 4), "guide": rand(1, 2, 32, 32) ** 3}
+    single = value_and_gradients(upsample, {name: t.float() for name, t in tensors.items()})
+    for found, exact in zip(single, value_and_gradients(upsample, tensors), strict=True):
+        assert (found - exact).norm() < 0.01 * exact.norm()

@@ -17,6 +17,7 @@ from torchpde._steady.block_data import solve_for_blocks
 from torchpde._steady.multigrid import Multigrid
 from torchpde._steady.pixel_data import solve_for_pixels
 from torchpde._steady.system import System, block_means
+from torchpde._util.tensors import is_transformed
 
 _NAME = "torchpde::steady_state"
 # `custom_op` would take a second to import torch's compiler, in the first call.
@@ -32,6 +33,7 @@ def steady_state(
     f: Tensor, medium: list[Tensor], lam: Tensor, fixed: Tensor | None, periodic: bool, backend: str
 ) -> Tensor:
     """The u with ``div(c·∇u) = lam·(u − f)``, which is f where it is `fixed`."""
+    _refuse_transforms()
     return torch.ops.torchpde.steady_state(
         f, None, lam, fixed, medium, None, 0.0, periodic, backend
     )
@@ -41,10 +43,20 @@ def smoothest_with_means(
     f: Tensor, medium: list[Tensor], block: list[int], tolerance: float, backend: str
 ) -> Tensor:
     """The u of least ``Σ c·|∇u|²`` that has the block means of f, which is also the first guess."""
+    _refuse_transforms()
     lam = f.new_zeros([1] * f.ndim)
     return torch.ops.torchpde.steady_state(
         f, None, lam, None, medium, block, tolerance, False, backend
     )
+
+
+def _refuse_transforms() -> None:
+    """A forward derivative would come out as zero."""
+    if not torch.compiler.is_compiling() and is_transformed() and not torch._C._is_tracing():
+        raise NotImplementedError(
+            "a steady state has no forward derivative, and does not run under torch.func: "
+            "pass a batch, and differentiate it with backward or torch.autograd.grad"
+        )
 
 
 def solver_route(

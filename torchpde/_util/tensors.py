@@ -51,7 +51,9 @@ def is_autocast(device: torch.device) -> bool:
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Autocast would round the pixels, and so spoil their differences."""
-    return torch.autocast(device.type, enabled=False) if is_autocast(device) else nullcontext()
+    # Before torch 2.14, the compiler cannot trace the question.
+    may_be_on = torch.compiler.is_dynamo_compiling() or is_autocast(device)
+    return torch.autocast(device.type, enabled=False) if may_be_on else nullcontext()
 
 
 def is_capturing(device: torch.device) -> bool:

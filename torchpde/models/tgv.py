@@ -17,7 +17,7 @@ _SLOPE_PACE = 0.35
 """The steps of v, as a share of those of u."""
 _SHARE = 0.8
 """Of the stable step of p, this much is spent on u. The rest is left for v."""
-_USUAL_SLOPE, _USUAL_LAM, _FLAT = 10.0, 0.05, 1e-15
+_USUAL_SLOPE, _USUAL_LAM, _FLAT = 10.0, 0.4, 1e-15
 """`regulariser` scales an image to this mean slope, unless it is flat, for steps of this lam."""
 
 
