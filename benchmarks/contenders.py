@@ -11,6 +11,8 @@ from torch.utils._pytree import tree_leaves
 import torchpde
 
 STEPS = 10
+# A default that differs between versions.
+PINNED = {"TotalVariation": {"eps": 11.0}}
 
 
 def build(name: str, variant: str = "", learns: bool = False) -> torchpde.Diffusion:
@@ -18,7 +20,7 @@ def build(name: str, variant: str = "", learns: bool = False) -> torchpde.Diffus
     if not hasattr(torchpde, name):
         model = torchpde.pretrained(name)
     else:
-        model = getattr(torchpde, name)(STEPS)
+        model = getattr(torchpde, name)(STEPS, **PINNED.get(name, {}))
         for part, module in list(model.named_children()) if learns else ():
             rule = model.coefficient_rules.get(part, torchpde.Rule())
             value = getattr(module, "value", np.inf)

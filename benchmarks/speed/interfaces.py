@@ -84,7 +84,7 @@ def all_rows() -> Iterator[Row]:
             yield Row("command", model, shape)
         yield from (Row("fit", model, shape) for shape in (SMALL, BATCH))
         yield Row("cold", model, (1, 1, 512, 512))
-    for shape in ((1, 1, 512, 512), (1, 1, 3000, 4000)):
+    for shape in ((1, 1, 1024, 1024), (1, 1, 3000, 4000)):
         yield from (Row("forward", name, shape) for name in LEARNED)
     yield from (Row("estimate_noise", "PeronaMalik", shape) for shape in (SMALL, HD))
     for variant in ("channels_last", "bfloat16", "curve"):

@@ -16,7 +16,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import skimage
@@ -30,18 +30,23 @@ from benchmarks.contenders import build, plain_layer
 SIGMA, GUIDE_CHANNELS = 25 / 255, 16
 # As in an installed package, the bytecode is there already.
 COLD = """
-import sys, time, torch
+import os, sys, time, torch
 sys.pycache_prefix, sys.dont_write_bytecode = {bytecode!r}, False
-start = time.perf_counter()
+start, used = time.perf_counter(), sum(os.times()[:4])
 import torchpde
 torchpde.denoise(torch.rand({shape}), {model})
-print(time.perf_counter() - start)
+print(time.perf_counter() - start, sum(os.times()[:4]) - used)
 """
 
 Shape = list[int]
 Job = Callable[[], Any]
-"""It returns its result, or as a float the seconds that count."""
+"""It returns its result, or the `Seconds` that count."""
 scratch = tempfile.TemporaryDirectory()
+
+
+class Seconds(NamedTuple):
+    passed: float
+    of_processor: float
 
 
 def photos(*shape: int) -> tuple[Tensor, Tensor]:
@@ -140,9 +145,10 @@ def cold(name: str, shape: Shape, variant: str) -> Job:
     model = f"torchpde.{name}()" if hasattr(torchpde, name) else repr(name)
     script = COLD.format(model=model, shape=shape[2:], bytecode=scratch.name)
 
-    def job() -> float:
+    def job() -> Seconds:
         environment = os.environ | {"TORCHPDE_CACHE": tempfile.mkdtemp(dir=scratch.name)}
-        return float(subprocess.check_output([sys.executable, "-Pc", script], env=environment))
+        printed = subprocess.check_output([sys.executable, "-Pc", script], env=environment)
+        return Seconds(*map(float, printed.split()))
 
     return job
 
@@ -176,7 +182,7 @@ def times_of(job: Job, seconds: float, is_busy: bool) -> list[float]:
     while not times or time.perf_counter() < end:
         start = clock()
         result = job()
-        times.append(result if isinstance(result, float) else clock() - start)
+        times.append(result[is_busy] if isinstance(result, Seconds) else clock() - start)
     return times
 
 
