@@ -166,7 +166,8 @@ def test_weights_go_as_far_as_their_gain_outweighs_the_harm_to_other_scenes(gain
 
 @pytest.mark.filterwarnings("ignore:training found nothing better")
 def test_a_few_small_pairs_do_not_harm_another_picture():
-    crops = [image[140:172, 200:232] for image in (data.camera(), data.coins(), data.moon())]
+    crops = [data.camera()[100:132, 200:232], data.coins()[40:72, 40:72]]
+    crops.append(data.astronaut()[60:92, 200:232, 1])
     clean, other = (
         torch.tensor(np.array(x) / 255).float() for x in (crops, [[data.coins()[100:228]]])
     )

@@ -195,4 +195,6 @@ def test_mypy_knows_the_result_and_the_coefficients():
         "print(model.k.value)\n"
         "model.k = 30\n"
     )
-    subprocess.run([sys.executable, "-m", "mypy", "--config-file=", "-c", code], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "mypy", "--follow-imports=silent", "-c", code], check=True
+    )

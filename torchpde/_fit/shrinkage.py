@@ -6,7 +6,7 @@ Wortsman and others, "Robust fine-tuning of zero-shot models", 2022.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,9 +14,15 @@ from torch import Tensor
 from torchpde._fit.checkpoint import TrainingState
 from torchpde._fit.scores import Scores, validation_loss
 
-HARM_OF_ONE_IMAGE = 0.016
-"""What the whole way is expected to cost other scenes, in noise variances. More images share it."""
+_HARM_OF_ONE_IMAGE = 0.016
+_PIXELS_OF_ONE_IMAGE = 128**2
 _SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8)
+
+
+def expected_harm(sizes: Sequence[Sequence[int]]) -> float:
+    """What the whole way may cost other scenes, in noise variances. A small image counts less."""
+    images = sum(min(math.prod(size) / _PIXELS_OF_ONE_IMAGE, 1) for size in sizes)
+    return _HARM_OF_ONE_IMAGE / images
 
 
 def shrink(validate: Callable[[], Scores], harm: float, state: TrainingState) -> None:

@@ -22,7 +22,7 @@ from torchpde._fit.progress import History
 from torchpde._fit.regions import FEW_IMAGES, Region, Split, split_images, split_regions
 from torchpde._fit.scores import Scores
 from torchpde._fit.seeds import permutation
-from torchpde._fit.shrinkage import HARM_OF_ONE_IMAGE, shrink
+from torchpde._fit.shrinkage import expected_harm, shrink
 from torchpde._fit.supervised_dataset import SupervisedDataset
 from torchpde._fit.teacher import Teacher
 from torchpde._fit.validation import VALIDATION_PATCHES, Validation
@@ -89,7 +89,7 @@ class Tuning:
             identity=_identity(model, dataset, options),
         )
         if _may_learn_its_scenes(model, dataset, options):
-            harm = HARM_OF_ONE_IMAGE / len(dataset)
+            harm = expected_harm(dataset.sizes)
             self.recipe = replace(self.recipe, after_training=partial(shrink, self._validate, harm))
 
     def run(self, callback: Callback | None = None, progress: bool | None = None) -> History:

@@ -123,7 +123,7 @@ def _adopt_settings(model: Diffusion, config: Mapping[str, Any]) -> None:
     if _kind(own) != _kind(config):
         raise ValueError(f"it holds a {_kind(config)}, not a {_kind(own)}")
     later = LATER_OPTIONS | model._later_coefficients
-    stored = later | rename(config["arguments"], model.renamed_coefficients)
+    stored: dict[str, Any] = later | rename(config["arguments"], model.renamed_coefficients)
     current = later | own["arguments"]
     if ("time" in stored) != ("time" in current):
         raise ValueError("of the file and the model, only one was built with time=")
