@@ -69,9 +69,9 @@ def upsample(
     >>> upsample(torch.tensor([[[[10.0, 15.0, 20.0]]]]), guide).round()
     tensor([[[[10., 10., 10., 20., 20., 20.]]]])
     """
-    if (guide is None) == (conductance is None):
-        raise TypeError("upsample needs either a guide or conductance=, and not both")
     name, fine = ("guide", guide) if conductance is None else ("conductance", conductance)
+    if fine is None or (guide is not None and conductance is not None):
+        raise TypeError("upsample needs either a guide or conductance=, and not both")
     block = _block(coarse, name, fine)
     dtype = torch.promote_types(coarse.dtype, torch.float32)
     trains = torch.is_grad_enabled() and any(

@@ -141,7 +141,10 @@ def test_odd_shapes(shape):
     assert_close(u, Heat(10, 0.15)(x))
 
 
-@every_medium
+@pytest.mark.parametrize(
+    "keyword",
+    ["conductance", *(pytest.param(k, marks=pytest.mark.slow) for k in ("tensor", "guide"))],
+)
 def test_it_compiles_and_exports(keyword):
     layer, free = LinearDiffusion(2, lam=0.1, backend="slices"), torch.export.Dim.DYNAMIC
     tensors = {"x": rand(2, 2, 6, 7), **medium(keyword, 2, 6, 7)}

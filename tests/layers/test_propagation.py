@@ -17,6 +17,7 @@ from tests.layers.support import (
     value_and_gradients,
 )
 from torchpde import Diffusion, Propagation
+from torchpde._engine import checkpointing
 from torchpde._engine.tracing import programs_of
 from torchpde._graph.gather import backward_gathers, forward_gather, is_wide
 from torchpde._model import bind_call
@@ -144,6 +145,15 @@ def test_training_stores_no_copies_of_the_scores():
             tensors["x"], affinity=tensors["affinity"].requires_grad_()
         )
     assert sum(stored.values()) < 3 * tensors["x"].nbytes
+
+
+def test_no_channel_gets_a_copy_of_the_affinities(monkeypatch):
+    tensors, copied = arguments(FAR, 1, 3, 4, 5), []
+    beside = checkpointing._beside
+    monkeypatch.setattr(checkpointing, "_beside", lambda *args: copied.append(1) or beside(*args))
+    u = Propagation(FAR, 2, backend="fused")(**tensors, start=tensors["x"] + 0)
+    assert_close(u, plain(FAR, 2, **tensors))
+    assert len(copied) == 1  # The start itself.
 
 
 def test_it_compiles_exports_and_is_saved(tmp_path):

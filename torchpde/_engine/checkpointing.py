@@ -41,17 +41,25 @@ def run_kernel(
     if units is None:
         images = _laid_out_for(kernel, images)
     else:
-        images = [image if image is units.data else _beside(units.data, image) for image in images]
+        used = _used_inputs(program)
+        images = [
+            _beside(units.data, image) if i in used and image is not units.data else image
+            for i, image in enumerate(images)
+        ]
     if needs_gradients:
         factors = units and units.factors
         return list(CheckpointedSteps.apply(kernel, steps, recompute, factors, table, *images))
     return kernel.advance(images, table, steps, units)
 
 
+def _used_inputs(program: Program) -> set[int]:
+    """A start is handed all the maps of the step, and most of those it never reads."""
+    return {0, *program.live[: program.inputs], *program.evolving}
+
+
 def _laid_out_for(kernel: Kernel, images: Sequence[Tensor]) -> list[Tensor]:
     """Contiguous batches of one shape, but for those that the kernel shares, or never reads."""
-    program, laid_out = kernel.program, []
-    used = {0, *program.live[: program.inputs], *program.evolving}
+    used, laid_out = _used_inputs(kernel.program), []
     for i, image in enumerate(torch.broadcast_tensors(*images)):
         if i in kernel.shared:
             shape = (image.shape[0], 1, *image.shape[2:])

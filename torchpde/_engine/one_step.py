@@ -1,6 +1,6 @@
 """A function of an image that is no time step, such as the density of a loss, run as one."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ def evaluate(
     values: dict[str, Tensor],
     *,
     name: str,
-    key: Hashable,
+    key: tuple[object, ...],
     periodic: bool,
     backend: str,
 ) -> Tensor:

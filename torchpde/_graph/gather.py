@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchpde._graph.adjoint import adjoint
 from torchpde._graph.border import Border, Outside
@@ -145,9 +145,8 @@ def _inline(
         found[pending.pop()] = value
     outputs: dict[Image, int] = {}
     for target, root in roots:
-        value = Field(graph, found[root, here])
-        outputs[target] = (
-            value + Field(graph, outputs[target]) if target in outputs else value
-        ).position
+        term: Any = Field(graph, found[root, here])
+        so_far = term + Field(graph, outputs[target]) if target in outputs else term
+        outputs[target] = so_far.position
     formula = Formula(tuple(graph.nodes), tuple(outputs.values()))
     return Gather(formula, tuple(reads), tuple(sources), tuple(outputs), bool(totals), program.dims)

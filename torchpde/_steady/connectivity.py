@@ -34,7 +34,7 @@ def weakest_link(system: System, links: Links) -> float:
         is_doubtful = loose.flatten(2).all(2) | (has_walls & loose.flatten(2).any(2))
         if not is_doubtful.any():
             return share
-        if (pixel := _cut_off_pixel(loose, [c <= least for c in links.faces])) is None:
+        if not (pixel := _cut_off_pixel(loose, [c <= least for c in links.faces])):
             return share
     raise ValueError(
         f"the steady state is not unique, since no data reach the pixel {pixel[2:]} of image "
@@ -57,8 +57,8 @@ def _certain_part(system: System) -> System:
     return system._replace(medium=[grid.face_mean(roots[i] ** 2 * share, i) for i in grid.axes])
 
 
-def _cut_off_pixel(loose: Tensor, walls: list[Tensor]) -> tuple[int, ...] | None:
-    """One whose whole region is `loose`, if there is any."""
+def _cut_off_pixel(loose: Tensor, walls: list[Tensor]) -> tuple[int, ...]:
+    """The index of one whose whole region is `loose`. It is empty if there is none."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -75,5 +75,5 @@ def _cut_off_pixel(loose: Tensor, walls: list[Tensor]) -> tuple[int, ...] | None
     count, regions = connected_components(graph, directed=False)
     is_held = np.bincount(regions[~is_loose.ravel()], minlength=count) > 0
     if is_held.all():
-        return None
+        return ()
     return tuple(map(int, np.unravel_index(np.argmin(is_held[regions]), is_loose.shape)))

@@ -73,9 +73,7 @@ class Variational(Diffusion):
         """
         return self._regularisation(u, guide=guide, **coefficients).sum() / u.numel()
 
-    def energy(
-        self, u: Tensor, f: Tensor, sigma: Sigma = None, **coefficients: float | Tensor
-    ) -> Tensor:
+    def energy(self, u: Tensor, f: Tensor, sigma: Sigma = None, **coefficients: Any) -> Tensor:
         """What ``model(f, sigma, **coefficients)`` minimises, at `u`. It serves as a loss.
 
         Parameters

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import combinations_with_replacement
 from typing import Any, Unpack
 
 import torch
@@ -175,11 +176,10 @@ class LinearDiffusion(Diffusion):
         lam = arguments.pop("lam")
         with full_precision(lam.device):
             medium = self._medium(**arguments)
-        areas = (
-            [a * a for a in h]
-            if len(medium) == len(h)
-            else upper_triangle([[a * b for b in h] for a in h])
+        pairs = (
+            combinations_with_replacement(h, 2) if "tensor" in arguments else zip(h, h, strict=True)
         )
+        areas = [a * b for a, b in pairs]
         medium = [c if area == 1 else c / area for c, area in zip(medium, areas, strict=True)]
         fixed = None if inputs.fixed is None else inputs.fixed[0] > 0
         return inputs.data, medium, lam, fixed, self.grid.periodic, self.backend

@@ -83,7 +83,8 @@ class _Code:
         return _loop("unpack", [], inside)
 
     def _take(self, name: str, channels: range) -> str:
-        before, inside = [], []
+        before: list[str] = []
+        inside: list[str] = []
         for i, (_, is_shared, is_padded) in enumerate(self.images):
             for c in () if is_shared else channels:
                 before.append(f"T* const row{i}_{c} = run.own({i}, {is_padded:d}, channel + {c});")

@@ -22,7 +22,8 @@ _TILE = 256
 def gather_source(gather: Gather) -> Source:
     """Shared maps are loaded before the loop, and sums over the channels stored after it."""
     axes, images = "zyx"[-gather.dims :], [*gather.sources, *gather.targets]
-    before, loop, after = _find_pixels(axes, gather.margin), [], []
+    before, loop = _find_pixels(axes, gather.margin), []
+    after: list[str] = []
     loop.append("uniforms = table + (image * per_image + channel * per_channel)")
     loop.append("own = (image * channels + channel) * pixels + here")
     loop.append("own_padded = (image * channels + channel) * padded_pixels + here_padded")
