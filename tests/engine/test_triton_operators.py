@@ -94,7 +94,7 @@ def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3):
     floor = 1e-3 * max(gradient.norm() for gradient in expected_gradients[2:])
     names = ["x", "sigma", *dict(model.named_parameters())]
     errors = {
-        name: float((found - wanted).norm() / (wanted.norm() + floor))
+        name: ((found - wanted).norm() / (wanted.norm() + floor)).item()
         for name, found, wanted in zip(names, gradients, expected_gradients, strict=True)
     }
     print(sorted(errors.items(), key=lambda pair: -pair[1])[:5])

@@ -220,6 +220,7 @@ def test_meta_shows_no_sync_and_no_stray_tensor(kind, backend):
 @every_model
 @pytest.mark.parametrize("device", [name for name, present in ACCELERATORS.items() if present])
 @pytest.mark.parametrize("backend", ["auto", "conv", "fused"])
+@torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
 def test_accelerators_agree_with_the_cpu(kind, device, backend):
     model, x = learning(kind, backend=backend), picture(2, 3, 16, 16)
     moved = copy.deepcopy(model).to(device)

@@ -15,7 +15,7 @@ from torchpde._graph.program import Program
 # A launch, a store and a load cost roughly as much as this many additions.
 _COST_OF_STORING = 160
 # More rows share more work, until a thread runs out of registers.
-_ROWS, _MOST_NODES = (4, 2), 1200
+_ROWS, _MOST_NODES = (4, 2), 1000
 
 
 @dataclass(frozen=True)
