@@ -10,6 +10,7 @@ import argparse
 import importlib.metadata
 import multiprocessing
 import os
+import sys
 import time
 
 import torch
@@ -37,7 +38,7 @@ def main() -> None:
     processes = args.processes or (min(os.cpu_count() or 1, card.total_memory >> 32) if card else 1)
 
     tasks = [task for task in tasks if task[1] in (args.names or names)]
-    context, figures = multiprocessing.get_context("spawn"), {}
+    context, figures, failures = multiprocessing.get_context("spawn"), {}, []
     # Processes compile side by side already.
     os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
     with context.Manager() as manager, context.Pool(min(processes, len(tasks))) as pool:
@@ -45,8 +46,13 @@ def main() -> None:
             some = tasks[first : first + processes]
             shared = manager.Barrier(len(some)), manager.Lock()
             jobs = [(make, (*task, args.device, args.tiny), *shared) for make, *task in some]
-            for found in pool.starmap(run_contests, jobs, chunksize=1):
-                figures |= found
+            running = [pool.apply_async(run_contests, job) for job in jobs]
+            for (_, *task), result in zip(some, running, strict=True):
+                try:
+                    figures |= result.get()
+                except Exception as error:  # Too little memory, say. The others still count.
+                    failures.append(f"{' '.join(task)} failed: {error}")
+                    print(failures[-1], file=sys.stderr)
 
     print(f"{card.name if card else args.device}, torch {torch.__version__}", end="")
     print(f", Triton {importlib.metadata.version('triton')}" if is_gpu else "")
@@ -54,6 +60,7 @@ def main() -> None:
         if table[-1]:
             print_table(*table)
     print(f"\nThis took {time.perf_counter() - start:.0f} s in {processes} processes.")
+    sys.exit("\n".join(failures) or None)
 
 
 if __name__ == "__main__":

@@ -81,10 +81,15 @@ def assert_agrees(model, x, tolerance=1e-9, **keywords):
     assert_close(found, expected, atol=tolerance, rtol=tolerance)
 
 
-def passes_of(model, dtype=torch.float32, backward=False):
+def programs_of_model(model, dtype):
     x = torch.rand(1, 2, *[4] * model.spatial_dims, dtype=dtype)
-    programs = programs_of(bind_call(adapted(model, backend="slices"), x, 0.1)).runs(1)
-    return [one for program, _ in programs for one in plan_of(program, backward).passes]
+    problem = bind_call(adapted(model, backend="slices"), x, 0.1)
+    return [program for program, _ in programs_of(problem).runs(1)]
+
+
+def passes_of(model, dtype=torch.float32, backward=False):
+    programs = programs_of_model(model, dtype)
+    return [one for program in programs for one in plan_of(program, backward).passes]
 
 
 def every_operation(z, p):

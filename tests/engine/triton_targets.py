@@ -19,10 +19,11 @@ from triton.backends.compiler import GPUTarget
 
 import torchpde
 from tests.engine.test_fusion import Pointwise, many_operations
-from tests.engine.test_triton import QUICKER, every_operation, passes_of
+from tests.engine.test_triton import QUICKER, every_operation, programs_of_model
 from tests.models.catalogue import learning
 from torchpde import PeronaMalik
 from torchpde._engine.backends.triton import codegen, compiler
+from torchpde._engine.backends.triton.kernel import TritonKernel, plan_of
 from torchpde._engine.backends.triton.operators import backend, launching
 from torchpde._model import adapted
 from torchpde.models._names import MODELS
@@ -52,9 +53,13 @@ def models_of(name):
 
 
 def generated_kernels(model, dtype, target):
-    is_quick = dtype == torch.float32 and type(model) is not torchpde.DLHPDE  # which has jumps
-    passes = (one for backward in (False, True) for one in passes_of(model, dtype, backward))
-    for source in dict.fromkeys(codegen.pass_source(one.body, is_quick) for one in passes):
+    sources = (
+        codegen.pass_source(one.body, TritonKernel(program, dtype, "cuda", exact=False).is_quick)
+        for program in programs_of_model(model, dtype)
+        for backward in (False, True)
+        for one in plan_of(program, backward).passes
+    )
+    for source in dict.fromkeys(sources):
         yield (
             f"pass of {source.text.count(chr(10))} lines",
             partial(compiler.build, source, dtype, target),
