@@ -17,6 +17,7 @@ nav:
   - Layers and tuning:
       - layers.md
       - spreading.md
+      - inverse-problems.md
       - own-pde.md
       - tuning.md
       - pytorch.md
@@ -41,6 +42,8 @@ nav:
       - results/papers.md
       - results/tuning.md
       - results/other-tasks.md
+      - results/inverse-problems.md
+      - results/spreading.md
       - results/speed.md
       - results/gpu.md
       - results/agreement.md

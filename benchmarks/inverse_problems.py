@@ -2,12 +2,13 @@
 
 python -m benchmarks.inverse_problems
 
-Each prior gets the same solver and iterations, and five strengths on one picture. The best of those
-is then measured on three others.
+Each prior gets the same solver and iterations. On one picture, its strength climbs a ladder until
+both neighbouring rungs are worse. It is then measured on three others.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import deepinv
@@ -22,10 +23,9 @@ from torchpde.adapters import as_prior
 
 SIDE, NOISE, ITERATIONS = 128, 0.01, 60
 TUNING, TESTS = "coins", ("camera", "astronaut", "shepp_logan_phantom")
-WEIGHTS, SIGMAS = 1e-4 * 2.5 ** np.arange(5), 0.003 * 1.6 ** np.arange(5)
 # The two channels of MRI are the parts of a complex image, which `shared_edges` treats as one.
 PRIORS: dict[str, Callable[[], Any]] = {
-    "deepinv's TV": lambda: deepinv.optim.TVPrior(n_it_max=20),
+    "deepinv's TV": lambda: deepinv.optim.TVPrior(n_it_max=50),
     "`ROF`": lambda: as_prior(torchpde.ROF(20, shared_edges=True, backend="fused")),
     "`TGV`": lambda: as_prior(torchpde.TGV(40, shared_edges=True, backend="fused")),
     "`learned-diffusion`": lambda: deepinv.optim.PnP(torchpde.pretrained("learned-diffusion")),
@@ -54,17 +54,17 @@ def picture(name: str, task: str) -> Tensor:
 
 @torch.no_grad()
 def restore(
-    clean: Tensor, physics: Any, step: float, prior: Any, level: int
+    clean: Tensor, physics: Any, step: float, make_prior: Callable[[], Any], level: int
 ) -> tuple[float, float]:
     """The PSNR, and the seconds."""
     y = physics.A(clean)
     y = y + NOISE * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
     solver = deepinv.optim.FISTA(
         data_fidelity=deepinv.optim.L2(),
-        prior=prior,
+        prior=make_prior(),
         stepsize=step,
-        lambda_reg=float(WEIGHTS[level]),
-        sigma_denoiser=float(SIGMAS[level] * step**0.5),
+        lambda_reg=1.5e-3 * 2**level,
+        sigma_denoiser=3e-3 * (2**level * step) ** 0.5,
         max_iter=ITERATIONS,
     )
     start = time.process_time()
@@ -72,17 +72,24 @@ def restore(
     return float(-10 * error.log10()), time.process_time() - start
 
 
-def rows() -> Any:
+def best_level(score: Callable[[int], tuple[float, float]]) -> int:
+    score, level = cache(score), 0
+    while (better := max(level, level - 1, level + 1, key=lambda n: score(n)[0])) != level:
+        level = better
+    return level
+
+
+def rows() -> Iterator[list[str]]:
     for task, physics in operators().items():
         example = picture(TUNING, task)
         step = 1 / float(physics.compute_sqnorm(torch.randn_like(example), verbose=False))
         for name, make in PRIORS.items():
-            best = max(range(5), key=lambda n: restore(example, physics, step, make(), n)[0])
-            found = [restore(picture(test, task), physics, step, make(), best) for test in TESTS]
+            best = best_level(partial(restore, example, physics, step, make))
+            found = [restore(picture(test, task), physics, step, make, best) for test in TESTS]
             fastest = min(seconds for _, seconds in found)
-            yield [task, name, best + 1, *(f"{psnr:.2f}" for psnr, _ in found), f"{fastest:.2f}"]
+            yield [task, name, str(best), *(f"{psnr:.2f}" for psnr, _ in found), f"{fastest:.2f}"]
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    print_table("PSNR in dB", ["task", "prior", "strength, of 5", *TESTS, "seconds"], rows())
+    print_table("PSNR in dB", ["task", "prior", "rung", *TESTS, "seconds"], rows())
