@@ -1,4 +1,4 @@
-"""Measures a GPU, and prints the tables of docs/results/gpu.md.
+"""Measures a GPU, and prints the figures of docs/results/gpu.md as tables.
 
 python -m benchmarks.gpu [NAME ...] [--processes N] [--tiny]
 
