@@ -187,14 +187,12 @@ def test_a_buffer_of_the_users_is_saved_and_loaded(tmp_path):
 
 
 @pytest.mark.slow
-def test_mypy_knows_the_result_and_the_coefficients():
-    code = (
+def test_mypy_knows_the_result_and_the_coefficients(tmp_path):
+    (script := tmp_path / "script.py").write_text(
         "import typing, torch, torchpde\n"
         "model = torchpde.PeronaMalik()\n"
         "typing.assert_type(model(torch.rand(4, 4), 0.1), torch.Tensor)\n"
         "print(model.k.value)\n"
         "model.k = 30\n"
     )
-    subprocess.run(
-        [sys.executable, "-m", "mypy", "--follow-imports=silent", "-c", code], check=True
-    )
+    subprocess.run([sys.executable, "-m", "mypy", "--follow-imports=silent", script], check=True)
