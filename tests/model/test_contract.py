@@ -23,6 +23,8 @@ def test_only_a_models_definition_reads_its_private_state():
     for path in Path(torchpde.__path__[0]).rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_text("utf-8")))
         read = [node for node in nodes if isinstance(node, ast.Attribute)]
+        # A method that is overridden may call the one that it replaces.
+        read = [node for node in read if ast.unparse(node.value) != "super()"]
         # Another class may have a private name in common with the models.
         has_own = path.parent.name != "models"
         used = {n.attr for n in read if not (has_own and getattr(n.value, "id", "") == "self")}

@@ -332,7 +332,7 @@ def arguments(model: Settings, *, every_setting: bool = False) -> dict[str, Any]
     if "time" in model._parts:
         named = ["time", *(name for name in named if name not in ("steps", "dt"))]
     found = {name: _source(getattr(model, name)) for name in named if hasattr(model, name)}
-    later = migration.LATER_OPTIONS | model._later_coefficients
+    later = later_defaults(model)
     return {name: v for name, v in found.items() if name not in later or v != later[name]}
 
 
@@ -340,3 +340,8 @@ def _source(value: Any) -> Any:
     if isinstance(value, Coefficient):
         return value.source
     return value.name if isinstance(value, Classic) else value
+
+
+def later_defaults(model: Settings) -> dict[str, Any]:
+    """The options and coefficients that an earlier release lacks, with their defaults."""
+    return migration.LATER_OPTIONS | model._later_coefficients

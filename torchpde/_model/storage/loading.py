@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpde._model.definition.settings import part_names
+from torchpde._model.definition.settings import later_defaults, part_names
 from torchpde._model.definition.sources import Predict
 from torchpde._model.diffusion import Diffusion
-from torchpde._model.storage.migration import LATER_OPTIONS, rename, with_versions
+from torchpde._model.storage.migration import rename, with_versions
 from torchpde._model.storage.saving import KIND, built_in_classes, describe
 from torchpde._util.tensor_file import read_tensors
 
@@ -122,7 +122,7 @@ def _adopt_settings(model: Diffusion, config: Mapping[str, Any]) -> None:
     own = describe(model, model.state_dict(keep_vars=True))
     if _kind(own) != _kind(config):
         raise ValueError(f"it holds a {_kind(config)}, not a {_kind(own)}")
-    later = LATER_OPTIONS | model._later_coefficients
+    later = later_defaults(model)
     stored: dict[str, Any] = later | rename(config["arguments"], model.renamed_coefficients)
     current = later | own["arguments"]
     if ("time" in stored) != ("time" in current):
