@@ -1,6 +1,7 @@
 """The models that the speed benchmarks time, and the same equations in torch's own operations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,10 @@ def plain_layer(
     if type(model) is torchpde.PeronaMalik:
         loop = wrap(perona_malik)
         return lambda x: loop(x, model.dt.value, model.k.value, model.lam.value)
+    # Before torch 2.14, the compiler cannot follow how a learned value sizes a solver.
+    for part in model.children():
+        if hasattr(part, "expected_largest"):
+            part.expected_largest = partial(float, part.expected_largest())
     # Compiling all steps of a large model at once takes minutes.
     step = wrap(bind_call(model, x, None).step)
 

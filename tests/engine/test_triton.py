@@ -26,7 +26,6 @@ from torchpde._engine.tracing import programs_of
 from torchpde._graph.operations import OPERATIONS, Primitive
 from torchpde._model import adapted, bind_call, learnable
 from torchpde.models._names import MODELS
-from torchpde.models._pretrained import shipped_names
 
 pytestmark = [
     pytest.mark.skipif(not compiler.is_installed(), reason="needs Triton"),
@@ -358,15 +357,15 @@ def test_without_the_interpreter_a_cpu_tensor_runs_unfused(monkeypatch):
     "arguments",
     [
         "heat",
-        pytest.param(
-            " ".join(["others", *shipped_names(), "--targets sm_86"]), marks=pytest.mark.slow
-        ),
-        pytest.param("dlhpde nonlocal-diffusion --targets sm_90", marks=pytest.mark.slow),
-        pytest.param(
-            "others dlhpde learned-diffusion-fast --targets gfx942", marks=pytest.mark.slow
+        *(
+            pytest.param(f"{names} --targets {target}", id=target, marks=pytest.mark.slow)
+            for target, names in {
+                "sm_86": "others adaptive-threshold nonlocal-diffusion",
+                "sm_90": "dlhpde learned-diffusion-3d",
+                "gfx942": "others fusion learned-diffusion-fast",
+            }.items()
         ),
     ],
-    ids=["one model", "all shipped weights", "Hopper", "AMD"],
 )
 def test_kernels_compile_for_nvidia_and_amd_without_spills(arguments, tmp_path):
     done = subprocess.run(

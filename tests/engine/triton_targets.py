@@ -70,8 +70,8 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
     """Those that a call launches, found by a run that launches nothing."""
     found = {}
 
-    def record(function, *arguments, grid, warmup, num_warps, num_stages, maxnreg, **named):
-        given = dict(zip(function.arg_names, arguments, strict=False)) | named
+    def record(function, *arguments, grid, warmup, **options):
+        given = dict(zip(function.arg_names, arguments, strict=True))
         signature, constants, aligned = {}, {}, {}
         for parameter in function.params:
             name, value = parameter.name, given[parameter.name]
@@ -83,7 +83,6 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
             else:
                 signature[name] = "i32"
         source = triton.compiler.ASTSource(function, signature, constants, aligned)
-        options = {"num_warps": num_warps, "num_stages": num_stages, "maxnreg": maxnreg}
         S = constants["S"]
         label = f"{function.fn.__name__} C{S.channels} K{S.stencils}x{S.parts} F{S.features}"
         found[source.hash()] = label, partial(triton.compile, source, target, options)
@@ -94,6 +93,7 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
         mock.patch.object(launching, "_INTERPRETED", precision),
         mock.patch.object(compiler, "require_triton"),
         mock.patch.object(compiler, "on"),
+        mock.patch.object(launching, "driver", **{"active.get_current_target": lambda: target}),
         mock.patch.object(backend, "run_self_test"),
         torch.set_grad_enabled(backward),
     ):

@@ -11,6 +11,8 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.backends.compiler import GPUTarget
+from triton.runtime import driver
 from triton.runtime.interpreter import InterpretedFunction
 
 from torchpde._engine.backends.triton import compiler
@@ -117,15 +119,21 @@ class Block(NamedTuple):
     warps: int = 4
     stages: int = 3
     """Of a loop's pipeline. With 1, Triton 3.6 builds kernels that crash an H100."""
-    registers: int | None = None
-    """Left to itself, NVIDIA's assembler may spill a few, so that one more program fits."""
+    is_crowded: bool = False
+    """Whether it needs so many registers that NVIDIA's assembler would spill some on an H100."""
+
+    def options(self, target: GPUTarget) -> dict[str, int]:
+        """Without a bound, that assembler spills a few registers so that one more program fits."""
+        is_bounded = target.backend == "cuda" and (self.is_crowded or target.arch != 90)
+        options = {"num_warps": self.warps, "num_stages": self.stages}
+        return options | ({"maxnreg": 255} if is_bounded else {})
 
 
 # By a kernel's name, where the default is not the quickest on an H100.
 BLOCKS = {"_arrange": Block(4), "_mirror": Block(128), "_fold": Block(32), "_resample": Block(512)}
 BLOCKS |= dict.fromkeys(
     ("_conduct_backward", "_gather_backward", "_attend_backward", "_sum_products", "_share"),
-    Block(32, 2, 2, 255),
+    Block(32, 2, 2, is_crowded=True),
 )
 # The interpreter's time goes by the number of programs.
 _MOST_INTERPRETED_CELLS = 4096
@@ -168,8 +176,7 @@ class Cells:
         if binary := function.binaries.get(variant):
             binary[grid](*arguments)
         else:
-            options = {"num_warps": block.warps, "num_stages": block.stages}
-            options |= {} if torch.version.hip else {"maxnreg": block.registers}  # type: ignore[dict-item]
+            options = block.options(driver.active.get_current_target())
             function.binaries[variant] = function.compiled[grid](*arguments, **options)
 
     def variance(self, variance: Tensor) -> tuple[Tensor, int, int]:
