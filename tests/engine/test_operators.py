@@ -13,6 +13,7 @@ import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
 from torchpde._engine import memory
 from torchpde._engine.backends.operators import pool, tiles
+from torchpde._numerics.levels import PROLONG, RESTRICT
 from torchpde._numerics.operators import Implementation, Operator
 
 IMAGE_MODELS = ["nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast"]
@@ -32,7 +33,8 @@ def only_the_kernel(monkeypatch):
 
     def strict_call(operator, inputs, implementation):
         with monkeypatch.context() as patch:
-            if implementation is not Implementation.REFERENCE:
+            has_kernel = operator not in (RESTRICT, PROLONG)  # These have one for GPUs alone.
+            if has_kernel and implementation is not Implementation.REFERENCE:
                 patch.setattr(operator, "reference", None)
             return call(operator, inputs, implementation)
 
