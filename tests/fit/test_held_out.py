@@ -201,3 +201,16 @@ def test_steps_that_overshoot_on_other_pictures_are_never_kept():
     fit(model, noisy, Heat(60, 0.2)(noisy), **options)
     spots = (white[0] > 2).float()
     assert (model(spots) - 0.5).abs().max() < 0.75 and model.dt.value.sum() > 0.82
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_shipped_weights_do_not_learn_to_leave_noise_that_is_coarser_than_it_is_taken_for():
+    clean = torch.from_numpy(data.camera()[None, None, 100:228, 150:278]) / 255
+    coarse = F.avg_pool2d(torch.randn(1, 1, 130, 130), 3, 1)
+    noisy = clean + 0.3 * coarse + 0.05 * torch.randn_like(clean)
+    model = torchpde.pretrained("perona-malik")
+    before = (model(noisy, 0.06) - clean).norm()
+    torchpde.fit(
+        model.requires_grad_(), noisy, sigma=0.06, pass_sigma=True, iterations=20, patch_size=32
+    )
+    assert (model(noisy, 0.06) - clean).norm() <= 1.01 * before

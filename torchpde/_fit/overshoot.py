@@ -23,6 +23,10 @@ def may_overshoot(model: nn.Module) -> bool:
     """Whether a model has no proven stable limit, and learns values for each step."""
     if not isinstance(model, Diffusion) or model.stable_dt() < torch.inf or maps_of(model):
         return False
+    return learns_per_step(model)
+
+
+def learns_per_step(model: nn.Module) -> bool:
     sources = (part.source if isinstance(part, Learned) else part for part in model.children())
     return any(getattr(source, "per_step", False) for source in sources)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpde._fit.denoising_dataset import Batch, DenoisingDataset
 from torchpde._fit.objective import Denoising
-from torchpde._fit.overshoot import may_overshoot
+from torchpde._fit.overshoot import learns_per_step
 from torchpde._fit.regions import Region
 from torchpde._util.tensors import cpu_by_default
 from torchpde.models._pretrained import DEFAULT_MODEL, VOLUME_MODEL, pretrained
@@ -36,7 +36,7 @@ class Teacher:
     def is_peer(self) -> bool:
         """Whether the student may be as good as the default, and on some noise better."""
         model = self._student.model
-        return isinstance(model, LearnedDiffusion) or may_overshoot(model)
+        return isinstance(model, LearnedDiffusion) or learns_per_step(model)
 
     @cached_property
     @cpu_by_default()
