@@ -21,6 +21,7 @@ from torchpde._engine.backends.triton.codegen import THREADS, Source
 Launcher = Callable[[int, Sequence[Any]], None]
 """Runs a function on so many tiles, with these arguments. Call it inside `on`."""
 
+_SHORT_LINES = 800
 _TYPES = {torch.float32: "fp32", torch.float64: "fp64"}
 _LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "hypot", "pow")
 _QUICK = {"div_(": "libdevice.fast_dividef(", "sqrt_(": "tl.sqrt(", "times_(": "libdevice.mul_rn("}
@@ -94,6 +95,8 @@ def build(source: Source, dtype: torch.dtype, target: Any) -> Any:
     # With no fused multiply-adds, and no tiny numbers flushed to zero, it rounds as torch does.
     options = dict.fromkeys(("enable_fp_fusion", "enable_reflect_ftz"), is_quick)
     options["num_warps"] = THREADS // target.warp_size
+    if target.backend == "cuda" and "size_z" in signature and text.count("\n") > _SHORT_LINES:
+        options["maxnreg"] = 255  # Or the assembler spills a few, so that one more program fits.
     return triton.compile(triton.compiler.ASTSource(function, signature), target, options)
 
 
