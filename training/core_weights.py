@@ -152,8 +152,8 @@ def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
     )  # fmt: skip
     recipe = Tuning(model, [(noisy, clean)], None, sigma, options, checkpoint=None).recipe
 
-    def loss_with_penalty(batches: list) -> Tensor:
-        (batch,) = batches
+    def loss_with_penalty(batches: tuple[int, list]) -> Tensor:
+        _, (batch,) = batches
         return recipe.loss(batches) + stability_penalty(model, batch.noisy, batch.sigma)
 
     return replace(recipe, loss=loss_with_penalty)

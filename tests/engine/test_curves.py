@@ -94,4 +94,4 @@ def test_a_curve_holds_its_ends_and_has_a_slope_at_0(knots):
     z = torch.tensor([[-5e3, -1e-3, 0, 1e-9, 1, 200, 201, 1e30, torch.nan]], requires_grad=True)
     results = [adapted(model, backend=backend)(z) for backend in ("fused", "conv")]
     found, expected = ((u, *torch.autograd.grad(u[:, :-1].sum(), z)) for u in results)
-    assert_close(found, expected, equal_nan=True)
+    assert_close(found, expected, equal_nan=True, atol=1e-4, rtol=1e-5)

@@ -21,11 +21,14 @@ import torchpde
 from tests.engine.test_fusion import Pointwise, many_operations
 from tests.engine.test_triton import QUICKER, every_operation, programs_of_model
 from tests.models.catalogue import learning
-from torchpde import PeronaMalik
+from torchpde import PeronaMalik, Propagation
 from torchpde._engine.backends.triton import codegen, compiler
 from torchpde._engine.backends.triton.kernel import TritonKernel, plan_of
 from torchpde._engine.backends.triton.operators import backend, launching
-from torchpde._model import adapted
+from torchpde._engine.backends.triton.wide import gather_source
+from torchpde._engine.tracing import programs_of
+from torchpde._graph.gather import backward_gathers, forward_gather
+from torchpde._model import adapted, bind_call
 from torchpde.models._names import MODELS
 from torchpde.models._pretrained import shipped_names
 
@@ -64,6 +67,14 @@ def generated_kernels(model, dtype, target):
             f"pass of {source.text.count(chr(10))} lines",
             partial(compiler.build, source, dtype, target),
         )
+
+
+def wide_kernels(target):
+    offsets = [(0, 5), (-4, 0), (3, -2)]
+    x, affinity = torch.rand(1, 2, 4, 5), torch.rand(1, 3, 4, 5)
+    program = programs_of(bind_call(Propagation(offsets), x, None, affinity=affinity)).step.program
+    for gather in (forward_gather(program, range(2, 5)), *backward_gathers(program, range(2, 5))):
+        yield "gather", partial(compiler.build, gather_source(gather), torch.float32, target)
 
 
 def operator_kernels(model, target, channels=(1, 3), backward=True):
@@ -139,6 +150,8 @@ if __name__ == "__main__":
     print("name target registers stack seconds kernel")
     for name in args.names:
         for arch in args.targets:
+            if name == "others":
+                report(name, arch, wide_kernels(TARGETS[arch]))
             for model, dtype in models_of(name):
                 if model.fusable:
                     report(name, arch, generated_kernels(model, dtype, TARGETS[arch]))

@@ -25,8 +25,8 @@ def exif_block(maker_note=b"a maker's own words", byteorder=">"):
     tags = Image.Exif()
     tags.endian = byteorder
     tags[271] = "kept"
-    tags.get_ifd(0x8769).update({0x9003: TAKEN, 0x829A: 0.125, 0x927C: maker_note})
-    tags.get_ifd(0x8825)[2] = (48.0, 8.0, 30.0)
+    tags[0x8769] = {0x9003: TAKEN, 0x829A: 0.125, 0x927C: maker_note}
+    tags[0x8825] = {2: (48.0, 8.0, 30.0)}
     return tags.tobytes()
 
 

@@ -49,6 +49,9 @@ def test_no_filter_spoils_the_result_and_the_compressor_stays(tmp_path, dtype, c
 @pytest.mark.filterwarnings("ignore:Numcodecs codecs")
 @pytest.mark.parametrize("floats", [False, True])
 def test_the_codecs_of_version_3(tmp_path, floats):
+    pytest.importorskip(
+        "zarr.codecs.numcodecs", reason="this Zarr has no lossy filter for version 3"
+    )
     filters = [{"name": "numcodecs.bitround", "configuration": {"keepbits": 2}}]
     options = {"compressors": zarr.codecs.GzipCodec(level=7), "chunks": (3, 4), "shards": (6, 8)}
     source = create(tmp_path / "a.zarr", np.ones((12, 16), "f4"), filters=filters, **options)

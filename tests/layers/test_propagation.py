@@ -11,7 +11,6 @@ import torchpde
 from tests.layers.support import (
     assert_route_agrees,
     every_route,
-    needs_triton,
     passes_gradcheck,
     rand,
     value_and_gradients,
@@ -19,7 +18,7 @@ from tests.layers.support import (
 from torchpde import Diffusion, Propagation
 from torchpde._engine import checkpointing
 from torchpde._engine.tracing import programs_of
-from torchpde._graph.gather import backward_gathers, forward_gather, is_wide
+from torchpde._graph.gather import is_wide
 from torchpde._model import bind_call
 
 RING = [offset for offset in itertools.product((-1, 0, 1), repeat=2) if any(offset)]
@@ -112,20 +111,6 @@ def test_any_wide_step_takes_the_same_kernels(route):
     problem = bind_call(make(route), tensors["x"], None, lam=tensors["lam"])
     assert is_wide(programs_of(problem).step.program, channels=2)
     assert_route_agrees(route, make, **tensors)
-
-
-@needs_triton
-def test_the_gathers_build_for_a_gpu():
-    from triton.backends.compiler import GPUTarget
-
-    from torchpde._engine.backends.triton import compiler
-    from torchpde._engine.backends.triton.wide import gather_source
-
-    x, affinity = torch.rand(1, 2, 4, 5), torch.rand(1, 6, 4, 5)
-    program = programs_of(bind_call(Propagation(FAR), x, None, affinity=affinity)).step.program
-    for gather in (forward_gather(program, range(2, 8)), *backward_gathers(program, range(2, 8))):
-        binary = compiler.build(gather_source(gather), torch.float32, GPUTarget("cuda", 80, 32))
-        assert "st.global" in binary.asm["ptx"] and "atom." not in binary.asm["ptx"]
 
 
 @pytest.mark.parametrize("backend", ["conv", "fused"])

@@ -74,6 +74,8 @@ def test_a_stored_blur_keeps_its_result(is_old, tmp_path):
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_export_takes_the_present_time_and_width(strict):
+    if strict and torch.__version__ < "2.14":
+        pytest.skip("torch 2.9 takes no dict on a module's class")
     for model in (copy.deepcopy(grown(Heat, "time", 4.0)), grown(to=1.5, steps=1)):
         assert_close(torch.export.export(model, (X,), strict=strict).module()(X), model(X))
 

@@ -19,6 +19,7 @@ from torchpde._fit.progress import History, Status
 from torchpde._fit.scores import Scores, validation_loss
 from torchpde._fit.seeds import fixed_seed
 from torchpde._model import Diffusion
+from torchpde._util.tensors import cpu_by_default
 
 Callback = Callable[[Status], Any]
 
@@ -143,7 +144,8 @@ def _take_step(recipe: Recipe, state: TrainingState) -> float:
             factor = state.rate_scale * recipe.schedule(state.done)
             for group in recipe.optimizer.param_groups:
                 group["lr"] = group["initial_lr"] * factor
-            recipe.optimizer.step()
+            with cpu_by_default():  # where torch 2.9 keeps Adam's count of steps
+                recipe.optimizer.step()
             with torch.no_grad():
                 recipe.after_step(factor)
         state.history.training.append(value)

@@ -74,7 +74,7 @@ class Grid:
         """Sum the neighbours of each pixel, as in ``{(0, -1): 0.5, (0, 1): 0.5}``."""
         border = self._border_of(u, border)
         convolve = (self.convolve or is_exporting()) and not isinstance(u, Field)
-        if convolve and all(isinstance(weight, int | float) for weight in taps.values()):
+        if convolve and all(isinstance(weight, (int, float)) for weight in taps.values()):
             return by_convolution(u, taps, border)
         return by_slices(u, taps, border)
 

@@ -89,13 +89,13 @@ def by_slices(u: Tensor, taps: Taps, border: Border) -> Tensor:
 
 def _common_scale(taps: Taps) -> float:
     """The size that all weights share, if it is a power of 2, which changes no rounding; or 1."""
-    sizes = [abs(w) if isinstance(w, int | float) else 1 for w in taps.values()]
+    sizes = [abs(w) if isinstance(w, (int, float)) else 1 for w in taps.values()]
     is_shared = len(sizes) > 1 and all(size == sizes[0] for size in sizes)
     return sizes[0] if is_shared and sizes[0] in _POWERS_OF_2 else 1
 
 
 def _is(weight: object, number: int) -> bool:
-    return isinstance(weight, int | float) and weight == number
+    return isinstance(weight, (int, float)) and weight == number
 
 
 def exact_convolution(u: Tensor, kernel: Tensor, groups: int = 1) -> Tensor:

@@ -1,6 +1,6 @@
 """A model as one call sees it. A replica shares all but what differs, so threads do not clash."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -39,7 +39,7 @@ def apply_pruning(module: nn.Module) -> None:
     """Pruned and normed weights are renewed when their module is called, but a step may only read
     them."""
     for hook in module._forward_pre_hooks.values():
-        if isinstance(hook, BasePruningMethod | WeightNorm):
+        if isinstance(hook, (BasePruningMethod, WeightNorm)):
             hook(module, ())
     for _, child in _children(module):
         apply_pruning(child)
@@ -61,11 +61,13 @@ def has_narrow_weights(module: nn.Module, dtype: torch.dtype) -> bool:
     )
 
 
-def _children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+def _children(module: nn.Module) -> list[tuple[str, nn.Module]]:
     """Those that no table stands for."""
-    for name, child in module._modules.items():
-        if child is not None and not isinstance(child, Coefficient | Curve):
-            yield name, child
+    return [
+        (name, child)
+        for name, child in module._modules.items()
+        if child is not None and not isinstance(child, (Coefficient, Curve))
+    ]
 
 
 def _is_narrower(tensor: Tensor | None, dtype: torch.dtype) -> bool:

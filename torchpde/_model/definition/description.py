@@ -24,15 +24,12 @@ class Description(NamedTuple):
     """Its name in an operator of `torch.compile`."""
     operators: tuple[Any, ...]
     stored_images: int
+    has_time: bool
+    """Whether it has a `time`, in place of `dt` and a set number of steps."""
 
     @property
     def name(self) -> str:
         return type(self.model).__name__
-
-    @property
-    def has_time(self) -> bool:
-        """Whether it has a `time`, in place of `dt` and a set number of steps."""
-        return "time" in self.coefficients
 
     def asks_for(self, keyword: str) -> bool:
         return any(keyword in names for names in self.keywords.values())

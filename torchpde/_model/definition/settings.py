@@ -292,6 +292,7 @@ def description_of(model: Settings) -> Description:
         model._handle,
         model._operators,
         model._stored_images,
+        "time" in coefficients,
     )
 
 
