@@ -26,9 +26,13 @@ def seconds(jobs: Mapping[str, Callable[[], object]], budget: float = 1.0) -> di
 def _timed(job: Callable[[], object]) -> float:
     start = time.perf_counter()
     job()
+    synchronize()
+    return time.perf_counter() - start
+
+
+def synchronize() -> None:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return time.perf_counter() - start
 
 
 def noisy_photo(*shape: int) -> np.ndarray:

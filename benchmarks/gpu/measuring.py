@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from benchmarks.timing import synchronize
+
 SIGMA = 25 / 255
 _SECONDS, _TURNS = 0.06, 3
 
@@ -131,11 +133,11 @@ def _seconds(run: Callable[[Any], Any], x: Any) -> float:
     """Of one call in a loop, which waits for the GPU only at its end."""
 
     def timed(calls: int) -> float:
-        _synchronize()
+        synchronize()
         start = time.perf_counter()
         for _ in range(calls):
             run(x)
-        _synchronize()
+        synchronize()
         return (time.perf_counter() - start) / calls
 
     once = timed(1)
@@ -148,11 +150,6 @@ def _with_peak(run: Callable[[Any], Any], x: Any) -> tuple[Any, float]:
     torch.cuda.reset_peak_memory_stats()
     before = torch.cuda.memory_allocated()
     return run(x), torch.cuda.max_memory_allocated() - before
-
-
-def _synchronize() -> None:
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
 
 
 def _release_memory() -> None:

@@ -12,7 +12,7 @@ from torchpde._engine.memory import recompute_stride
 from torchpde._engine.replay import ReplayKernel, vector_jacobian
 from torchpde._graph.adjoint import cotangent_count
 from torchpde._graph.program import Program
-from torchpde._util.tensors import is_ordinary, is_readable
+from torchpde._util.tensors import is_ordinary, is_readable, records_gradients
 
 _OTHER_ARGUMENTS = 4
 
@@ -28,7 +28,7 @@ def run_kernel(
     """The evolving outputs after `steps`, under autograd if need be. The images may broadcast."""
     program = kernel.program
     given = (table, *images, *(() if units is None else (units.factors,)))
-    needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+    needs_gradients = records_gradients(given)
     if units and not _converts(kernel, images, units, needs_gradients):
         original, data = units.data, units.data.to(table.dtype).contiguous()
         images = [data if image is original else image for image in images]

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchpde._engine.periodic import with_its_boundary
 from torchpde._engine.problem import Problem, Values
 from torchpde._engine.route import pick_route
-from torchpde._util.tensors import full_precision, is_transformed
+from torchpde._util.tensors import full_precision, is_transformed, records_gradients
 
 
 def evaluate(
@@ -35,7 +34,7 @@ def evaluate(
             step=lambda u, f, values, row: function(u, values),
             steps=1,
             tables={name: value[None] for name, value in values.items() if name != "guide"},
-            needs_gradients=torch.is_grad_enabled() and any(t.requires_grad for t in tensors),
+            needs_gradients=records_gradients(tensors),
             guide=values.get("guide"),
             periodic=periodic,
             backend=backend,

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchpde._util.tensors import are_ordinary, is_transformed
+from torchpde._util.tensors import are_ordinary, is_transformed, records_gradients
 
 Inputs = TypeVar("Inputs", bound=tuple[Any, ...])
 Result = TypeVar("Result")
@@ -81,7 +81,7 @@ class Operator(Generic[Inputs, Result]):
         tensors = [each for each in inputs if isinstance(each, Tensor)]
         if not (kernels and are_ordinary(tensors) and kernels.accepts(inputs)):
             return self.reference(inputs)
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        if records_gradients(tensors):
             return self._forward_op(*inputs, implementation.value)
         return kernels.forward(inputs)
 

@@ -40,6 +40,11 @@ def _is_memory(tensor: Any) -> bool:
     return type(tensor) in (Tensor, nn.Parameter) and torch._C._has_storage(tensor)
 
 
+def records_gradients(tensors: Iterable[Tensor]) -> bool:
+    """Whether autograd would record an operation on these."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def is_readable(tensor: Tensor) -> bool:
     """Whether reading `tensor` neither stalls a device nor bakes a value into a graph."""
     return is_ordinary(tensor) and tensor.is_cpu

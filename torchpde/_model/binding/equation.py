@@ -31,7 +31,7 @@ from torchpde._model.definition.settings import Settings, description_of
 from torchpde._model.definition.units import WHITE, Sigma
 from torchpde._numerics.schemes import EULER, FSI, TwoSteps
 from torchpde._util.checks import whole_number
-from torchpde._util.tensors import is_autocast, is_readable, is_transformed
+from torchpde._util.tensors import is_autocast, is_readable, is_transformed, records_gradients
 
 
 def bind_call(model: Settings, x: Tensor, sigma: Sigma, /, **keywords: Any) -> Problem:
@@ -44,7 +44,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
     model, unit, tables = described.model, inputs.unit, dict(inputs.tables)
     guides = () if inputs.guide is None else (inputs.guide,)
     tensors = inputs.data, unit, *guides, *tables.values(), *weights_of(model)
-    needs_gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    needs_gradients = records_gradients(tensors)
     numbers = _known_numbers(described, inputs.passed)
     apply_pruning(model)
     if not (unit.is_cpu or is_transformed()):

@@ -23,7 +23,7 @@ from torchpde._numerics.levels import PROLONG, PROLONG_EDGES, RESTRICT, RESTRICT
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS
 from torchpde._numerics.operators import Implementation, Kernels, Operator
 from torchpde._util.checks import warn
-from torchpde._util.tensors import is_capturing, is_ordinary, may_be_recomputed
+from torchpde._util.tensors import is_capturing, is_ordinary, may_be_recomputed, records_gradients
 
 # Seconds: to compile an operator, and for its reference in a step, to launch and for each value.
 _COMPILING, _LAUNCHING, _PER_VALUE = 1.5, 5e-4, 5e-10
@@ -80,7 +80,7 @@ class _Gate:
         if max(sizes.features, sizes.coarse_features) > _MOST_FEATURES:
             return False
         tensors = (each for each in inputs if isinstance(each, Tensor))
-        backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        backward = records_gradients(tensors)
         if (test := (self.operator, sizes, device, backward)) in _tested:
             return True
         if is_capturing(device):
