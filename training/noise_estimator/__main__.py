@@ -28,10 +28,10 @@ from torchpde._noise.level_network import (
 )
 from torchpde._util.atomic import atomic_path
 from training.noise_estimator.examples import MIXES, Example, Mix, example
-from training.noise_estimator.noises import NOISES
-from training.noise_estimator.scenes import SCENES, Photos
 from training.pictures import hold_out, read_photos
 from training.recipes import decay, mixed_precision, report_every, set_up
+from training.simulation.noises import NOISES
+from training.simulation.scenes import SCENES, Photos
 from training.soap import Soap
 
 SHARD = 1000

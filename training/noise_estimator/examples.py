@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchpde._noise import patches
 from torchpde._noise.level_network import MANY, PatchEvidence
-from training.noise_estimator.noises import LUMA, NOISES, Noisy
-from training.noise_estimator.sampling import blur, normal
-from training.noise_estimator.scenes import SCENES, Photos
+from training.simulation.noises import LUMA, NOISES, Noisy
+from training.simulation.sampling import blur, normal
+from training.simulation.scenes import SCENES, Photos
 
 #: The share of each scene, for noise that can fall on anything, and for that of instruments.
 _ANYTHING = {

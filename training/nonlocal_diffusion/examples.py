@@ -9,10 +9,10 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from training.noise_estimator import scenes
-from training.noise_estimator.sampling import blur, log_uniform
 from training.nonlocal_diffusion.noises import Example, correlated_noise, photon_noise, white_noise
 from training.pictures import as_bytes, as_photo, hold_out, random_square, read_photos
+from training.simulation import scenes
+from training.simulation.sampling import blur, log_uniform
 
 Noise = Callable[[Tensor, Generator], Example]
 

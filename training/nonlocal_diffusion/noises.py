@@ -12,9 +12,9 @@ from torchpde._noise import patches
 from torchpde._noise.channel_noise import PhotonNoise, anscombe_moments
 from torchpde._noise.interpolation import interpolate
 from torchpde._noise.neighbours import box_mean
-from training.noise_estimator import noises as instruments
 from training.noise_estimator.examples import log_spectral_peak
-from training.noise_estimator.sampling import log_uniform
+from training.simulation import noises as instruments
+from training.simulation.sampling import log_uniform
 
 _USUAL, _BLANKS = (12, 45), 0.1
 _INSTRUMENTS = {

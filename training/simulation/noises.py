@@ -12,7 +12,7 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import fft, ndimage
 
-from training.noise_estimator.sampling import blur, log_uniform, normal
+from training.simulation.sampling import blur, log_uniform, normal
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from training.noise_estimator.sampling import blur, log_uniform, normal
+from training.simulation.sampling import blur, log_uniform, normal
 
 _FONTS = sorted(
     path

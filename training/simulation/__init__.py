@@ -1,0 +1,1 @@
+"""Simulated pictures and their noise, from which the denoisers and the noise estimate learn."""
