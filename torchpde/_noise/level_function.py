@@ -37,12 +37,26 @@ class NoiseLevelFunction:
     correlation: float
     #: The error to expect in the logarithm of the level.
     uncertainty: float
+    #: The (C, C, 16, 16) cross spectra, with a mean of 1 on the diagonal. None is white noise.
+    spectrum: Tensor | None = None
+    #: Factors on the deviations, on a regular grid from the image's first corner to its last, with
+    #: a root mean square of 1 over the patches. None is even noise.
+    place_map: Tensor | None = None
 
     @classmethod
     def of(
-        cls, windows: Tensor, patches: Tensor, *, speckled: bool = False, device: str = "cpu"
+        cls,
+        windows: Tensor,
+        patches: Tensor,
+        positions: Tensor | None = None,
+        *,
+        speckled: bool = False,
+        device: str = "cpu",
     ) -> "NoiseLevelFunction":
-        """Read one channel, or three colours together, from their `usable_patches`."""
+        """Read one channel, or three colours together, from their `usable_patches`.
+
+        Without the (patches, axes) `positions` in the image, from 0 to 1, the noise counts as even.
+        """
         if len(patches) == 0:
             knot = windows.double().nanmean().nan_to_num()[None]
             deviation = torch.full_like(knot, 0.8 * finest_deviation(windows))
@@ -109,10 +123,22 @@ class NoiseLevelFunction:
 
 def usable_patches(windows: Tensor) -> Tensor:
     """Return the patches of (N, C, H, W) windows that can say something about their noise."""
-    if min(windows.shape[2:]) < patch_statistics.SIZE:
-        return windows.new_empty(0, windows.shape[1], patch_statistics.SIZE, patch_statistics.SIZE)
+    return placed_patches(windows, torch.zeros(len(windows), 2), torch.eye(2))[0]
+
+
+def placed_patches(windows: Tensor, origins: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `usable_patches`, and their positions in the image.
+
+    The windows' first corners are the (N, axes) `origins`, and the (2, axes) `sides` lead from
+    there down and across a window. Each axis of the image runs from 0 to 1.
+    """
+    size = patch_statistics.SIZE
+    if min(windows.shape[2:]) < size:
+        return windows.new_empty(0, windows.shape[1], size, size), origins[:0].float()
     patches = patch_statistics.cut(windows, _MOST_PATCHES)
-    return patches[patch_statistics.informative(patches)]
+    within = patch_statistics.centres(windows, _MOST_PATCHES) @ sides.float()
+    usable = patch_statistics.informative(patches)
+    return patches[usable], (origins.float()[:, None] + within).flatten(0, 1)[usable]
 
 
 def finest_deviation(windows: Tensor) -> float:

@@ -40,12 +40,15 @@ class PatchStatistics(NamedTuple):
 
 def cut(windows: Tensor, most: int) -> Tensor:
     """Cut (N, C, H, W) windows into about `most` patches at most, which overlap by up to half."""
-    step = max(math.sqrt(len(windows) * math.prod(windows.shape[2:]) / most), SIZE / 2)
-    for axis in (2, 3):
-        length = windows.shape[axis]
-        starts = evenly_spread(length, SIZE, math.ceil((length - SIZE) / step) + 1)
-        windows = windows.unfold(axis, SIZE, 1).index_select(axis, torch.from_numpy(starts))
+    for axis, starts in enumerate(_starts(windows, most), start=2):
+        windows = windows.unfold(axis, SIZE, 1).index_select(axis, starts)
     return windows.movedim(1, 3).flatten(0, 2)
+
+
+def centres(windows: Tensor, most: int) -> Tensor:
+    """Return where the patches that `cut` takes from each window lie in it, from 0 to 1."""
+    corners = torch.cartesian_prod(*_starts(windows, most))
+    return (corners + SIZE / 2) / torch.tensor(windows.shape[2:])
 
 
 def informative(patches: Tensor) -> Tensor:
@@ -102,6 +105,14 @@ def rings(size: int, edges: tuple[float, ...] | None = None) -> Tensor:
     bounds = itertools.pairwise(edges or _RINGS[size])
     members = torch.stack([(radius >= inner) & (radius < outer) for inner, outer in bounds], 1)
     return members.float() / members.sum(0)
+
+
+def _starts(windows: Tensor, most: int) -> list[Tensor]:
+    step = max(math.sqrt(len(windows) * math.prod(windows.shape[2:]) / most), SIZE / 2)
+    return [
+        torch.from_numpy(evenly_spread(length, SIZE, math.ceil((length - SIZE) / step) + 1))
+        for length in windows.shape[2:]
+    ]
 
 
 def _spectra(grey: Tensor) -> tuple[Tensor, Tensor]:
