@@ -97,6 +97,7 @@ class Diffusion(Settings):
         guide: Tensor | None = None,
         fixed: Tensor | None = None,
         start: Tensor | None = None,
+        spectrum: Tensor | None = None,
         **coefficients: float | Tensor,
     ) -> Tensor:
         """Run all steps.
@@ -117,6 +118,10 @@ class Diffusion(Settings):
         start : Tensor, optional
             The image to begin at, of the shape of `x`, which stays the data f. Other fields of the
             state begin as usual, and `fixed` pixels keep the values of `x`.
+        spectrum : Tensor, optional
+            The noise's power over σ², for a model that `takes_spectrum`. Each spatial axis has
+            equal bands from 0 to half a cycle per pixel. The shape is ``(B or 1, C or 1, *bands)``,
+            or ``(B or 1, C, C, *bands)`` for cross spectra. None is white noise: 1 in every band.
         **coefficients : float or Tensor
             Any of the model's coefficients, such as ``k=k_map``, for this call only.
 
@@ -125,6 +130,8 @@ class Diffusion(Settings):
         Tensor
             Of the same shape, dtype and device. It is not clamped.
         """
+        if spectrum is not None:
+            coefficients["spectrum"] = spectrum
         if isinstance(x, fx.Proxy):
             return _as_leaf(self, x, sigma, guide=guide, fixed=fixed, start=start, **coefficients)
         is_bare = (

@@ -44,6 +44,8 @@ class FluxInputs(NamedTuple):
     steer_bias: Tensor
     stop: Tensor
     dilation: int
+    relative_variance: Tensor | None = None
+    """For each image, or for all, a factor on the variance of each stencil. None is 1."""
 
 
 def learned_flux(x: FluxInputs) -> tuple[Tensor, Tensor]:
@@ -67,6 +69,9 @@ def _conduct(response: Tensor, x: FluxInputs) -> tuple[Tensor, Tensor]:
     convolve = F.conv2d if response.ndim == 4 else _conv3d
     stop = x.stop.view(-1, *[1] * (response.ndim - 2))
     z = response * response / x.variance
+    if x.relative_variance is not None:
+        relative = x.relative_variance.repeat(1, 1 if x.means is None else 2)
+        z = z / relative[:, :, *[None] * (response.ndim - 2)]
     contrast = torch.log(1 + z)
     e = x.edges + convolve(contrast, x.gather, x.gather_bias)
     e = e + convolve(F.relu(e), x.spread, x.spread_bias, 1, x.dilation, x.dilation)
@@ -104,6 +109,8 @@ def _box_by_box(x: FluxInputs) -> tuple[Tensor, Tensor]:
         read, written = ([slice(s.start, s.stop + extra) for s in box] for box in (near, core))
         response = (_conv3d if u.is_cpu else exact_convolution)(blocks[*planes, *read], taps)
         box = x._replace(edges=e[*planes, *near], variance=variance[*planes, *near])
+        if x.relative_variance is not None:
+            box = box._replace(relative_variance=x.relative_variance.expand(len(u), -1)[planes])
         flux, edges = _conduct(response, box)
         total[*planes, *written] += F.conv_transpose3d(flux[:, :, *inner], taps)
         next_e[*planes, *core] = edges[:, :, *inner]

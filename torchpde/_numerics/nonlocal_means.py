@@ -32,6 +32,8 @@ class MeansInputs(NamedTuple):
     attend_bias: Tensor
     share: Tensor
     shift: int
+    relative_variance: Tensor | None = None
+    """That of `FluxInputs`, but for the stencils of the keys."""
 
 
 def nonlocal_means(x: MeansInputs) -> tuple[Tensor, Tensor]:
@@ -42,6 +44,8 @@ def nonlocal_means(x: MeansInputs) -> tuple[Tensor, Tensor]:
     # Keys are in noise deviations, and the edge field says which of them matter here.
     attention = 2 * torch.sigmoid(F.linear(edges, x.attend, x.attend_bias))
     keys = attention * (keys * variance.rsqrt())
+    if x.relative_variance is not None:
+        keys = keys * x.relative_variance.rsqrt()[:, None, None]
     keys = keys * torch.rsqrt(1 + keys.square().sum(3, keepdim=True) / LONGEST_KEY)
     both = window_attention(keys, torch.cat([values, edges], 3), x.shift)
     means, shared = both.split([values.shape[3], edges.shape[3]], 3)

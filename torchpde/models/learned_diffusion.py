@@ -1,6 +1,6 @@
 """A diffusion whose stencils and diffusivities are all learned."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Unpack
 
 import torch
@@ -10,6 +10,12 @@ from torch import Tensor, nn
 from torchpde._model import Diffusion, Options, PerStep, Rule, Value
 from torchpde._numerics.learned_flux import LEARNED_FLUX, FluxInputs
 from torchpde._numerics.operators import Implementation, Operator
+from torchpde._numerics.spectrum import (
+    excess_over_white,
+    noise_colour,
+    patch_covariance,
+    relative_variance,
+)
 from torchpde._numerics.stencil_bank import SIZE, STRIDE, WIDTHS, StencilBank, cells
 from torchpde._util.checks import check_weights, whole_number
 
@@ -19,6 +25,24 @@ _MOST_STEPS = 1000
 class State(NamedTuple):
     u: Tensor
     edges: Tensor
+
+
+class Noise(NamedTuple):
+    """What a step is told of the noise."""
+
+    variance: Tensor
+    covariance: Tensor | None = None
+    """If it is not white, the `patch_covariance` of each image."""
+    coarse_covariance: Tensor | None = None
+    """The same for the image at half its size."""
+
+
+def relative_to_white(taps: Tensor, noise: Noise) -> Tensor | None:
+    """The variance of each stencil's response, over that for white noise."""
+    if noise.covariance is None:
+        return None
+    size = taps[0].numel()
+    return relative_variance(taps, noise.covariance.reshape(-1, size, size))
 
 
 class _Faint(nn.modules.conv._ConvNd):
@@ -56,17 +80,19 @@ class LearnedStep(nn.Module):
         nn.init.zeros_(self.lam)
 
     def forward(
-        self, u: Tensor, e: Tensor, f: Tensor, variance: Tensor, implementation: Implementation
+        self, u: Tensor, e: Tensor, f: Tensor, noise: Noise, implementation: Implementation
     ) -> tuple[Tensor, Tensor]:
         """The rate at which u falls, and the next edge field."""
-        flux, e = LEARNED_FLUX(self.flux_inputs(u, e, variance), implementation)
+        flux, e = LEARNED_FLUX(self.flux_inputs(u, e, noise), implementation)
         return torch.addcmul(flux, self.lam.to(u), u - f), e
 
-    def flux_inputs(self, u: Tensor, e: Tensor, variance: Tensor) -> FluxInputs:
+    def flux_inputs(self, u: Tensor, e: Tensor, noise: Noise) -> FluxInputs:
         """The weights get the dtype and the device of the image, like every coefficient."""
         layers = weights_of(self.gather, self.spread, self.steer, like=u)
-        weights = self.stencils.taps.to(u), *layers, self.stop.to(u)
-        return FluxInputs._make([u, e, variance, None, *weights, self.spread.dilation[0]])
+        taps = self.stencils.taps.to(u)
+        weights = taps, *layers, self.stop.to(u), self.spread.dilation[0]
+        relative = relative_to_white(taps, noise)
+        return FluxInputs._make([u, e, noise.variance, None, *weights, relative])
 
 
 def weights_of(*layers: nn.modules.conv._ConvNd, like: Tensor) -> list[Tensor]:
@@ -84,6 +110,9 @@ class LearnedDiffusion(Diffusion):
     K is a bank of 8×8 stencils that sum to zero. The edge field e gathers ``log(1 + z)`` from all
     stencils, spreads it to its neighbours, and carries it from step to step. With ``e = 0`` and
     ``stop = 1``, g is about Perona and Malik's ``1/(1 + z)``. Each step has its own weights.
+
+    With a call's `spectrum`, each stencil has its own ``σ² = mean((K n)²)/‖K‖²`` for the noise n,
+    and e starts as the logarithm of the spectrum in a few bands, which is 0 for white noise.
 
     There is one set of weights for RGB, and one for any other number of channels, which are
     denoised one by one. A new instance is untrained: ``pretrained("learned-diffusion")`` gives
@@ -103,6 +132,8 @@ class LearnedDiffusion(Diffusion):
         The number of channels of the edge field.
     reference_sigma
         The noise level, in grey levels, of a call without `sigma`.
+    takes_spectrum
+        Whether the weights are for noise of any spectrum, so that a call may give one.
     **options
         See `Diffusion`.
 
@@ -136,11 +167,13 @@ class LearnedDiffusion(Diffusion):
         features: int = 28,
         *,
         reference_sigma: float = 25.0,
+        takes_spectrum: bool = False,
         **options: Unpack[Options],
     ):
         if options.get("spatial_dims") == 3:
             self.supports_volumes, self.supports_images, self.mixes_colours = True, False, False
         super().__init__(steps, dt, reference_sigma=reference_sigma, **options)
+        self.takes_spectrum = takes_spectrum
         self.stencils = whole_number("stencils", stencils, minimum=1)
         self.features = whole_number("features", features, minimum=1)
         if steps > _MOST_STEPS:
@@ -172,31 +205,67 @@ class LearnedDiffusion(Diffusion):
         """The reference stores eight responses and five edge fields for each cell."""
         return (8 * self.stencils + 5 * self.features) // STRIDE**self.spatial_dims + 10
 
-    def initial(self, f: Tensor) -> Any:
-        return State(f, self._empty_field(f, self.features, map(cells, f.shape[2:])))
+    def spectrum_values(self, spectrum: Tensor, x: Tensor) -> Mapping[str, Tensor]:
+        excess = excess_over_white(self._by_image(spectrum, x))
+        values = {"noise_bands": noise_colour(excess), **self._covariances(excess)}
+        return {name: value.flatten(1) for name, value in values.items()}
 
-    def _empty_field(self, f: Tensor, features: int, size: Iterable[int]) -> Tensor:
-        """Its planes lie last in memory. Channels that go one by one have an axis of their own."""
+    def _covariances(self, excess: Tensor) -> dict[str, Tensor]:
+        return {"covariance": patch_covariance(excess)}
+
+    def _by_image(self, spectrum: Tensor, x: Tensor) -> Tensor:
+        """The cross spectra of each image that a step sees, or those that all of them share."""
+        is_crossed, bands = spectrum.ndim > x.ndim, spectrum.shape[2 - x.ndim :]
+        if self._is_rgb(x):
+            if is_crossed:
+                return spectrum
+            return spectrum.expand(-1, 3, *bands).movedim(1, -1).diag_embed(0, 1, 2)
+        if is_crossed:
+            spectrum = spectrum.diagonal(0, 1, 2).movedim(-1, 1)
+        if spectrum.shape[0] != 1 or spectrum.shape[1] != 1:
+            spectrum = spectrum.expand(*x.shape[:2], *bands)
+        return spectrum.reshape(-1, 1, 1, *bands)
+
+    def initial(self, f: Tensor, *, noise_bands: Tensor | None = None) -> Any:
+        size = [cells(side) for side in f.shape[2:]]
+        return State(f, self._first_field(f, self.features, size, noise_bands))
+
+    def _first_field(
+        self, f: Tensor, features: int, size: Iterable[int], planes: Tensor | None = None
+    ) -> Tensor:
+        """It is zero but for its first `planes`, and its planes lie last in memory.
+
+        Channels that go one by one have an axis of their own.
+        """
         images = f.shape[:1] if self._is_one_image(f) else f.shape[:2]
-        return f.new_zeros(*images, *size, features).movedim(-1, len(images))
+        if planes is None:
+            return f.new_zeros(*images, *size, features).movedim(-1, len(images))
+        planes = planes[:, : features - 1].movedim(1, -1)
+        planes = F.pad(planes, [0, features - planes.shape[-1]])
+        if planes.shape[0] != 1:
+            planes = planes.unflatten(0, images)
+        return planes.expand(*images, *size, features).contiguous().movedim(-1, len(images))
 
     def step(
         self, state: State, f: Tensor, *,
         dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep | None = None,
+        covariance: Tensor | None = None, coarse_covariance: Tensor | None = None,
         implementation: Implementation = Implementation.REFERENCE,
     ) -> State:  # fmt: skip
         is_rgb = self._is_rgb(f)
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
         if any(side != 1 for side in variance.shape[2:]):
             variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
+        noise = Noise(variance, covariance, coarse_covariance)
         if self._is_one_image(f):
             weights = colour if colour and is_rgb else grey
-            rate, *fields = weights(*state, f, variance, implementation)
+            rate, *fields = weights(*state, f, noise, implementation)
         else:
             variance = variance.expand(*f.shape[:2], *variance.shape[2:])
             u, *fields = (t.flatten(0, 1) for t in state)
-            data = (t.flatten(0, 1)[:, None] for t in (f, variance))
-            rate, *fields = grey(u[:, None], *fields, *data, implementation)
+            data, variance = (t.flatten(0, 1)[:, None] for t in (f, variance))
+            noise = noise._replace(variance=variance)
+            rate, *fields = grey(u[:, None], *fields, data, noise, implementation)
             rate, *fields = (t.unflatten(0, f.shape[:2]) for t in (rate[:, 0], *fields))
         return type(state)(torch.addcmul(state.u, dt, rate, value=-1), *fields)
 

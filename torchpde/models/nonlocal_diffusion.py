@@ -18,9 +18,17 @@ from torchpde._numerics.levels import (
 )
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS, WINDOW, MeansInputs
 from torchpde._numerics.operators import Implementation
+from torchpde._numerics.spectrum import patch_covariance
 from torchpde._numerics.stencil_bank import MARGIN, SIZE, STRIDE, StencilBank, cells
 from torchpde._util.checks import whole_number
-from torchpde.models.learned_diffusion import FaintConv2d, LearnedDiffusion, LearnedStep, weights_of
+from torchpde.models.learned_diffusion import (
+    FaintConv2d,
+    LearnedDiffusion,
+    LearnedStep,
+    Noise,
+    relative_to_white,
+    weights_of,
+)
 
 _KEYS = 16
 
@@ -37,11 +45,11 @@ class LocalStep(LearnedStep):
     """The step of `LearnedDiffusion`."""
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, noise: Noise,
         implementation: Implementation,
     ) -> Fields:  # fmt: skip
         """The rate at which u falls, and the next edge fields."""
-        return *super().forward(u, e, f, variance, implementation), coarse
+        return *super().forward(u, e, f, noise, implementation), coarse
 
     def farthest(self, pixel: int) -> int:
         """The last pixel along an axis whose state affects this one's."""
@@ -57,15 +65,17 @@ class CoarseStep(LearnedStep):
         self.up = FaintConv2d(_coarse(features), 4 * features, 1)
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, noise: Noise,
         implementation: Implementation,
     ) -> Fields:  # fmt: skip
         down, up = weights_of(self.down, like=e), weights_of(self.up, like=e)
+        variance = noise.variance
         if any(side != 1 for side in variance.shape[2:]):
             variance = RESTRICT(RestrictInputs(variance), implementation)
         coarse = RESTRICT_EDGES(TransferInputs(e, coarse, *down), implementation)
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
-        inputs = self.flux_inputs(RESTRICT(RestrictInputs(u), implementation), coarse, variance / 4)
+        noise = Noise(variance / 4, noise.coarse_covariance)
+        inputs = self.flux_inputs(RESTRICT(RestrictInputs(u), implementation), coarse, noise)
         flux, coarse = LEARNED_FLUX(inputs, implementation)
         change = RESTRICT(RestrictInputs(u - f, repeats=0), implementation)
         rate = torch.addcmul(flux, self.lam.to(u), change)
@@ -88,13 +98,14 @@ class NonlocalStep(LearnedStep):
         self.shift = shift
 
     def forward(  # type: ignore[override]
-        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, variance: Tensor,
+        self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, noise: Noise,
         implementation: Implementation,
     ) -> Fields:  # fmt: skip
-        local, key_taps = self.flux_inputs(u, e, variance), self.keys.taps.to(u)
+        local, key_taps = self.flux_inputs(u, e, noise), self.keys.taps.to(u)
         attend, attend_bias, share = weights_of(self.attend, self.share, like=u)
         weights = local.taps, key_taps, attend.flatten(1), attend_bias, share.flatten(1)
-        inputs = MeansInputs(u, f, e, variance, *weights, self.shift)
+        relative = relative_to_white(key_taps, noise)
+        inputs = MeansInputs(u, f, e, noise.variance, *weights, self.shift, relative)
         means, e = NONLOCAL_MEANS(inputs, implementation)
         flux, e = LEARNED_FLUX(local._replace(edges=e, means=means), implementation)
         return torch.addcmul(flux, self.lam.to(u), u - f), e, coarse
@@ -121,7 +132,8 @@ class NonlocalDiffusion(LearnedDiffusion):
     of its repetitions, in which the noise cancels. The edge field steers h as it steers g.
 
     A new instance is untrained: ``pretrained("nonlocal-diffusion")`` gives the trained one. It is
-    2D only and takes pixels as square. Channels and `sigma` are as in `LearnedDiffusion`.
+    2D only and takes pixels as square. Channels, `sigma` and `spectrum` are as in
+    `LearnedDiffusion`. The spectrum also sets the σ of the 16 stencils, and of the coarser grid.
 
     Parameters
     ----------
@@ -134,6 +146,8 @@ class NonlocalDiffusion(LearnedDiffusion):
         The number of channels of the edge field. The coarse one has half as many again.
     reference_sigma
         The noise level, in grey levels, of a call without `sigma`.
+    takes_spectrum
+        Whether the weights are for noise of any spectrum, so that a call may give one.
     **options
         See `Diffusion`.
 
@@ -161,6 +175,7 @@ class NonlocalDiffusion(LearnedDiffusion):
         features: int = 32,
         *,
         reference_sigma: float = 25.0,
+        takes_spectrum: bool = False,
         **options: Unpack[Options],
     ):
         if options.get("spatial_dims") == 3:
@@ -169,6 +184,7 @@ class NonlocalDiffusion(LearnedDiffusion):
             )
         whole_number("stencils", stencils, minimum=2)
         super().__init__(steps, dt, stencils, features, reference_sigma=reference_sigma, **options)
+        self.takes_spectrum = takes_spectrum
 
     def _step_of(self, number: int, channels: int, stencils: int) -> nn.Module:
         turn, kind = divmod(number, 3)
@@ -179,10 +195,14 @@ class NonlocalDiffusion(LearnedDiffusion):
         # Every other turn, the windows straddle the last ones' borders.
         return NonlocalStep(channels, stencils // 2, self.features, turn % 2 * WINDOW // 2)
 
-    def initial(self, f: Tensor) -> State:
+    def _covariances(self, excess: Tensor) -> dict[str, Tensor]:
+        coarse = patch_covariance(excess, halved=True)
+        return super()._covariances(excess) | {"coarse_covariance": coarse}
+
+    def initial(self, f: Tensor, *, noise_bands: Tensor | None = None) -> State:
         fine = [cells(side) for side in f.shape[2:]]
-        coarse = self._empty_field(f, _coarse(self.features), map(cells, fine))
-        return State(f, self._empty_field(f, self.features, fine), coarse)
+        coarse = self._first_field(f, _coarse(self.features), map(cells, fine))
+        return State(f, self._first_field(f, self.features, fine, noise_bands), coarse)
 
     def total_reach(self) -> int:
         reaches = []

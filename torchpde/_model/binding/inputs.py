@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpde._engine.problem import is_map
 from torchpde._model.binding import complex_images
 from torchpde._model.binding.replicas import apply_pruning
+from torchpde._model.binding.spectra import spectrum_tables
 from torchpde._model.definition import units
 from torchpde._model.definition.coefficients import Domain, Predicted
 from torchpde._model.definition.contract import Contract
@@ -56,6 +57,8 @@ def bind_inputs(
         return _bind_complex(described, without_metadata(x), sigma, start, keywords)
     model, passed = described.model, {n: v for n, v in coefficients.items() if v is not None}
     stacks = {name: passed.pop(name) for name in model.call_maps() if name in passed}
+    # A model may have a coefficient of that name.
+    spectrum = None if "spectrum" in described.coefficients else passed.pop("spectrum", None)
     data = as_batch(without_metadata(x), model.spatial_dims)
     # Squares of grey levels overflow float16. Kernels widen the pixels as they read them.
     dtype = torch.promote_types(x.dtype, torch.float32)
@@ -78,6 +81,8 @@ def bind_inputs(
         tables |= {f"{name}.{i}": table for i, table in enumerate(curve.tables(batch))}
     for name, stack in stacks.items():
         tables |= _map_tables(name, without_metadata(stack), model.call_maps()[name], batch)
+    if spectrum is not None:
+        tables |= spectrum_tables(described, spectrum, batch)
     if start is not None:
         tables["start"] = _start_table(model, without_metadata(start), batch, unit)
     if described.asks_for("n") and not described.has_time:

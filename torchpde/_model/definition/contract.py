@@ -83,6 +83,8 @@ class Contract(nn.Module):
     """Whether it also holds with ``spatial_dims=1``. A model without volumes has none either."""
     takes_noise_maps: bool = False
     """Whether `sigma` may vary by pixel. Other models take the root mean square of a map."""
+    takes_spectrum: bool = False
+    """Whether a call may give the noise's `spectrum`, which `spectrum_values` then prepares."""
     mixes_colours: bool = False
     """Whether three channels are taken for red, green and blue, and denoised together."""
     scales_to_sigma: bool = True
@@ -153,6 +155,14 @@ class Contract(nn.Module):
         against the batch `x`. `sigma` is the caller's, in the units of `x` and with its axes.
         """
         return {}
+
+    def spectrum_values(self, spectrum: Tensor, x: Tensor) -> Mapping[str, Tensor]:
+        """Return the keywords that a call with a `spectrum` adds, each as (images, numbers).
+
+        The spectrum has an axis for the images of the batch `x`, and one or two for its channels.
+        A method gets each keyword with more axes of size 1, in place of the pixels.
+        """
+        raise TypeError(f"{type(self).__name__} takes no spectrum: it has no spectrum_values")
 
     def idle_modules(self, x: Tensor) -> Iterable[nn.Module]:
         """The modules that a call on the batch `x` does not use.

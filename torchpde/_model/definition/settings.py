@@ -61,6 +61,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "tol_mode": lambda name, value: one_of(name, value, get_args(TolMode)),
     "backend": lambda name, value: one_of(name, value, CHOICES),
     "shared_edges": lambda name, value: one_of(name, value, (False, True)),
+    "takes_spectrum": lambda name, value: one_of(name, value, (False, True)),
     "recompute": lambda name, value: one_of(name, value, (None, False, True)),
 }
 

@@ -10,7 +10,11 @@ from torch import nn
 from torchpde._model.definition.coefficients import Learned
 from torchpde._model.definition.contract import BLUR
 
-LATER_OPTIONS: dict[str, Any] = {"tol_mode": "relative", "boundary": "reflect"}
+LATER_OPTIONS: dict[str, Any] = {
+    "tol_mode": "relative",
+    "boundary": "reflect",
+    "takes_spectrum": False,
+}
 """Those that the first release lacks, with their defaults. Files name them only if they differ."""
 
 

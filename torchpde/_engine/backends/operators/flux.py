@@ -14,7 +14,7 @@ _WEIGHTS = "taps", "gather", "gather_bias", "spread", "spread_bias", "steer", "s
 
 def accepts(x: FluxInputs) -> bool:
     dims, features, responses = x.u.ndim - 2, x.edges.shape[1], _parts(x) * len(x.taps)
-    return library.have_shapes(
+    return x.relative_variance is None and library.have_shapes(
         [
             *tiles.input_shapes(x.u, x.edges, x.variance, x.taps),
             (x.means, (len(x.u), len(x.taps), *x.edges.shape[2:])),

@@ -21,6 +21,8 @@ def accepts(x: MeansInputs) -> bool:
         (x.attend_bias, (keys,)),
         (x.share, (features, features)),
     ]
+    if x.relative_variance is not None:
+        return False
     return x.u.ndim == 4 and 0 <= x.shift < WINDOW and library.have_shapes(shapes)
 
 
