@@ -10,8 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpde._util.tensors import is_capturing
+
 _MOMENTUM, _VARIANCE, _COVARIANCE = 0.93, 0.99, 0.99
-_STEPS_PER_BASIS = 60
+#: The bases are renewed in each of the first steps, and then once in so many.
+FIRST_STEPS, STEPS_PER_BASIS = 9, 60
 
 
 class Soap(torch.optim.Optimizer):
@@ -32,7 +35,7 @@ class Soap(torch.optim.Optimizer):
             direction = _direction(self.state[parameters[0]], gradient)
             if self.longest and direction.ndim > 2:
                 direction = direction.renorm(2, 0, self.longest * direction[0].numel() ** 0.5)
-            torch._foreach_add_(parameters, list(direction), alpha=-group["lr"])
+            torch._foreach_sub_(parameters, list(direction * group["lr"]))
 
 
 def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
@@ -45,27 +48,38 @@ def _direction(state: dict[str, Tensor], gradient: Tensor) -> Tensor:
         return _direction(state, gradient.flatten(2)).view(gradient.shape)
     if not state:
         state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    state["step"] = state.get("step", torch.zeros(())) + 1
-    step, is_matrix = int(state["step"]), gradient.ndim == 3
+    # Everything is updated in place and on the device, so that a CUDA graph can repeat it.
+    step = state["step"] = state.get("step", torch.zeros(())).to(gradient.device).add_(1)
+    is_matrix = gradient.ndim == 3
     mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM) / (1 - _MOMENTUM**step)
     if is_matrix:
-        rows, columns = _basis(state, "rows", gradient), _basis(state, "columns", gradient.mT)
+        _update_bases(state, {"rows": gradient, "columns": gradient.mT})
+        rows, columns = state["rows"], state["columns"]
         gradient, mean = rows.mT @ gradient @ columns, rows.mT @ mean @ columns
     square = state["square"].lerp_(gradient**2, 1 - _VARIANCE) / (1 - _VARIANCE**step)
     direction = mean / (square.sqrt() + 1e-10)
     return rows @ direction @ columns.mT if is_matrix else direction
 
 
-def _basis(state: dict[str, Tensor], side: str, gradient: Tensor) -> Tensor:
-    """The eigenvectors of the running covariance, refreshed now and then by a power step."""
-    key = f"{side}_covariance"
-    if state["step"] == 1:
-        state[key] = gradient @ gradient.mT
-        state[side] = torch.linalg.eigh(state[key].double()).eigenvectors.flip(-1).float()
-    else:
-        state[key].baddbmm_(gradient, gradient.mT, beta=_COVARIANCE)
-        if state["step"] < 10 or state["step"] % _STEPS_PER_BASIS == 0:
-            state[side] = torch.linalg.qr(state[key] @ state[side]).Q
-    # A checkpoint stores it so, and the layout decides how products round.
-    state[side] = state[side].contiguous()
-    return state[side]
+def _update_bases(state: dict[str, Tensor], sides: dict[str, Tensor]) -> None:
+    """The eigenvectors of the running covariances, renewed now and then by a power step.
+
+    That is done on the host, which is quicker at small matrices, and never in a CUDA graph.
+    """
+    step = 0 if is_capturing(state["step"].device) else int(state["step"])
+    is_due = step and (
+        step <= FIRST_STEPS or step // STEPS_PER_BASIS > int(state["renewed"]) // STEPS_PER_BASIS
+    )
+    if is_due:
+        state["renewed"] = torch.tensor(float(step))
+    for side, gradient in sides.items():
+        key = f"{side}_covariance"
+        if step == 1:
+            state[key] = gradient @ gradient.mT
+            basis = torch.linalg.eigh(state[key].cpu().double()).eigenvectors.flip(-1)
+            # A checkpoint stores it so, and the layout decides how products round.
+            state[side] = basis.to(gradient).contiguous()
+        else:
+            state[key].baddbmm_(gradient, gradient.mT, beta=_COVARIANCE)
+            if is_due:
+                state[side].copy_(torch.linalg.qr((state[key] @ state[side]).cpu()).Q)

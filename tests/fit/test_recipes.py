@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -12,9 +13,9 @@ from skimage import data
 import torchpde
 from torchpde._fit import loop
 from training import core_weights
-from training.nonlocal_diffusion.__main__ import Round as NonlocalRound
-from training.nonlocal_diffusion.noises import Example
-from training.nonlocal_diffusion.objective import objective
+from training.learned_diffusions.__main__ import Plan
+from training.learned_diffusions.examples import Batch
+from training.learned_diffusions.objective import objective
 from training.soap import Soap
 from training.volumes.__main__ import Round as VolumeRound
 
@@ -36,11 +37,6 @@ RECIPES = {
         "isotropic-tv",
         {"ITERATIONS": {"isotropic-tv": 3}, "_POOL": 2, "THICKNESSES": (1, 2)},
     ),
-    "learned diffusion": (
-        "learned_diffusion",
-        "learned-diffusion-fast grey --grey DATA/train400 --colour DATA/colour-train",
-        {"ITERATIONS": {"learned-diffusion-fast": {"grey": 4}}, "PATCH": 16, "REPORT_EVERY": 4},
-    ),
     "volumes": (
         "volumes.__main__",
         "DATA",
@@ -52,17 +48,16 @@ RECIPES = {
             "THIN_EVERY": 3,
         },
     ),
-    "nonlocal diffusion": (
-        "nonlocal_diffusion.__main__",
+    "learned diffusions": (
+        "learned_diffusions.__main__",
         "DATA",
         {
-            "ROUNDS": {
-                "grey": [NonlocalRound(2, 1e-3), NonlocalRound(2, 1e-3, True, True)],
-                "colour": [NonlocalRound(2, 1e-3)],
-            },
-            "NonlocalDiffusion": lambda **options: torchpde.NonlocalDiffusion(3, **options),
-            "BATCHES": [(2, 32, 32)],
-            "SECOND_BATCH": (1, 40, 40),
+            "PLANS": {"small": Plan(partial(torchpde.NonlocalDiffusion, 3), (4, 2), 1e-3)},
+            "BATCH": 1,
+            "SHARD": 2,
+            "SHARDS": 3,
+            "PER_SHARD": 2,
+            "REPORT_EVERY": 4,
         },
     ),
     "noise estimator": (
@@ -76,11 +71,17 @@ RECIPES = {
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
     root = tmp_path_factory.mktemp("data")
-    for name, mode in {"train400": "L", "colour-train": "RGB", "cc0-train": "RGB"}.items():
-        (root / name).mkdir()
+    for name, mode in {
+        "train400": "L",
+        "colour-train": "RGB",
+        "cc0-train": "RGB",
+        "nips2017/images": "RGB",
+    }.items():
+        (root / name).mkdir(parents=True)
         for n in range(4):
             photo = Image.fromarray(data.astronaut()[80 * n :][:180, 100:280])
             photo.convert(mode).save(root / name / f"{n}.png")
+    (root / "nips2017/images.csv").write_text("ImageId,AuthorProfileURL\n0,a\n1,b\n")
     return root
 
 
@@ -89,8 +90,6 @@ def run(folders, tmp_path, monkeypatch):
     """Runs a recipe in the folder of a name, and returns the weights that it wrote."""
     monkeypatch.setattr("torchpde._fit.checkpoint._SECONDS_BETWEEN_WRITES", 0)
     monkeypatch.setattr("torchpde._fit.validation.VALIDATION_PATCHES", 2)
-    monkeypatch.setattr("training.nonlocal_diffusion.examples._FACADES", (0.08, 2))
-    monkeypatch.setattr("training.nonlocal_diffusion.examples._DRAWINGS", (0.06, 2))
 
     def run(name, module, arguments, constants):
         recipe = importlib.import_module(f"training.{module}")
@@ -136,7 +135,7 @@ def test_the_penalty_on_dead_planes_reaches_every_step():
     model, clean = torchpde.NonlocalDiffusion(3, recompute=False), torch.rand(1, 1, 32, 32)
     for step in model.grey:
         step.spread.bias.data[0] = -100
-    objective(model, Example(clean, clean, torch.full_like(clean, 0.1))).backward()
+    objective(model, Batch(clean, clean, torch.full_like(clean, 0.1), None)).backward()
     assert all(step.spread.bias.grad[0] < 0 for step in model.grey)
 
 

@@ -67,8 +67,12 @@ def train(
     path: Path | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,
+    take_step: Callable[[Recipe, TrainingState], float] | None = None,
 ) -> History:
-    """Train the recipe's model in place. With the `path` of a checkpoint, a killed run resumes."""
+    """Train the recipe's model in place. With the `path` of a checkpoint, a killed run resumes.
+
+    `take_step` may take each iteration in a quicker way.
+    """
     # In a notebook without widgets, tqdm warns and then draws its text bar, which is fine.
     with warnings.catch_warnings(action="ignore"):
         from tqdm.auto import tqdm
@@ -87,7 +91,7 @@ def train(
             checkpoint.write(state)
         with tqdm(total=recipe.iterations, initial=state.done, desc="fit", disable=hidden) as bar:
             while state.done < recipe.iterations:
-                loss, score = _take_step(recipe, state), None
+                loss, score = (take_step or _take_step)(recipe, state), None
                 left = recipe.iterations - state.done
                 is_milestone = left % math.ceil(recipe.iterations / _VALIDATIONS) == 0
                 if is_milestone:

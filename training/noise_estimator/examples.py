@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchpde._noise import patches
 from torchpde._noise.level_network import MANY, PatchEvidence
-from training.simulation.noises import LUMA, NOISES, Noisy
+from training.simulation.noises import NOISES
+from training.simulation.noisy import LUMA, Noisy
 from training.simulation.sampling import blur, normal
 from training.simulation.scenes import SCENES, Photos
 

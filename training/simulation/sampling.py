@@ -1,8 +1,18 @@
 """Random numbers and blurs that the scenes and the noises share."""
 
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
+
+T = TypeVar("T")
+
+
+def draw_from(shares: Mapping[T, float], rng: Generator) -> T:
+    weights = np.array(list(shares.values()))
+    return list(shares)[rng.choice(len(weights), p=weights / weights.sum())]
 
 
 def log_uniform(low: float, high: float, rng: Generator) -> float:

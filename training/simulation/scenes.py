@@ -11,6 +11,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
+from training.simulation.noisy import smooth_field
 from training.simulation.sampling import blur, log_uniform, normal
 
 _FONTS = sorted(
@@ -227,11 +228,49 @@ def anatomy(photos: Photos, size: int, rng: Generator) -> np.ndarray:
     return np.repeat(image * rng.uniform(60, 255), 3, 2).clip(0, 255)
 
 
+def strata(photos: Photos, size: int, rng: Generator) -> np.ndarray:
+    """Gently bent layers with a few blobs in them, as in a section through a retina or skin."""
+    depth = np.arange(size)[:, None, None] + log_uniform(1, 25, rng) * smooth_field(size, 3, rng)
+    depth += rng.uniform(-0.3, 0.3) * np.arange(size)[:, None]
+    borders = np.cumsum(np.exp(rng.uniform(0.7, rng.uniform(3, 5), 30))) - size * rng.uniform(0, 1)
+    image = (rng.uniform(0, 1, 31) ** rng.uniform(1, 3))[np.searchsorted(borders, depth)]
+    blobs = smooth_field(size, max(size // int(rng.integers(4, 16)), 2), rng)
+    image = image + log_uniform(0.02, 0.2, rng) * blobs * smooth_field(size, 4, rng)
+    image = blur(image.astype(np.float32), rng.uniform(0.5, 2))
+    return np.repeat(image * rng.uniform(50, 200) + rng.uniform(10, 60), 3, 2).clip(0, 255)
+
+
+def facade(photos: Photos, size: int, rng: Generator) -> np.ndarray:
+    """A motif that repeats in perspective, with the shading and the stains of a photograph."""
+    width, height = (2 * int(log_uniform(4, 40, rng)) for _ in range(2))
+    square = photograph(photos, max(width, height), rng, log_uniform(0.3, 3, rng))
+    motif = Image.fromarray(square[:height, :width].clip(0, 255).astype(np.uint8))
+    for _ in range(rng.integers(6)):
+        corners = np.sort(rng.uniform(-0.4, 1.4, (2, 2)), 0) * (width, height)
+        tone = rng.uniform(0, 255) + rng.uniform(0, 30) * rng.standard_normal(3)
+        ImageDraw.Draw(motif).rectangle(
+            corners.ravel().tolist(), tuple(tone.clip(0, 255).astype(int))
+        )
+
+    y, x = np.indices((2 * size, 2 * size)) - size
+    skew = np.eye(2) + rng.choice([0.01, 0.1, 0.4]) * rng.standard_normal((2, 2))
+    tilt = rng.uniform(-0.25, 0.25, 2) * rng.random() / size
+    down, across = np.tensordot(skew, [y, x], 1) / (1 + tilt[0] * y + tilt[1] * x)
+    wall = np.asarray(motif)[
+        np.floor(down).astype(int) % height, np.floor(across).astype(int) % width
+    ]
+    wall = blur(np.asarray(Image.fromarray(wall).reduce(2), np.float32), rng.uniform(0.3, 0.8))
+    photo = photograph(photos, size, rng)
+    stained = wall + log_uniform(0.04, 0.5, rng) * (photo - photo.mean((0, 1)))
+    hidden = blur(photo[..., 1:2], 3) > np.quantile(photo[..., 1], rng.uniform(0.5, 1.0))
+    return np.where(hidden & (rng.random() < 0.4), photo, stained)
+
+
 SCENES: dict[str, Callable[[Photos, int, Generator], np.ndarray]] = {
     scene.__name__: scene
     for scene in (
         photograph, close_up, foliage, leaves, surface, text, screen, line_art, pattern, stars,
-        phantom, anatomy,
+        phantom, anatomy, strata, facade,
     )
 }  # fmt: skip
 
