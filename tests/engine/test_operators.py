@@ -52,6 +52,15 @@ def picture(*shape):
     return 0.3 * torch.rand(shape) + 0.6 * torch.linspace(0, 3, shape[-1]).round().remainder(2)
 
 
+def steep_spectra(images, channels, dims=2):
+    """They give some stencils the least variance, and others many times that of white noise."""
+    torch.manual_seed(1)
+    rates = 0.8 * torch.rand(images, channels, dims) + 0.2
+    frequencies = torch.cartesian_prod(*[torch.arange(16.0)] * dims)
+    spectra = torch.exp(-rates @ frequencies.T)
+    return (spectra / spectra.mean(2, keepdim=True)).view(images, channels, *[16] * dims)
+
+
 @torch.no_grad()
 def on_both_routes(model, x, **options):
     fused, plain = copy.deepcopy(model), copy.deepcopy(model)
@@ -183,22 +192,22 @@ def in_float64(model):
     return reference
 
 
-def gradients(model, x, sigma):
+def gradients(model, x, sigma, **others):
     """Those of a loss for everything that has one, by name."""
     dtype = next(model.parameters()).dtype
-    given = {"x": x, "sigma": sigma}
+    given = {"x": x, "sigma": sigma, **others}
     inputs = {n: t.detach().to(dtype).requires_grad_(t.requires_grad) for n, t in given.items()}
     target = torch.rand(x.shape, generator=torch.Generator().manual_seed(1))
-    loss = (model(*inputs.values()) - target).square().sum()
+    loss = (model(**inputs) - target).square().sum()
     wanted = {n: t for n, t in [*inputs.items(), *model.named_parameters()] if t.requires_grad}
     found = torch.autograd.grad(loss, list(wanted.values()), allow_unused=True)
     return {name: each for name, each in zip(wanted, found, strict=True) if each is not None}
 
 
-def assert_gradients_agree(model, x, sigma):
+def assert_gradients_agree(model, x, sigma, **others):
     """Most agree to 1e-5. A ReLU that flips in float32 costs 2e-3, also in the reference."""
     assert "learned steps" in model.explain_route(x, sigma)
-    found, exact = gradients(model, x, sigma), gradients(in_float64(model), x, sigma)
+    found, exact = (gradients(m, x, sigma, **others) for m in (model, in_float64(model)))
     assert found.keys() == exact.keys()
     floor = 1e-4 * max(each.norm() for each in exact.values())
     for name, each in exact.items():
@@ -233,6 +242,18 @@ def test_gradients_agree_for_any_size(
 def test_gradients_agree_on_a_volume_of_any_size(shape, only_the_kernel, small_tiles):
     model, x = stirred(LearnedDiffusion, 2, 0.05, 7, 5, spatial_dims=3), picture(*shape)
     assert_gradients_agree(model, x.requires_grad_(), (0.1 + 0.1 * x).detach().requires_grad_())
+
+
+@pytest.mark.parametrize("spectra", [1, 2])
+@pytest.mark.parametrize("shape", [(2, 1, 23, 41), (2, 3, 12, 9), (2, 2, 5, 6), (2, 1, 9, 7, 11)])
+def test_results_and_gradients_agree_with_a_spectrum(shape, spectra, only_the_kernel, small_tiles):
+    x, dims = picture(*shape), len(shape) - 2
+    kind, steps = (NonlocalDiffusion, 4) if dims == 2 else (LearnedDiffusion, 2)
+    model = stirred(kind, steps, 0.05, 18, 5, spatial_dims=dims, takes_spectrum=True)
+    spectrum, sigma = steep_spectra(spectra, shape[1], dims), 0.1 + 0.1 * x
+    assert_close(*on_both_routes(model, x, sigma=sigma, spectrum=spectrum), rtol=0, atol=1e-2 / 255)
+    x, sigma, spectrum = (each.requires_grad_() for each in (x, sigma, spectrum))
+    assert_gradients_agree(model, x, sigma, spectrum=spectrum)
 
 
 @pytest.mark.parametrize("learned", ["x", "sigma", "stop", "raw", "up.bias", "share"])

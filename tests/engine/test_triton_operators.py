@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchpde
-from tests.engine.test_operators import picture, stirred
+from tests.engine.test_operators import picture, steep_spectra, stirred
 from tests.engine.test_triton import DEVICE, _new_backend, needs_a_gpu, pytestmark  # noqa: F401
 from torchpde import LearnedDiffusion, NonlocalDiffusion
 from torchpde._engine.backends.triton.operators import backend
@@ -73,26 +73,29 @@ def _within_bounds(monkeypatch):
         monkeypatch.setattr(interpreter_builder, name, checked(access, place_of_mask))
 
 
-def result_and_gradients(model, route, x, sigma):
+def result_and_gradients(model, route, x, sigma, spectrum=None):
     model, (x, sigma) = (
         adapted(model, backend=route),
         (t.clone().requires_grad_() for t in (x, sigma)),
     )
-    u = model(x, sigma)
     leaves = [x, sigma, *model.parameters()]
+    if spectrum is not None:
+        model.takes_spectrum = True
+        leaves.append(spectrum := spectrum.to(x.device, copy=True).requires_grad_())
+    u = model(x, sigma, spectrum=spectrum)
     return u, torch.autograd.grad(u, leaves, x.flip(-1) - 0.5, materialize_grads=True)
 
 
-def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3):
+def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3, spectrum=None):
     model = model.to(DEVICE).requires_grad_()
     x, sigma = x.to(DEVICE), torch.as_tensor(sigma, device=DEVICE)
     assert adapted(model, backend="triton").explain_route(x, sigma) == "Triton kernels"
-    u, gradients = result_and_gradients(model, "triton", x, sigma)
+    u, gradients = result_and_gradients(model, "triton", x, sigma, spectrum)
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        expected, expected_gradients = result_and_gradients(model, "conv", x, sigma)
+        expected, expected_gradients = result_and_gradients(model, "conv", x, sigma, spectrum)
     assert_close(u, expected, atol=grey_levels / 255, rtol=0)
     floor = 1e-3 * max(gradient.norm() for gradient in expected_gradients[2:])
-    names = ["x", "sigma", *dict(model.named_parameters())]
+    names = ["x", "sigma", *dict(model.named_parameters()), *["spectrum"] * (spectrum is not None)]
     errors = {
         name: ((found - wanted).norm() / (wanted.norm() + floor)).item()
         for name, found, wanted in zip(names, gradients, expected_gradients, strict=True)
@@ -104,6 +107,21 @@ def assert_agrees(model, x, sigma=0.1, grey_levels=2e-3, share=5e-3):
 def test_every_kind_of_step_with_a_map_of_sigma(exact):
     x = picture(1, 1, 17, 36)
     assert_agrees(stirred(NonlocalDiffusion, 3, 0.1, 6, 5), x, 0.1 + 0.2 * x.flip(-2))
+
+
+def test_every_kind_of_step_with_a_spectrum_for_each_image(exact):
+    x = picture(2, 1, 9, 12)
+    model = stirred(NonlocalDiffusion, 3, 0.1, 6, 5)
+    assert_agrees(model, x, 0.1 + 0.2 * x.flip(-2), spectrum=steep_spectra(2, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spectra", [1, 2])
+def test_a_volume_with_a_spectrum_passes_the_self_test(spectra):
+    model = stirred(LearnedDiffusion, 1, stencils=20, features=6, spatial_dims=3)
+    spectrum = steep_spectra(spectra, 1, dims=3)
+    assert_agrees(model, picture(2, 1, 5, 4, 7), 0.1, 0.25, 5e-2, spectrum)
+    assert any(sizes.noise == spectra for _, sizes, *_ in backend._tested)
 
 
 @pytest.mark.slow
@@ -122,13 +140,15 @@ def test_images_of_any_shape(options, shape, exact):
 
 
 @pytest.mark.slow
-def test_half_precision_in_colour(monkeypatch):
+@pytest.mark.parametrize("is_white", [True, False])
+def test_half_precision_in_colour(is_white, monkeypatch):
     from torchpde._engine.backends.triton.operators import launching
 
     rounded = replace(launching.gpu_precision(True, True), gradients=launching.IEEE.value)
     monkeypatch.setattr(launching, "_INTERPRETED", rounded)
     model = adapted(torchpde.pretrained("nonlocal-diffusion"), steps=3)
-    assert_agrees(model, picture(1, 3, 18, 19), grey_levels=0.25, share=5e-2)
+    spectrum = None if is_white else steep_spectra(1, 3)
+    assert_agrees(model, picture(1, 3, 18, 19), grey_levels=0.25, share=5e-2, spectrum=spectrum)
 
 
 @pytest.mark.slow
@@ -147,6 +167,14 @@ def test_several_blocks_and_shifted_windows(exact, monkeypatch):
 def test_shipped_weights_on_many_sizes(name, channels, exact):
     for size in ((2, 1), (5, 2), (33, 47), (7, 1101), (201, 203)):
         assert_agrees(torchpde.pretrained(name), picture(2, channels, *size), share=2e-2)
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("spectra", [1, 2])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_rounded_products_with_a_spectrum(channels, spectra):
+    model, x = torchpde.pretrained("nonlocal-diffusion"), picture(2, channels, 61, 70)
+    assert_agrees(model, x, 0.1, 0.25, 5e-2, steep_spectra(spectra, channels))
 
 
 @needs_a_gpu

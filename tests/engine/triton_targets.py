@@ -77,8 +77,8 @@ def wide_kernels(target):
         yield "gather", partial(compiler.build, gather_source(gather), torch.float32, target)
 
 
-def operator_kernels(model, target, channels=(1, 3), backward=True):
-    """Those that a call launches, found by a run that launches nothing."""
+def operator_kernels(model, target, channels=(1, 3), backward=True, spectra=0):
+    """Those that a call with so many spectra launches, found by a run that launches nothing."""
     found = {}
 
     def record(function, *arguments, grid, warmup, **options):
@@ -109,8 +109,11 @@ def operator_kernels(model, target, channels=(1, 3), backward=True):
         torch.set_grad_enabled(backward),
     ):
         for count in channels:
-            x = torch.zeros(1, count, *[4] * model.spatial_dims, requires_grad=True)
-            u = adapted(model, backend="triton")(x, 0.1)
+            x = torch.zeros(2, count, *[4] * model.spatial_dims, requires_grad=True)
+            spectrum = torch.ones_like(x[:spectra]) if spectra else None
+            fused = adapted(model, backend="triton")
+            fused.takes_spectrum = True
+            u = fused(x, 0.1, spectrum=spectrum)
             if backward:
                 u.sum().backward()
     return found.values()
@@ -146,6 +149,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="+")
     parser.add_argument("--targets", nargs="+", default=TARGETS, choices=TARGETS)
+    parser.add_argument("--spectra", type=int, default=0, choices=range(3), help="for two images")
     args = parser.parse_args()
     print("name target registers stack seconds kernel")
     for name in args.names:
@@ -156,4 +160,5 @@ if __name__ == "__main__":
                 if model.fusable:
                     report(name, arch, generated_kernels(model, dtype, TARGETS[arch]))
                 else:
-                    report(name, arch, operator_kernels(model, TARGETS[arch]))
+                    kernels = operator_kernels(model, TARGETS[arch], spectra=args.spectra)
+                    report(name, arch, kernels)

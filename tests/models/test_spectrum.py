@@ -156,6 +156,17 @@ def test_the_option_is_stored(tmp_path):
     assert torchpde.load(tmp_path / "model.safetensors").takes_spectrum is True
 
 
+@pytest.mark.parametrize("takes_spectrum", [False, True])
+def test_a_subclass_takes_the_option_from_its_file(takes_spectrum, tmp_path):
+    class Small(LearnedDiffusion):
+        def __init__(self, **options):
+            super().__init__(1, stencils=2, features=2, **options)
+
+    Small(takes_spectrum=takes_spectrum).save(path := tmp_path / "model.safetensors")
+    loaded = torchpde.load(path, into=Small(takes_spectrum=not takes_spectrum))
+    assert loaded.takes_spectrum is takes_spectrum
+
+
 @pytest.mark.parametrize("model", [torchpde.PeronaMalik(), LearnedDiffusion(1, stencils=2)])
 def test_other_models_refuse_a_spectrum(model):
     with pytest.raises(TypeError, match="takes no spectrum"):

@@ -15,6 +15,8 @@ from torchpde._numerics.stencils import exact_convolution
 
 FLOOR = 1 / 400
 """The least relative variance. No estimate tells less from none, and a step divides by it."""
+# Far more than a spectrum with a mean of 1 gives. A flux in units of σ then fits half precision.
+_CEILING = 1e6
 
 # Bands are pooled in four groups along each axis. Of 16 bands they have 1, 3, 5 and 7.
 _GROUPS = 4
@@ -69,7 +71,7 @@ def relative_variance(taps: Tensor, covariance: Tensor) -> Tensor:
     # It is a matrix product, in which TF32 would drown the quiet bands.
     products = exact_convolution(covariance[..., None], taps[..., None, None])[..., 0]
     lengths = (taps * taps).sum(1).clamp(min=1e-12)
-    return (1 + (products * taps).sum(2) / lengths).clamp(min=FLOOR)
+    return (1 + (products * taps).sum(2) / lengths).clamp(FLOOR, _CEILING)
 
 
 def noise_colour(excess: Tensor) -> Tensor:

@@ -331,6 +331,8 @@ def arguments(model: Settings, *, every_setting: bool = False) -> dict[str, Any]
     named = [p.name for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)][1:]
     if every_setting or any(p.kind is p.VAR_KEYWORD for p in own):
         named += ["steps", *model._parts, "reference_sigma", *Options.__annotations__]
+    if every_setting:
+        named.append("takes_spectrum")
     if "time" in model._parts:
         named = ["time", *(name for name in named if name not in ("steps", "dt"))]
     found = {name: _source(getattr(model, name)) for name in named if hasattr(model, name)}

@@ -16,7 +16,15 @@ from torchpde._model.storage.saving import KIND, built_in_classes, describe
 from torchpde._util.tensor_file import read_tensors
 
 _OWN_CHOICES = ("backend", "recompute")
-_SETTABLE = ("steps", "reference_sigma", "data_range", "tol", "tol_mode", "shared_edges")
+_SETTABLE = (
+    "steps",
+    "reference_sigma",
+    "data_range",
+    "tol",
+    "tol_mode",
+    "shared_edges",
+    "takes_spectrum",
+)
 _MOST_STEPS = 1_000_000
 
 

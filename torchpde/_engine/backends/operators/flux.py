@@ -14,9 +14,10 @@ _WEIGHTS = "taps", "gather", "gather_bias", "spread", "spread_bias", "steer", "s
 
 def accepts(x: FluxInputs) -> bool:
     dims, features, responses = x.u.ndim - 2, x.edges.shape[1], _parts(x) * len(x.taps)
-    return x.relative_variance is None and library.have_shapes(
+    return library.have_shapes(
         [
             *tiles.input_shapes(x.u, x.edges, x.variance, x.taps),
+            (x.relative_variance, tiles.relative_shape(x.relative_variance, x.u, x.taps)),
             (x.means, (len(x.u), len(x.taps), *x.edges.shape[2:])),
             (x.gather, (features, responses, *[1] * dims)),
             (x.spread, (features, features, *[3] * dims)),
@@ -40,6 +41,7 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
     fields = given.wanted & {"edges", "means"}
     found = {name: empty_field(*getattr(x, name).shape) for name in fields}
     d_precision = empty_field(len(x.u), 1, *x.edges.shape[2:])
+    d_relative = x.u.new_empty(tiling.count, len(x.taps))
     d_weights = {name: torch.empty_like(getattr(x, name)) for name in _WEIGHTS}
     # The kernel spreads gradients by the transposed convolution, and finds the gradient of that.
     mirrored = list(range(2, x.spread.ndim))
@@ -50,13 +52,15 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
         given.bfloat16,
         *(*tiling.fields, *_inputs(x), planes_last(given.results[1]), sums),
         *(d_flux.contiguous(), planes_last(d_next_edges)),
-        *(found.get("edges"), d_precision, found.get("means")),
+        *(found.get("edges"), d_precision, d_relative, found.get("means")),
     )
     found |= d_weights | {"spread": d_weights["spread"].transpose(0, 1).flip(mirrored)}
     if sums is not None:
         found["u"] = tiling.fold(sums)
     if "variance" in given.wanted:
         found["variance"] = tiles.variance_gradient(d_precision, x.variance)
+    if x.relative_variance is not None:
+        found["relative_variance"] = tiles.relative_gradient(d_relative, x.relative_variance)
     return found
 
 
@@ -66,8 +70,8 @@ def _parts(x: FluxInputs) -> int:
 
 def _inputs(x: FluxInputs) -> list[Argument]:
     sizes = len(x.taps), _parts(x), x.edges.shape[1], x.dilation, SURE_EDGE
-    precision = tiles.cell_precisions(x.variance, x.edges)
-    return [*sizes, x.u.contiguous(), planes_last(x.edges), precision, planes_last(x.means)]
+    noise = tiles.cell_precisions(x.variance, x.edges), tiles.by_image(x.relative_variance, x.u)
+    return [*sizes, x.u.contiguous(), planes_last(x.edges), *noise, planes_last(x.means)]
 
 
 def _matrices(x: FluxInputs) -> list[Tensor]:

@@ -16,13 +16,12 @@ def accepts(x: MeansInputs) -> bool:
     keys, features = len(x.key_taps), x.edges.shape[1]
     shapes = [
         *tiles.input_shapes(x.u, x.edges, x.variance, x.taps, x.key_taps),
+        (x.relative_variance, tiles.relative_shape(x.relative_variance, x.u, x.key_taps)),
         (x.f, x.u.shape),
         (x.attend, (keys, features)),
         (x.attend_bias, (keys,)),
         (x.share, (features, features)),
     ]
-    if x.relative_variance is not None:
-        return False
     return x.u.ndim == 4 and 0 <= x.shift < WINDOW and library.have_shapes(shapes)
 
 
@@ -37,6 +36,7 @@ def backward(x: MeansInputs, given: Backward) -> dict[str, Tensor]:
     windows = tiles.Tiling(x.u, (WINDOW, WINDOW), x.shift)
     sums = {name: windows.empty_sums() for name in given.wanted & {"u", "f"}}
     d_edges, d_precision = empty_field(*x.edges.shape), empty_field(len(x.u), 1, *x.edges.shape[2:])
+    d_relative = x.u.new_empty(windows.count, len(x.key_taps))
     d_weights = {name: torch.empty_like(getattr(x, name)) for name in _WEIGHTS}
     KERNEL.backward(
         windows.count,
@@ -44,18 +44,20 @@ def backward(x: MeansInputs, given: Backward) -> dict[str, Tensor]:
         None if given.wanted.isdisjoint(_WEIGHTS) else _matrices(x._replace(**d_weights)),  # type: ignore[arg-type]
         given.bfloat16,
         *(*windows.fields, *_inputs(x), *map(planes_last, given.gradients)),
-        *(sums.get("u"), sums.get("f"), d_edges, d_precision),
+        *(sums.get("u"), sums.get("f"), d_edges, d_precision, d_relative),
     )
     found = {"edges": d_edges, **d_weights, **{name: windows.fold(sums[name]) for name in sums}}
     if "variance" in given.wanted:
         found["variance"] = tiles.variance_gradient(d_precision, x.variance)
+    if x.relative_variance is not None:
+        found["relative_variance"] = tiles.relative_gradient(d_relative, x.relative_variance)
     return found
 
 
 def _inputs(x: MeansInputs) -> list[Argument]:
     sizes = len(x.taps), len(x.key_taps), x.edges.shape[1], LONGEST_KEY
-    precision = tiles.cell_precisions(x.variance, x.edges)
-    return [*sizes, x.u.contiguous(), x.f.contiguous(), planes_last(x.edges), precision]
+    noise = tiles.cell_precisions(x.variance, x.edges), tiles.by_image(x.relative_variance, x.u)
+    return [*sizes, x.u.contiguous(), x.f.contiguous(), planes_last(x.edges), *noise]
 
 
 def _matrices(x: MeansInputs) -> list[Tensor]:

@@ -80,3 +80,16 @@ def cell_precisions(variance: Tensor, edges: Tensor) -> Tensor:
 
 def variance_gradient(d_precision: Tensor, variance: Tensor) -> Tensor:
     return -d_precision.sum_to_size(variance.shape) / variance / variance
+
+
+def relative_shape(relative: Tensor | None, u: Tensor, taps: Tensor) -> Sequence[int]:
+    """A relative variance has a row for each image, or one for all."""
+    return 1 if relative is None or len(relative) == 1 else len(u), len(taps)
+
+
+def by_image(relative: Tensor | None, u: Tensor) -> Tensor | None:
+    return None if relative is None else relative.expand(len(u), -1).contiguous()
+
+
+def relative_gradient(by_tile: Tensor, relative: Tensor) -> Tensor:
+    return by_tile.view(len(relative), -1, relative.shape[1]).sum(1)

@@ -7,13 +7,11 @@
 struct FluxJob : Job {
   Tiling tiling;
   Index stencils, parts, features, dilation, sure_edge;  // with `means`, a stencil has two parts
-  float *u, *edges, *precision, *means, *next_edges, *sums;
-  float *d_flux, *d_next_edges, *d_edges, *d_precision, *d_means;
+  float *u, *edges, *precision, *relative, *means, *next_edges, *sums;
+  float *d_flux, *d_next_edges, *d_edges, *d_precision, *d_relative, *d_means;
 
   INLINE Index responses() const { return parts * padded(stencils); }
   INLINE Index neighbours() const { return tiling.axes[0].span == 1 ? 9 : 27; }
-  // One for all stencils.
-  INLINE Vector precision_at(Index cell) const { return all(precision[cell]); }
 };
 
 struct FluxWeights {
@@ -47,6 +45,7 @@ struct Flux {
   const Matrix response_ring = memory.packed(ring, responses);
   const Matrix contrast_ring = memory.packed(ring, responses);
   const Matrix gathered_ring = memory.packed(ring, features);
+  const RelativeNoise noise{job.relative, job.d_relative, job.stencils, job.parts, memory};
 
   Flux(const FluxJob& job, Arena& memory) : job(job), memory(memory) {}
 
@@ -65,6 +64,8 @@ struct Flux {
     return size;
   }
 
+  INLINE Vector relative_precision(Index s) const { return at(noise.factors.data + s); }
+
   INLINE Index slot(const Chunk& chunk, Index n) const { return chunk.slots[n] & (ring - 1); }
   // The first pass has whole chunks of consecutive slots.
   INLINE Matrix rows(const Matrix& of_ring, const Chunk& chunk) const {
@@ -74,6 +75,7 @@ struct Flux {
   template <class First, class Second>
   INLINE void two_passes(const Box& tile, const Box& frame, First first, Second second) const {
     tiling.read_pixels(pixels, job.u, frame);
+    noise.begin(tile.image);
     const Index lead = lag(frame.size(0), frame.size(1), frame.size(2));
     Chunk ahead(tiling, frame, frame), behind(tiling, tile, frame);
     for (Index done = 0; behind.next();) {
@@ -96,11 +98,13 @@ struct Flux {
         EACH_VECTOR(s, stencils) at(other + s) = at(own + s) - at(other + s);
       }
     }
-    EACH_VECTOR(s, responses)
+    EACH_VECTOR(s, responses) {
+      const Vector relative = relative_precision(s);
       for (Index n = 0; n < chunk.count; ++n) {
-        const Vector r = at(response[n] + s);
-        at(contrast[n] + s) = logarithm(1 + r * r * job.precision_at(chunk.cells[n]));
+        const Vector r = at(response[n] + s), precision = relative * job.precision[chunk.cells[n]];
+        at(contrast[n] + s) = logarithm(1 + r * r * precision);
       }
+    }
     chunk.read(gathered, job.edges);
     add_bias(gathered, w.gather_bias, chunk.count);
     multiply(gathered, contrast, gather_t, chunk.count, gathered);
@@ -165,7 +169,8 @@ struct FluxForward : Flux {
     EACH_VECTOR(s, responses)
       for (Index n = 0; n < count; ++n) {
         const Index i = slot(chunk, n);
-        const Vector r = at(response_ring[i] + s), z = r * r * job.precision_at(chunk.cells[n]);
+        const Vector precision = relative_precision(s) * job.precision[chunk.cells[n]];
+        const Vector r = at(response_ring[i] + s), z = r * r * precision;
         const Vector stopping = at(w.stop.data + s) * at(contrast_ring[i] + s);
         at(flux[n] + s) = r / ((1 + exponential(stopping - at(odds[n] + s))) * (1 + z * bound));
       }
@@ -200,6 +205,7 @@ struct FluxBackward : Flux {
     two_passes(tile, frame,
                [&](const Chunk& chunk) { respond(chunk), conduct_backward(chunk, tile, d_w); },
                [&](const Chunk& chunk) { respond_backward(chunk, sums, d_w); });
+    noise.write_gradients(task);
   }
 
   // From the flux back to the next edge field.
@@ -213,10 +219,10 @@ struct FluxBackward : Flux {
     products.multiply(d_flux, patches, w.bank, count);
     for (Index n = 0; n < count; ++n) {
       const Index i = slot(chunk, n);
-      const Vector precision = job.precision_at(chunk.cells[n]);
+      const Vector precision = all(job.precision[chunk.cells[n]]);
       EACH_VECTOR(s, responses) {
         const Vector r = at(response_ring[i] + s), c = at(contrast_ring[i] + s);
-        const Vector stop = at(w.stop.data + s), z = r * r * precision;
+        const Vector stop = at(w.stop.data + s), z = r * r * (precision * relative_precision(s));
         const Vector against = exponential(stop * c - at(odds[n] + s));
         const Vector sigmoid = 1 / (1 + against), limit = 1 / (1 + z * bound), g = sigmoid * limit;
         const Vector d_r = g * at(d_flux[n] + (s < stencils ? s : s - stencils));
@@ -274,14 +280,16 @@ struct FluxBackward : Flux {
     products.multiply(d_contrast, d_edges, w.gather, count);
     for (Index n = 0; n < count; ++n) {
       const Index i = slot(chunk, n);
-      const Vector precision = job.precision_at(chunk.cells[n]);
+      const Vector precision = all(job.precision[chunk.cells[n]]);
       Vector d_precision = {};
       EACH_VECTOR(s, responses) {
-        const Vector r = at(response_ring[i] + s);
-        const Vector d_z = at(d_z_ring[i] + s) + at(d_contrast[n] + s) / (1 + r * r * precision);
-        at(d_response[n] + s) = at(d_response_ring[i] + s) + 2 * r * precision * d_z;
+        const Vector r = at(response_ring[i] + s), weighted = r * relative_precision(s);
+        const Vector z = r * weighted * precision;
+        const Vector d_z = at(d_z_ring[i] + s) + at(d_contrast[n] + s) / (1 + z);
+        at(d_response[n] + s) = at(d_response_ring[i] + s) + 2 * weighted * precision * d_z;
         at(contrast[n] + s) = at(contrast_ring[i] + s);
-        d_precision += r * r * d_z;
+        d_precision += r * weighted * d_z;
+        at(noise.d_logarithms.data + s) += z * d_z;
       }
       job.d_precision[chunk.cells[n]] = total(d_precision);
     }

@@ -4,9 +4,9 @@
 struct MeansJob : Job {
   Tiling tiling;
   Index stencils, keys, features, longest_key;
-  float *u, *f, *edges, *precision;
+  float *u, *f, *edges, *precision, *relative;
   float *means, *next_edges;  // the results, or in a backward pass their gradients
-  float *u_sums, *f_sums, *d_edges, *d_precision;
+  float *u_sums, *f_sums, *d_edges, *d_precision, *d_relative;
 };
 
 struct MeansWeights {
@@ -42,6 +42,8 @@ struct Means {
   float *const biases = memory.packed(1, most_cells).data;
   float *const scales = memory.packed(1, most_cells).data;
   float *const normalisers = memory.packed(1, CHUNK).data;
+  const RelativeNoise noise{job.relative, job.d_relative, job.keys, 1, memory};
+  float* const whitening = memory.packed(1, job.keys).data;
 
   Means(const MeansJob& job, Arena& memory) : job(job), memory(memory) {}
 
@@ -52,6 +54,8 @@ struct Means {
     const Index cells = window.size(1) * window.size(2);
     tiling.read_pixels(u_pixels, job.u, window);
     tiling.read_pixels(f_pixels, job.f, window);
+    noise.begin(window.image);
+    for (Index k = 0; k < job.keys; ++k) whitening[k] = __builtin_sqrtf(noise.factors.data[k]);
     for (Chunk chunk(tiling, window, window); chunk.next();) {
       const Index first = chunk.slots[0], count = chunk.count;
       const Matrix e = edges.part(first, count), own_values = values.part(first, count);
@@ -78,6 +82,7 @@ struct Means {
     Vector squares = {};
     EACH_VECTOR(k, job.keys) {
       at(attention[i] + k) = 2 / (1 + exponential(-at(attention[i] + k)));
+      at(responses[i] + k) *= at(whitening + k);
       const Vector key = at(keys[i] + k) = at(attention[i] + k) * at(responses[i] + k);
       squares += key * key;
     }
@@ -165,6 +170,7 @@ struct MeansBackward : Means {
       patches_backward(chunk, d_own.planes(0, stencils), f_pixels, bank_t, f_sums, d_w.bank);
       edges_backward(chunk, d_own.planes(stencils, features), d_w);
     }
+    noise.write_gradients(task);
   }
 
   // From the means of a chunk back to the keys and values of the window.
@@ -204,6 +210,7 @@ struct MeansBackward : Means {
       at(d_key + k) = scales[i] * (at(d_key + k) - shortening * at(key + k)) * gate;
       const Vector d_logarithm = at(d_key + k) * at(responses[i] + k);
       at(d_odds[n] + k) = d_logarithm * (1 - gate / 2), d_scale += d_logarithm;
+      at(noise.d_logarithms.data + k) += d_logarithm / 2, at(d_key + k) *= at(whitening + k);
     }
     job.d_precision[cell] = total(d_scale) / (2 * job.precision[cell]);
   }

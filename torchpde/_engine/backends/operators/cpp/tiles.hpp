@@ -201,3 +201,29 @@ struct Chunk {
   void read(const Matrix& out, float* field) const { ::read(out, field, cells, count); }
   void write(float* field, const Matrix& a) const { ::write(field, cells, a, count); }
 };
+
+// For noise with a spectrum: a factor on the precision of each stencil, in one image.
+// With several `parts`, the stencils repeat. Without any `variances`, all factors are 1.
+struct RelativeNoise {
+  float *const variances, *const d_variances;  // a row for each image, and one for each task
+  const Index count, parts;
+  Arena& memory;
+  const Matrix factors = memory.packed(parts, count);
+  const Matrix d_logarithms = memory.packed(parts, count);  // of the factors
+
+  void begin(Index image) const {
+    for (Index part = 0; part < parts; ++part)
+      for (Index s = 0; s < padded(count); ++s) {
+        factors[part][s] = variances && s < count ? 1 / variances[image * count + s] : 1;
+        d_logarithms[part][s] = 0;
+      }
+  }
+
+  void write_gradients(Index task) const {
+    for (Index s = 0; d_variances && s < count; ++s) {
+      float sum = 0;
+      for (Index part = 0; part < parts; ++part) sum += d_logarithms[part][s];
+      d_variances[task * count + s] = -sum * factors[0][s];
+    }
+  }
+};

@@ -4,7 +4,13 @@ import triton
 import triton.language as tl
 from triton.language.extra import libdevice
 
-from torchpde._engine.backends.triton.operators.launching import HALF, TF32, Inlined
+from torchpde._engine.backends.triton.operators.launching import (
+    HALF,
+    MANY_SPECTRA,
+    ONE_SPECTRUM,
+    TF32,
+    Inlined,
+)
 
 _LARGEST_HALF = tl.constexpr(65504.0)
 GREY_LEVELS = tl.constexpr(64.0)
@@ -152,6 +158,22 @@ def sigmoid(values: tl.tensor) -> tl.tensor:
 def deviations(variance: tl.tensor, run: tl.tensor, count: tl.tensor, cell: tl.tensor) -> tl.tensor:
     """σ of each cell, as a column."""
     return tl.sqrt(tl.load(variance + cell // run % count))[:, None]
+
+
+@Inlined
+def by_stencil(
+    values: tl.tensor, relative: tl.tensor, cell: tl.tensor, sides: tl.tuple, stencil: tl.tensor,
+    STENCILS: tl.constexpr, S: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The values, times the root of each stencil's relative variance."""
+    if S.noise == ONE_SPECTRUM:
+        values = values * tl.sqrt(tl.load(relative + stencil, stencil < STENCILS, 1))[None, :]
+    if S.noise == MANY_SPECTRA:
+        depth, height, width = sides
+        rows = relative + (cell // (depth * height * width)).to(tl.int64) * STENCILS
+        found = tl.load(rows[:, None] + stencil[None, :], stencil[None, :] < STENCILS, 1)
+        values = values * tl.sqrt(found)
+    return values
 
 
 @Inlined

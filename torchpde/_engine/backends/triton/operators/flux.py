@@ -1,4 +1,4 @@
-"""`learned_flux`. Its responses are in units of σ here, which bounds the flux by 10."""
+"""`learned_flux`. Each response is in units of its own σ here, which bounds the flux by 10."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,14 @@ from torch import Tensor
 from torchpde._engine.backends.operators.library import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
+    WHITE,
     Cells,
     Inlined,
     Kernel,
     Sizes,
+    noise_of,
     precision_on,
+    relative_gradient,
 )
 from torchpde._numerics.learned_flux import SURE_EDGE, FluxInputs
 from torchpde._numerics.operators import Backward
@@ -27,6 +30,7 @@ def sizes(x: FluxInputs) -> Sizes:
     return Sizes(
         precision_on(x.u.device), x.u.ndim - 2, x.u.shape[1], x.taps.shape[-1] // 2,
         features=x.edges.shape[1], stencils=len(x.taps), parts=1 if x.means is None else 2,
+        noise=noise_of(x.relative_variance),
     )  # fmt: skip
 
 
@@ -41,7 +45,7 @@ class _Gathered(NamedTuple):
     active: Tensor
     """The edges, rectified."""
     cell_inputs: tuple[Tensor | int | None, ...]
-    """The responses, their means, and the variance."""
+    """The responses, their means, and the noise."""
 
 
 def _first_half(x: FluxInputs) -> _Gathered:
@@ -52,7 +56,7 @@ def _first_half(x: FluxInputs) -> _Gathered:
     edges, active = cells.empty(S.features), cells.empty(S.features, S.precision.dtype)
     # Their difference from the means may be far smaller than they are.
     responses = cells.empty(S.stencils, S.precision.dtype if x.means is None else torch.float32)
-    inputs = responses, planes_last(x.means), *cells.variance(x.variance)
+    inputs = responses, planes_last(x.means), *cells.noise(x.variance, x.relative_variance)
     weights = x.gather.contiguous(), x.gather_bias.contiguous()
     cells.launch(_gather, mirrored, taps, planes_last(x.edges), *weights, edges, active, *inputs)
     return _Gathered(cells, mirrored, taps, spread, edges, active, inputs)
@@ -119,7 +123,7 @@ def _log_odds(
 def _gather(
     mirrored: tl.tensor, taps: tl.tensor, edges: tl.tensor, gather: tl.tensor, bias: tl.tensor,
     gathered: tl.tensor, rectified: tl.tensor, responses: tl.tensor, means: tl.tensor,
-    variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -133,12 +137,13 @@ def _gather(
     response = stencil_bank.responses(
         mirrored, taps, place, sides, S.stencils, S.precision.stencils, S
     )
-    response *= 1 / sigma
+    own_sigma = blocks.by_stencil(sigma, relative, cell, sides, stencil, S.stencils, S)
+    response *= 1 / own_sigma
     stored = blocks.bounded(response, S) if S.parts == 1 else response
     blocks.store(responses, cell, exists, stencil, S.stencils, stored)
     e = blocks.load(edges, cell, feature, S.features) + blocks.vector(bias, feature, S.features)
     for part in tl.static_range(tl.constexpr(S.parts)):
-        _, contrast = _driving(response, means, cell, stencil, sigma, part, S)
+        _, contrast = _driving(response, means, cell, stencil, own_sigma, part, S)
         weights = tl.trans(_gather_matrix(gather, stencil, part, S))
         e = blocks.add_product(e, contrast, weights, S.precision.edges)
     blocks.store(gathered, cell, exists, feature, S.features, e)
@@ -150,7 +155,8 @@ def _conduct(
     gathered: tl.tensor, rectified: tl.tensor, spread: tl.tensor, spread_bias: tl.tensor,
     steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor, taps: tl.tensor,
     next_edges: tl.tensor, shares: tl.tensor, responses: tl.tensor, means: tl.tensor,
-    variance: tl.tensor, run: tl.int32, variances: tl.int32, dilation: tl.int32,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    dilation: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -172,11 +178,13 @@ def _conduct(
     for first in tl.static_range(0, tl.constexpr(S.stencils), blocks.chunk(S.stencils)):
         stencil = tl.arange(0, blocks.chunk(S.stencils)) + first
         response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
+        own_sigma = blocks.by_stencil(sigma, relative, cell, sides, stencil, S.stencils, S)
         flux = blocks.zeros(cell, stencil)
         for part in tl.static_range(tl.constexpr(S.parts)):
-            driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
+            driving, contrast = _driving(response, means, cell, stencil, own_sigma, part, S)
             odds = _log_odds(active, contrast, (steer, steer_bias, stop), stencil, part, S)
             flux += driving / ((1 + tl.exp(-odds)) * (1 + driving * driving * (1 / _SURE_EDGE)))
+        flux = blocks.by_stencil(flux, relative, cell, sides, stencil, S.stencils, S)
         chunks = chunks + (flux,)  # type: ignore  # noqa: RUF005
     stencil_bank.store_shares(
         shares, chunks, sigma, taps, cell, exists, count, S.stencils, S.precision.edges, S
@@ -202,11 +210,12 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
     flux, d_responses, d_variance = (cells.empty(n) for n in (S.stencils, S.stencils, 1))
     contrast, d_odds = (cells.empty(S.parts * S.stencils) for _ in range(2))
     d_means = None if x.means is None else cells.empty(S.stencils)
+    d_relative = None if x.relative_variance is None else cells.empty(S.stencils)
     d_stop = flux.new_empty(cells.programs(_gather_backward), S.parts * S.stencils)
     cells.launch(
         _gather_backward, active, next_edges, spread, x.gather.contiguous(), *steering,
         d_flux, d_next, flux, contrast, d_edges, d_odds, d_stop, d_responses, d_means, d_variance,
-        *inputs, x.dilation,
+        d_relative, *inputs, x.dilation,
     )  # fmt: skip
 
     def of_taps() -> Tensor:
@@ -218,6 +227,7 @@ def backward(x: FluxInputs, given: Backward) -> dict[str, Tensor]:
         "u": lambda: stencil_bank.transposed(cells, d_responses, taps, x.u),
         "edges": lambda: d_edges.movedim(-1, 1),
         "variance": lambda: d_variance.movedim(-1, 1).sum_to_size(x.variance.shape),
+        "relative_variance": lambda: relative_gradient(d_relative, x.relative_variance),
         "means": lambda: d_means.movedim(-1, 1),  # type: ignore[union-attr]
         "taps": of_taps,
         "gather": lambda: weight_gradients.of_matrix(cells, d_edges, contrast).view_as(x.gather),
@@ -259,11 +269,13 @@ def _diffusivity(
 def _conduct_backward(
     next_edges: tl.tensor, steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor,
     d_flux: tl.tensor, d_result: tl.tensor, d_next: tl.tensor,
-    responses: tl.tensor, means: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    responses: tl.tensor, means: tl.tensor,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """The whole gradient of the next edge field: as a result, and as what steers the flux."""
+    sides = depth, height, width
     cell, exists = blocks.block_of_cells(tl.program_id(0), count, BLOCK)
     feature, sigma = blocks.planes(S.features), blocks.deviations(variance, run, variances, cell)
     active = blocks.rectified(blocks.load(next_edges, cell, feature, S.features), S)
@@ -271,11 +283,12 @@ def _conduct_backward(
     for first in range(0, S.stencils, _STENCILS):
         stencil = first + tl.arange(0, _STENCILS)
         response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
+        own_sigma = blocks.by_stencil(sigma, relative, cell, sides, stencil, S.stencils, S)
         by_flux = blocks.load(d_flux, cell, stencil, S.stencils)
         for part in tl.static_range(tl.constexpr(S.parts)):
-            driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
+            driving, contrast = _driving(response, means, cell, stencil, own_sigma, part, S)
             odds = _log_odds(active, contrast, (steer, steer_bias, stop), stencil, part, S)
-            by_odds = _diffusivity(driving, odds, by_flux, sigma)[2]
+            by_odds = _diffusivity(driving, odds, by_flux, own_sigma)[2]
             weights = _steer_matrix(steer, stencil, part, S)
             d_active = blocks.add_product(d_active, by_odds, weights, S.precision.gradients)
     found = blocks.load(d_result, cell, feature, S.features) + tl.where(active > 0, d_active, 0)
@@ -288,8 +301,9 @@ def _gather_backward(
     steer: tl.tensor, steer_bias: tl.tensor, stop: tl.tensor, d_flux: tl.tensor, d_next: tl.tensor,
     fluxes: tl.tensor, contrasts: tl.tensor, d_edges: tl.tensor, d_odds: tl.tensor,
     d_stop: tl.tensor, d_responses: tl.tensor, d_means: tl.tensor, d_variance: tl.tensor,
-    responses: tl.tensor, means: tl.tensor,
-    variance: tl.tensor, run: tl.int32, variances: tl.int32, dilation: tl.int32,
+    d_relative: tl.tensor, responses: tl.tensor, means: tl.tensor,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    dilation: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -316,21 +330,25 @@ def _gather_backward(
     for first in range(0, S.stencils, _STENCILS):
         stencil = first + tl.arange(0, _STENCILS)
         response = blocks.load(responses, cell, stencil, S.stencils).to(tl.float32)
+        own_sigma = blocks.by_stencil(sigma, relative, cell, sides, stencil, S.stencils, S)
         by_flux = blocks.load(d_flux, cell, stencil, S.stencils)
         flux, by_response = blocks.zeros(cell, stencil), blocks.zeros(cell, stencil)
+        by_log_relative = blocks.zeros(cell, stencil)
         for part in tl.static_range(tl.constexpr(S.parts)):
-            driving, contrast = _driving(response, means, cell, stencil, sigma, part, S)
+            driving, contrast = _driving(response, means, cell, stencil, own_sigma, part, S)
             odds = _log_odds(active, contrast, (steer, steer_bias, stop), stencil, part, S)
-            g, bound, by_odds = _diffusivity(driving, odds, by_flux, sigma)
+            g, bound, by_odds = _diffusivity(driving, odds, by_flux, own_sigma)
             by_contrast = -by_odds * blocks.vector(stop + part * S.stencils, stencil, S.stencils)
             weights = _gather_matrix(gather, stencil, part, S)
             by_contrast = blocks.add_product(by_contrast, by_edges, weights, S.precision.gradients)
             z = driving * driving
-            by_z = by_contrast / (1 + z) - by_flux * sigma * driving * g * bound * (1 / _SURE_EDGE)
-            by_driving = by_flux * g + 2 * by_z * driving / sigma
-            flux += g * driving * sigma
+            by_z = by_contrast / (1 + z)
+            by_z -= by_flux * own_sigma * driving * g * bound * (1 / _SURE_EDGE)
+            by_driving = by_flux * g + 2 * by_z * driving / own_sigma
+            flux += g * driving * own_sigma
             by_response += by_driving
             by_log_variance -= blocks.total(by_z * z, 1)[:, None]
+            by_log_relative -= by_z * z
             if part == 1:
                 blocks.store(d_means, cell, exists, stencil, S.stencils, -by_driving)
             row = cell * S.parts + part
@@ -340,4 +358,6 @@ def _gather_backward(
             tl.store(d_stop + part * S.stencils + stencil, by_stop, stencil < S.stencils)
         blocks.store(fluxes, cell, exists, stencil, S.stencils, flux)
         blocks.store(d_responses, cell, exists, stencil, S.stencils, by_response)
+        if S.noise != WHITE:
+            blocks.store(d_relative, cell, exists, stencil, S.stencils, by_log_relative)
     tl.store(d_variance + cell, blocks.total(by_log_variance / (sigma * sigma), 1), exists)

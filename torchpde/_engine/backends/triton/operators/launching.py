@@ -81,6 +81,16 @@ def gpu_precision(may_round: bool, is_nvidia: bool) -> Precision:
     return Precision(*(each.value for each in formats))
 
 
+WHITE, ONE_SPECTRUM, MANY_SPECTRA = map(tl.constexpr, range(3))
+"""Whether stencils have relative variances. One row of them for all images is quicker to load."""
+
+
+def noise_of(relative_variance: Tensor | None) -> int:
+    if relative_variance is None:
+        return WHITE.value
+    return (ONE_SPECTRUM if len(relative_variance) == 1 else MANY_SPECTRA).value
+
+
 @dataclass(frozen=True)
 class Sizes:
     """The constants of an operator's kernels."""
@@ -96,6 +106,7 @@ class Sizes:
     parts: int = 1
     """How many diffusivities a stencil has."""
     coarse_features: int = 0
+    noise: int = WHITE.value
 
     @property
     def phases(self) -> int:
@@ -179,7 +190,16 @@ class Cells:
             options = block.options(driver.active.get_current_target())
             function.binaries[variant] = function.compiled[grid](*arguments, **options)
 
-    def variance(self, variance: Tensor) -> tuple[Tensor, int, int]:
-        """For `deviations`: the values, how many cells in a row share one, and their number."""
-        is_map = variance.shape[2:].numel() > 1
-        return variance.contiguous(), 1 if is_map else math.prod(self.sides), variance.numel()
+    def noise(self, variance: Tensor, relative: Tensor | None) -> tuple[Tensor | int | None, ...]:
+        """The stencils' relative variances, and then what `deviations` takes.
+
+        That is the variances, how many cells in a row share one, and their number.
+        """
+        run = 1 if variance.shape[2:].numel() > 1 else math.prod(self.sides)
+        relative = None if relative is None else relative.contiguous()
+        return relative, variance.contiguous(), run, variance.numel()
+
+
+def relative_gradient(by_logarithm: Any, relative: Any) -> Tensor:
+    """From each cell's gradient of the logarithms of the relative variances."""
+    return by_logarithm.view(len(relative), -1, relative.shape[1]).sum(1) / relative

@@ -4,6 +4,7 @@ No cell is more like a cell than itself, so the softmax needs no running maximum
 two cells is symmetric, so each cell can gather its whole gradient.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import triton.language as tl
@@ -12,11 +13,14 @@ from torch import Tensor
 from torchpde._engine.backends.operators.library import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
+    WHITE,
     Cells,
     Inlined,
     Kernel,
     Sizes,
+    noise_of,
     precision_on,
+    relative_gradient,
 )
 from torchpde._numerics.nonlocal_means import LONGEST_KEY, WINDOW, MeansInputs
 from torchpde._numerics.operators import Backward
@@ -30,6 +34,7 @@ def sizes(x: MeansInputs) -> Sizes:
     return Sizes(
         precision_on(x.u.device), 2, x.u.shape[1], x.taps.shape[-1] // 2,
         features=x.edges.shape[1], stencils=len(x.taps), keys=len(x.key_taps),
+        noise=noise_of(x.relative_variance),
     )  # fmt: skip
 
 
@@ -55,7 +60,13 @@ def _description(x: MeansInputs) -> _Described:
     keys, *others = (cells.empty(n, S.precision.dtype) for n in planes)
     fields = keys, cells.empty(1), *others
     cells.launch(
-        _describe, *mirrored, *taps, edges, *_weights(x), *fields, *cells.variance(x.variance)
+        _describe,
+        *mirrored,
+        *taps,
+        edges,
+        *_weights(x),
+        *fields,
+        *cells.noise(x.variance, x.relative_variance),
     )
     return _Described(cells, mirrored, taps, edges, fields)
 
@@ -68,7 +79,8 @@ def _by_windows(cells: Cells, function: Kernel, shift: int, *arguments: Tensor |
     batch, down, across = cells.shape[0], *(-(-(n + shift) // WINDOW) for n in cells.shape[1:])
     block = cells.block(function, most=WINDOW**2)
     grid = (batch * down * across * WINDOW**2 // block.cells,)
-    cells.launch(function, *arguments, shift, grid=grid, block=block)
+    sizes = replace(cells.sizes, noise=WHITE.value)  # One kernel serves any noise.
+    cells.launch(function, *arguments, shift, grid=grid, block=block, sizes=sizes)
 
 
 def forward(x: MeansInputs) -> tuple[Tensor, Tensor]:
@@ -118,7 +130,7 @@ def _describe(
     mirrored_u: tl.tensor, mirrored_f: tl.tensor, key_taps: tl.tensor, taps: tl.tensor,
     edges: tl.tensor, attend: tl.tensor, bias: tl.tensor, share: tl.tensor,
     keys: tl.tensor, lengths: tl.tensor, values: tl.tensor, shared: tl.tensor,
-    variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -132,8 +144,9 @@ def _describe(
     mixed = blocks.add_product(blocks.zeros(cell, feature), active, weights, S.precision.edges)
     blocks.store(shared, cell, exists, feature, S.features, blocks.bounded(mixed, S))
 
+    own_sigma = blocks.by_stencil(sigma, relative, cell, sides, blocks.planes(S.keys), S.keys, S)
     response, attention, bound = _key_factors(
-        mirrored_u, key_taps, active, attend, bias, sigma, place, sides, S
+        mirrored_u, key_taps, active, attend, bias, own_sigma, place, sides, S
     )
     # The length is that of the key as it is stored, so that a cell's distance from itself is 0.
     key = (response * attention * bound).to(keys.dtype.element_ty).to(tl.float32)
@@ -233,9 +246,11 @@ def backward(x: MeansInputs, given: Backward) -> dict[str, Tensor]:
     d_responses, d_odds, d_edges, d_variance = (
         cells.empty(n) for n in (S.keys, S.keys, S.features, 1)
     )
+    d_relative = None if x.relative_variance is None else cells.empty(S.keys)
     cells.launch(
         _describe_backward, mirrored_u, key_taps, edges, *_weights(x), d_keys, d_shared, d_next,
-        d_responses, d_odds, d_edges, d_variance, *cells.variance(x.variance),
+        d_responses, d_odds, d_edges, d_variance, d_relative,
+        *cells.noise(x.variance, x.relative_variance),
     )  # fmt: skip
 
     def of_taps(gradient: Tensor, mirrored: Tensor, like: Tensor) -> Tensor:
@@ -248,6 +263,7 @@ def backward(x: MeansInputs, given: Backward) -> dict[str, Tensor]:
         "f": lambda: stencil_bank.transposed(cells, d_values, taps, x.f),
         "edges": lambda: d_edges.movedim(-1, 1),
         "variance": lambda: d_variance.movedim(-1, 1).sum_to_size(x.variance.shape),
+        "relative_variance": lambda: relative_gradient(d_relative, x.relative_variance),
         "taps": lambda: of_taps(d_values, mirrored_f, x.taps),
         "key_taps": lambda: of_taps(d_responses, mirrored_u, x.key_taps),
         "attend": lambda: weight_gradients.of_matrix(cells, d_odds, edges),
@@ -361,7 +377,8 @@ def _describe_backward(
     attend: tl.tensor, bias: tl.tensor, share: tl.tensor,
     d_keys: tl.tensor, d_shared: tl.tensor, d_next: tl.tensor,
     d_responses: tl.tensor, d_odds: tl.tensor, d_edges: tl.tensor, d_variance: tl.tensor,
-    variance: tl.tensor, run: tl.int32, variances: tl.int32,
+    d_relative: tl.tensor,
+    relative: tl.tensor, variance: tl.tensor, run: tl.int32, variances: tl.int32,
     count: tl.int32, depth: tl.int32, height: tl.int32, width: tl.int32,
     S: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -371,17 +388,20 @@ def _describe_backward(
     place = blocks.place_of(cell, sides, S)
     sigma = blocks.deviations(variance, run, variances, cell)
     active = blocks.rectified(blocks.load(edges, cell, feature, S.features), S)
+    own_sigma = blocks.by_stencil(sigma, relative, cell, sides, blocks.planes(S.keys), S.keys, S)
     response, attention, bound = _key_factors(
-        mirrored_u, key_taps, active, attend, bias, sigma, place, sides, S
+        mirrored_u, key_taps, active, attend, bias, own_sigma, place, sides, S
     )
     unbounded, by_key = response * attention, blocks.load(d_keys, cell, key, S.keys)
     along = blocks.total(by_key * unbounded, 1)[:, None] * (1 / _LONGEST_KEY)
     by_unbounded = bound * (by_key - bound * bound * along * unbounded)
     by_odds = by_unbounded * unbounded * (1 - 0.5 * attention)
-    blocks.store(d_responses, cell, exists, key, S.keys, by_unbounded * attention / sigma)
+    blocks.store(d_responses, cell, exists, key, S.keys, by_unbounded * attention / own_sigma)
     blocks.store(d_odds, cell, exists, key, S.keys, by_odds)
     by_variance = blocks.total(by_unbounded * unbounded * (-0.5 / (sigma * sigma)), 1)
     tl.store(d_variance + cell, by_variance, exists)
+    if S.noise != WHITE:
+        blocks.store(d_relative, cell, exists, key, S.keys, -0.5 * by_unbounded * unbounded)
 
     by_shared, by_active = (
         blocks.load(d_shared, cell, feature, S.features),

@@ -31,6 +31,9 @@ def _with_small_fields(inputs: Any) -> Any:
     }
 
     def small(name: str, value: Tensor) -> Tensor:
+        if name == "relative_variance":
+            rows = torch.empty(min(len(value), batch), value.shape[1], device="cpu")
+            return rows.to(value.dtype).uniform_(-2, 2, generator=generator).exp()
         if name not in fields:
             return value.detach().cpu()
         size, low, high = fields[name]
