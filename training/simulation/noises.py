@@ -60,6 +60,24 @@ def photons(image: np.ndarray, rng: Generator) -> Noisy:
     return Noisy(image + noise, noise, True)
 
 
+def unlike_colours(image: np.ndarray, rng: Generator) -> Noisy:
+    """Independent noise with a level of its own in each channel."""
+    levels = log_uniform(3, 35, rng) * np.exp(rng.uniform(0.15, 1.2) * rng.uniform(-1, 1, 3))
+    return add_noise(image, levels.astype(np.float32) * normal(image.shape, rng), rng)
+
+
+def wide_range(image: np.ndarray, rng: Generator) -> Noisy:
+    """Linear light of up to six decades with speckle and photons, or its logarithm."""
+    light = 100 * 10 ** (rng.uniform(1.5, 6) * blur(image.clip(0), rng.uniform(0.6, 1.5)) / 255)
+    lot = rng.random()
+    spread = log_uniform(0.02, 0.2, rng) * (lot < 0.7)
+    gain = log_uniform(0.1, 4, rng) * (lot > 0.45)
+    noisy = light + np.sqrt((spread * light) ** 2 + gain * light) * normal(image.shape, rng)
+    if rng.random() < 0.4:
+        light, noisy = (100 * np.log(each.clip(10)) for each in (light, noisy))
+    return Noisy(noisy, noisy - light, True)
+
+
 def interpolation(image: np.ndarray, rng: Generator) -> Noisy:
     """Noise after interpolation or a reconstruction filter."""
     return add_noise(
@@ -163,10 +181,10 @@ NOISES: dict[str, Callable[[np.ndarray, Generator], Noisy]] = {
     noise.__name__: noise
     for noise in (
         clean, white, signal_dependent, photons, interpolation, jpeg, uneven, any_spectrum, stripes,
-        shared_grain, enlargement, registration,
+        shared_grain, enlargement, registration, unlike_colours, wide_range,
         cameras.camera, cameras.dim_light, cameras.microscope, cameras.widefield,
         scanners.magnitude, scanners.scanner, scanners.zero_filled, scanners.tomography,
         scanners.speckle, scanners.coherence_tomography, scanners.ultrasound,
     )
 }  # fmt: skip
-OF_COLOURS = {"camera", "dim_light", "shared_grain"}
+OF_COLOURS = {"camera", "dim_light", "shared_grain", "unlike_colours"}
