@@ -85,6 +85,12 @@ def mse_over_sigma(model: torch.nn.Module, batch: Sequence[Tensor]) -> Tensor:
     return 100 * ((model(noisy, sigma) - clean) ** 2 / sigma).mean()
 
 
+def rms_error(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
+    """Each patch's rms error, which is closer to mean PSNR than its square. All levels count."""
+    error, level = (result - clean).square().flatten(1).mean(1), sigma.flatten(1).mean(1)
+    return (10 * (error / level + 0.01 * level)).sqrt().mean()
+
+
 def trapezoid(iterations: int, rise: float, fall: float, done: int) -> float:
     """A schedule that rises and falls in straight lines, for these shares of the run."""
     progress = (done + 1) / iterations

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchpde import LearnedDiffusion
 from torchpde.models.nonlocal_diffusion import CoarseStep
 from training.learned_diffusions.examples import Batch
-from training.recipes import mixed_precision
+from training.recipes import mixed_precision, rms_error
 
 DEAD_PLANE_PENALTY = 0.013
 
@@ -25,13 +25,7 @@ def objective(model: LearnedDiffusion, batch: Batch) -> Tensor:
             hooks.enter_context(step.register_forward_hook(collect))
         result = model(batch.noisy, batch.sigma, spectrum=batch.spectrum)
     penalty = DEAD_PLANE_PENALTY * _dead_planes(edge_fields)
-    return _rms_error(result, batch.clean, batch.sigma) + penalty
-
-
-def _rms_error(result: Tensor, clean: Tensor, sigma: Tensor) -> Tensor:
-    """Each patch's rms error, which is closer to mean PSNR than its square. All levels count."""
-    error, level = (result - clean).square().mean((1, 2, 3)), sigma.mean((1, 2, 3))
-    return (10 * (error / level + 0.01 * level)).sqrt().mean()
+    return rms_error(result, batch.clean, batch.sigma) + penalty
 
 
 def _dead_planes(fields: list[Tensor]) -> Tensor:

@@ -1,24 +1,29 @@
 """Train learned-diffusion-3d.
 
-    python -m training.volumes DATA
+    python -m training.volumes DATA --device cuda --workers 8
 
-It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train.
+It sees only synthetic volumes, and the CC0 photographs in DATA/cc0-train. Three rounds with
+small batches run on the CPU. The last, which adds noise of any spectrum, runs on `--device`.
 """
 
+import math
 import random
+from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpde import LearnedDiffusion
+from torchpde import LearnedDiffusion, load
 from torchpde._fit.loop import Recipe, train
 from torchpde._util.atomic import atomic_path
 from training.pictures import parser, read_folder
-from training.recipes import mixed_precision, mse_over_sigma, set_up
+from training.recipes import drawn_by, mixed_precision, mse_over_sigma, report_every, run, set_up
 from training.soap import Soap
-from training.volumes import examples, scenes
+from training.volumes import examples, scenes, spectral_round
+from training.volumes.spectral_examples import Examples
 
 
 class Round(NamedTuple):
@@ -41,6 +46,7 @@ ROUNDS = (
 )
 EARLY, LATE = (3, (24, 24, 24)), (2, (32, 32, 32))
 THIN_EVERY = 12
+HELD_OUT = 40
 
 
 def synthesise(photos: Path, number: int, cache: Path) -> Tensor:
@@ -75,18 +81,50 @@ def recipe(model: LearnedDiffusion, optimizer: Soap, volumes: Tensor, number: in
     return Recipe(model, optimizer, iterations, batch, loss, schedule, seed=number)
 
 
-def main() -> None:
-    args = set_up(parser(__doc__))
-    model = LearnedDiffusion(**SIZE, spatial_dims=3, recompute=False)
+def first_rounds(model: LearnedDiffusion, data: Path, runs: Path) -> None:
     optimizer = Soap(model.parameters(), 1, longest=1)
     for number, this_round in enumerate(ROUNDS):
         if this_round.afresh:
             optimizer.state.clear()
-        volumes = synthesise(args.data / "cc0-train", number, args.runs / f"volumes-{number}.pt")
-        checkpoint = args.runs / f"learned-diffusion-3d-{number}"
-        train(recipe(model, optimizer, volumes, number), checkpoint)
-    model.recompute = None
-    model.save(args.out / "learned-diffusion-3d.safetensors")
+        volumes = synthesise(data / "cc0-train", number, runs / f"volumes-{number}.pt")
+        train(recipe(model, optimizer, volumes, number), runs / f"learned-diffusion-3d-{number}")
+
+
+def last_round(model: LearnedDiffusion, args: Namespace) -> None:
+    iterations = math.ceil(args.share * spectral_round.ITERATIONS)
+    count = spectral_round.volume_count(iterations)
+    grey = [photo.mean(0) for photo in read_folder(args.data / "cc0-train")]
+    seeds = range(math.ceil((HELD_OUT + count) / spectral_round.SHARD))
+    shards = drawn_by(args.workers, partial(spectral_round.draw_shard, grey), seeds)
+    model.takes_spectrum, model.backend = True, "fused"
+    model.to(args.device)
+
+    torch.manual_seed(0)
+    unseen = Examples(shards, HELD_OUT, args.device)
+    held_out = [unseen.batch(HELD_OUT, HELD_OUT, coloured) for coloured in (0, 1)]
+    report = partial(spectral_round.report, model, *held_out)
+    with torch.no_grad():
+        print(f"at the start: {report()}", flush=True)
+    run(
+        spectral_round.recipe(model, Examples(shards, count, args.device), iterations),
+        args.runs / f"learned-diffusion-3d-{len(ROUNDS)}",
+        report_every(max(iterations // 8, 1), report),
+    )
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--start", type=Path, help="weights, in place of the first three rounds")
+    arguments.add_argument("--share", type=float, default=1, help="of the last round, for a trial")
+    args = set_up(arguments)
+    model = LearnedDiffusion(**SIZE, spatial_dims=3, recompute=False)
+    if args.start:
+        model.load_state_dict(load(args.start).state_dict())
+    else:
+        first_rounds(model, args.data, args.runs)
+    last_round(model, args)
+    model.recompute, model.backend = None, "auto"
+    model.cpu().save(args.out / "learned-diffusion-3d.safetensors")
 
 
 if __name__ == "__main__":
