@@ -45,7 +45,8 @@ def camera(image: np.ndarray, rng: Generator) -> Noisy:
 
 def dim_light(image: np.ndarray, rng: Generator) -> Noisy:
     """A small sensor's raw frame, developed without any denoising, as a phone's is at night."""
-    bayer = np.roll(_bayer(len(image) + 2), rng.integers(2, size=2), (0, 1))[:-2, :-2]
+    size, (top, left) = len(image), rng.integers(2, size=2)
+    bayer = _bayer(size + 1)[top : top + size, left : left + size]
     gains = np.array([rng.uniform(1.1, 2.3), 1, rng.uniform(1.2, 2.6)], np.float32)
     correction = _colour_correction(rng)
     sharpness, contrast = rng.choice([-1, 0, 1, 2, 2, 2]), rng.uniform(0, 1) * (rng.random() < 0.6)
