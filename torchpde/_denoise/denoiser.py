@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchpde._denoise.prepared_models import prepare, shared_model
 from torchpde._denoise.report import ImageReport
 from torchpde._denoise.values import is_lazy
 from torchpde._model import Diffusion
+from torchpde._noise import sampling
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.checks import warn
 from torchpde._util.messages import Message, Option
@@ -171,8 +173,10 @@ def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any,
     whole, tiles = tuple(slice(0, length) for length in layout.space), []
     for index in np.ndindex(layout.stack):
         sigma = noise_arguments.sigma_of_image(setup.sigma, index)
-        taken = pipeline.sample.take(source[index])
-        statistics = pipeline.measure(taken, sigma, str(pipeline.device))
+        read = partial(sampling.take, source[index])
+        statistics = pipeline.measure(
+            read(pipeline.sample.indices), read, sigma, str(pipeline.device)
+        )
         tiles.append(Tile(source[index], whole, target[index], statistics, sigma))
     return result, tiles
 

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import torch
+from numpy.typing import ArrayLike
 
 from torchpde._denoise import description
 from torchpde._denoise.containers import open_image
 from torchpde._denoise.input_image import InputImage
-from torchpde._denoise.statistics import ImageStatistics, sample_of
-from torchpde._denoise.values import Scale, refuse_non_finite
+from torchpde._denoise.statistics import MOST_SEARCHED, ImageStatistics, sample_of, samples_of
+from torchpde._denoise.values import Scale, is_lazy, refuse_non_finite
 from torchpde._noise.estimation import NoiseParameters
-from torchpde._noise.sampling import evenly_spread
+from torchpde._noise.sampling import evenly_spread, take
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.checks import positive_number
 
@@ -22,8 +25,6 @@ _MOST_IMAGES = 9
 _UNSURE = 0.45
 # Below this share of the range, it makes no difference whether a level is right.
 _NEGLIGIBLE = 0.004
-# A grain that goes at a level below this share of the range is hardly seen.
-_FAINT = 0.03
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,29 +46,47 @@ class NoiseEstimate:
         """The noise's deviation in the image's own units, over all pixels and without impulses."""
         return self._noise.sigma * self._statistics.scale.range
 
+    def sigma_at(self, brightness: ArrayLike) -> np.ndarray:
+        """Return the deviation at each brightness, in the image's own units, over all channels."""
+        scale = self._statistics.scale
+        values = torch.from_numpy(
+            (np.array(brightness, float, ndmin=1) - scale.black) / scale.range
+        )
+        squares = torch.stack([noise.deviation_at(values) ** 2 for noise in self._noise.best])
+        return scale.range * squares.mean(0).sqrt().numpy().reshape(np.shape(brightness))
+
+    @property
+    def place_map(self) -> np.ndarray | None:
+        """The factors on that, or None if the noise is the same everywhere.
+
+        They lie on a coarse grid from the image's first corner to its last, and have the shape
+        ``(channels, *grid)``. The level does not change along an axis of length 1.
+        """
+        factors = self._noise.place_maps
+        return None if factors is None else factors.numpy()
+
+    @property
+    def spectrum(self) -> np.ndarray | None:
+        """The noise's power over `sigma`², as a model takes it, or None if the noise is white.
+
+        Each spatial axis has equal bands from 0 to half a cycle per pixel. The shape is
+        ``(channels, *bands)``, or ``(3, 3, *bands)`` with the cross spectra of colours.
+        """
+        spectrum = self._noise.spectrum
+        return None if spectrum is None else spectrum.numpy()
+
     @property
     def unsure(self) -> bool:
         """Whether the picture has too little that tells its noise from its detail."""
-        doubtful = self._noise.uncertainty > _UNSURE and self._noise.sigma > _NEGLIGIBLE
-        return doubtful or self._leftover > 0
-
-    @property
-    def _leftover(self) -> float:
-        """The sigma that would remove a grain which looks like noise but is left, or else 0."""
-        level = self._noise.leftover
-        return level * self._statistics.scale.range if level > _FAINT else 0.0
+        return self._noise.uncertainty > _UNSURE and self._noise.sigma > _NEGLIGIBLE
 
     @property
     def _noise(self) -> NoiseParameters:
         return self._statistics.noise
 
     def __str__(self) -> str:
-        line = (
-            description.noise_line(self._noise, self._statistics.scale) + "; unsure" * self.unsure
-        )
-        if self._leftover:
-            line += f" of a grain that sigma {description.number(self._leftover)} would remove"
-        return line
+        line = description.noise_line(self._noise, self._statistics.scale)
+        return f"{line}; unsure" if self.unsure else line
 
     def __repr__(self) -> str:
         return f"<{self}>"
@@ -99,21 +118,23 @@ def estimate_noise(
         Whatever `denoise` takes. A stack gets one estimate, from up to nine of its images. Of a
         Dask array, the sample that is needed is computed at once.
     noise : str, optional
-        The kind of noise, if it is known. Then only its level is measured. Rician noise is never
-        guessed.
+        The kind of noise, if it is known. Then only its level, its spectrum and its map over
+        place are measured.
     channel_axis, spatial_dims, spacing, data_range, alpha, nan
         As for `denoise`.
 
     Returns
     -------
     NoiseEstimate
-        It has a `kind` and a `sigma`, and says if it is `unsure`.
+        It has a `kind` and a `sigma`, and says if it is `unsure`. The three parts of the noise are
+        `sigma_at` a brightness, the `place_map` and the `spectrum`.
 
     Notes
     -----
     Spectra alone cannot tell texture from noise, but pixels can: a picture has edges, directions
     and flat places, and noise has none. A small network reads those from patches of 16×16 pixels,
-    and gives the deviation at several brightnesses. The simplest kind that fits these is taken.
+    and gives the deviation at several brightnesses, a map over place and a spectrum. The simplest
+    kind that fits these is taken.
 
     Examples
     --------
@@ -140,10 +161,16 @@ def estimate_image(
     layout, (array, allows_nan) = image.layout, image.pixels(nan)
     count = math.prod(layout.stack)
     chosen = evenly_spread(count, 1, min(count, _MOST_IMAGES))
-    images, sample = layout.arrange(array, with_alpha=True), sample_of(layout)
-    taken = np.stack([sample.take(images[np.unravel_index(n, layout.stack)]) for n in chosen])
+    images, samples = layout.arrange(array, with_alpha=True), []
+    is_searched = not is_lazy(array) or array.size // count <= MOST_SEARCHED
+    for n in chosen:
+        read = partial(take, images[np.unravel_index(n, layout.stack)])
+        samples += samples_of(
+            layout, read(sample_of(layout).indices), read if is_searched else None
+        )
     if not allows_nan:
-        refuse_non_finite(taken[:, : layout.channels], "a sample of the image")
+        taken = np.concatenate([values[: layout.channels] for _, values in samples], None)
+        refuse_non_finite(taken, "a sample of the image")
     slope, intercept = image.picture.scale
     spec = spec.in_units(intercept, abs(slope))
-    return NoiseEstimate(ImageStatistics.of(taken, layout, data_range, spec))
+    return NoiseEstimate(ImageStatistics.of(samples, layout, data_range, spec))

@@ -7,20 +7,23 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from torchpde._denoise.layout import Layout
 from torchpde._denoise.memory import crop_levels, denoise_in_tiles
 from torchpde._denoise.noise_arguments import rms_over_space, sigma_of_image
 from torchpde._denoise.pipeline import Pipeline, Tile
 from torchpde._denoise.report import ImageReport, warnings_of
-from torchpde._denoise.statistics import ImageStatistics
+from torchpde._denoise.statistics import MOST_SEARCHED, ImageStatistics
 from torchpde._denoise.values import refuse_masked, refuse_non_finite
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box
 from torchpde._model import maps_of
+from torchpde._noise.sampling import Read
 from torchpde._util.messages import Message, Option
 
 # Several tasks run at once, so each gets less than an image in memory would.
@@ -61,10 +64,12 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
         positions = [np.arange(length) for length in array.shape]
         for axis, side in zip(layout.stack_axes, sides, strict=True):
             positions[axis] = positions[axis][side]
+        is_searched = not pipeline.sample.is_whole and _may_be_searched(array, layout)
+        images = reader.on_demand(list(positions)) if is_searched else None
         for axis, indices in zip(layout.spatial_axes, pipeline.sample.indices, strict=True):
             positions[axis] = indices
         levels = _sigma_of(pipeline, per_channel, dict(zip(layout.stack_axes, sides, strict=True)))
-        task = (_measure, pipeline_key, reader.read(positions), levels)
+        task = (_measure, pipeline_key, reader.read(positions), images, levels)
         reader.tasks[(statistics_name, *place)] = task
     statistics = reader.as_array(statistics_name, [(1,) * len(sides) for sides in stacks], object)
     statistics_name = _name_of(statistics)
@@ -84,6 +89,13 @@ def denoise_lazily(pipeline: Pipeline, array: Any, sigma: Any, warn: Callable[[s
             statistics_key,
         )
     return reader.as_array(name, blocks, pipeline.dtype, statistics).rechunk(array.chunks)
+
+
+def _may_be_searched(array: Any, layout: Layout) -> bool:
+    """A graph cannot ask for more chunks later, so they must be in a store, or few to keep."""
+    if _store_of(array) is None:
+        return bool(array.size * array.dtype.itemsize <= _SMALL_ARRAY)
+    return array.size // math.prod(layout.stack) <= MOST_SEARCHED
 
 
 def _is_planned(array: Any) -> bool:
@@ -120,11 +132,22 @@ def _by_value(thing: Any) -> Any:
 
 
 def _measure(
-    pipeline: Pipeline, taken: np.ndarray, sigma: np.ndarray | None
+    pipeline: Pipeline, taken: np.ndarray, read: Read | None, sigma: np.ndarray | None
 ) -> dict[tuple[int, ...], ImageStatistics]:
-    images = pipeline.layout.arrange(taken, with_alpha=True)
-    stack = images.shape[: len(pipeline.layout.stack)]
-    return {i: pipeline.measure(images[i], sigma_of_image(sigma, i)) for i in np.ndindex(stack)}
+    layout = pipeline.layout
+    images = layout.arrange(taken, with_alpha=True)
+
+    def read_image(index: tuple[int, ...], indices: Sequence[np.ndarray]) -> np.ndarray:
+        assert read is not None
+        chosen = dict(zip(layout.spatial_axes, indices, strict=True))
+        chosen |= {axis: np.array([i]) for axis, i in zip(layout.stack_axes, index, strict=True)}
+        values = read([chosen.get(axis, np.arange(n)) for axis, n in enumerate(taken.shape)])
+        return layout.arrange(values, with_alpha=True)[(0,) * len(index)]
+
+    return {
+        i: pipeline.measure(images[i], read and partial(read_image, i), sigma_of_image(sigma, i))
+        for i in np.ndindex(images.shape[: len(layout.stack)])
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +173,9 @@ class _Block:
         result = values[inner].astype(pipeline.dtype)
         target = pipeline.layout.arrange(result)
         region = tuple(inner[axis] for axis in pipeline.layout.spatial_axes)
+        corner = tuple(self.window[axis].start for axis in pipeline.layout.spatial_axes)
         tiles = [
-            Tile(source[i], region, target[i], each, sigma_of_image(self.sigma, i))
+            Tile(source[i], region, target[i], each, sigma_of_image(self.sigma, i), corner=corner)
             for i, each in statistics.items()
         ]
         with nullcontext() if pipeline.device.type == "cpu" else _GPU_LOCK:
@@ -193,6 +217,15 @@ class _Reader:
             keys.append((self.name, len(self.tasks)))
             self.tasks[keys[-1]] = (pick.from_chunk, (self._array_name, *chunk))
         return (gather.from_pieces, keys)
+
+    def on_demand(self, positions: Sequence[np.ndarray]) -> tuple[Any, ...]:
+        """Return a task for a function that reads any grid within a box of positions."""
+        box = _OnDemand([int(at[0]) for at in positions], self._edges)
+        if self._store_key is not None:
+            return (box.from_store, self._store_key)
+        chunks = [chunk for chunk, _, _ in _Gather(positions, self._edges).pieces()]
+        keys = [(self._array_name, *chunk) for chunk in chunks]
+        return (partial(box.from_chunks, chunks), keys)
 
     def as_array(self, name: str, chunks: Sequence[Any], dtype: Any, *others: Any) -> Any:
         """The tasks of that name as an array. They may also depend on `others`."""
@@ -251,6 +284,29 @@ class _Gather:
         for (_, box, _), piece in zip(self.pieces(), pieces, strict=True):
             values[box] = piece
         return values
+
+
+class _OnDemand:
+    """It makes the functions that read at positions which count from a `corner` of the array."""
+
+    def __init__(self, corner: Sequence[int], edges: Sequence[Sequence[int]]) -> None:
+        self.corner, self.edges = corner, edges
+
+    def from_store(self, store: Any) -> Read:
+        return lambda positions: self._gather(positions).from_store(store)
+
+    def from_chunks(self, places: Sequence[tuple[int, ...]], chunks: Sequence[Any]) -> Read:
+        def read(positions: Sequence[np.ndarray]) -> np.ndarray:
+            gather, held = self._gather(positions), dict(zip(places, chunks, strict=True))
+            return gather.from_pieces(
+                [pick.from_chunk(held[at]) for at, _, pick in gather.pieces()]
+            )
+
+        return read
+
+    def _gather(self, positions: Sequence[np.ndarray]) -> _Gather:
+        moved = [at + start for at, start in zip(positions, self.corner, strict=True)]
+        return _Gather(moved, self.edges)
 
 
 def _runs(positions: np.ndarray, edges: Sequence[int]) -> Iterator[tuple[Any, ...]]:

@@ -181,6 +181,7 @@ def _tiles(regions: Sequence[Tile], boxes: Sequence[tuple[Box, Box]]) -> Iterato
                 region=tiling.within(core, window),
                 target=_cut(whole.target, tiling.within(core, whole.region)),
                 sigma=crop_levels(whole.sigma, window),
+                corner=whole.corner_of(window),
             )
 
 

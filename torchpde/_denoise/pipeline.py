@@ -12,15 +12,15 @@ from torch import Tensor
 from torchpde._denoise.device_array import Array, DeviceArray, to_host, torch_dtype
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.noise_arguments import rms_over_space
-from torchpde._denoise.statistics import ImageStatistics, normalise, sample_of
+from torchpde._denoise.statistics import ImageStatistics, normalise, sample_of, samples_of
 from torchpde._denoise.transfers import Output, as_tensor, start_download, upload
 from torchpde._denoise.writing import Stages, Totals, write
 from torchpde._engine.tiling import Box
 from torchpde._model import Diffusion, halo
-from torchpde._noise import impulses
+from torchpde._noise import impulses, place_map
 from torchpde._noise.neighbours import FLAT_REACH, fill_holes, flat_areas
 from torchpde._noise.noise_model import NoiseModel, NoisyBatch, farthest_reach, remove_noise
-from torchpde._noise.sampling import Sample
+from torchpde._noise.sampling import Read, Sample
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.tensors import is_readable
 
@@ -43,6 +43,13 @@ class Tile:
     #: The user's `sigma`, which broadcasts against the source's channels.
     sigma: Array | None
     totals: Totals = field(default_factory=Totals)
+    #: Where the source begins in its image.
+    corner: tuple[int, ...] | None = None
+
+    def corner_of(self, box: Box) -> tuple[int, ...]:
+        """Return where a box of the source begins in the image."""
+        corner = self.corner or [0] * len(box)
+        return tuple(at + side.start for at, side in zip(corner, box, strict=True))
 
 
 @dataclass(frozen=True)
@@ -82,16 +89,20 @@ class Pipeline:
         return isinstance(self.noise, NoiseSpec) and not self.noise.has_numbers
 
     def measure(
-        self, taken: np.ndarray, sigma: Array | None, device: str = "cpu"
+        self, taken: np.ndarray, read: Read | None, sigma: Array | None, device: str = "cpu"
     ) -> ImageStatistics:
-        """Return the statistics of one image, from its sample and its share of the user's sigma."""
+        """Return the statistics of one image, from its sample and its share of the user's sigma.
+
+        If the sample is mostly blank, more is `read`.
+        """
         noise = self.noise
         if isinstance(noise, NoiseSpec) and self.device.type != "mps":  # That lacks float64.
             noise = replace(noise, device=device)
         if sigma is not None and isinstance(noise, NoiseSpec):
             noise = replace(noise, sigma=tuple(rms_over_space(sigma, self.layout).ravel().tolist()))
+        samples = samples_of(self.layout, taken, read)
         found = ImageStatistics.of(
-            taken[None], self.layout, self.data_range, noise, self.model.mixes_colours
+            samples, self.layout, self.data_range, noise, self.model.mixes_colours
         )
         largest = abs(found.scale.black) + found.scale.range
         if self.dtype == np.float32 != taken.dtype and largest > float(np.finfo(np.float32).max):
@@ -176,17 +187,24 @@ class Pipeline:
             x = fill_holes(x, x.isnan(), dims, _FILL_DEPTH, statistics.mean)
         noise = NoiseModel.of(statistics.noise, self.model)
         if tile.sigma is None or tile.sigma[0].size == 1:
-            return NoisyBatch(x, noise, noise.levels(x))
+            corner = tile.corner or [0] * self.layout.spatial_dims
+            positions = place_map.pixel_positions(corner, original.shape[1:], self.layout.space)
+            if (place := noise.place(positions, x)) is not None:
+                place = self._batch(place)
+            return NoisyBatch(x, noise, noise.levels(x, place), place)
         levels = upload(as_tensor(tile.sigma).to(x.dtype), x.device) / statistics.scale.range
         return NoisyBatch(x, noise, self._batch(levels))
 
-    def _run_model(self, waiting: list[Finish], x: Tensor, sigma: Tensor) -> Tensor:
+    def _run_model(
+        self, waiting: list[Finish], x: Tensor, sigma: Tensor, spectrum: Tensor | None
+    ) -> Tensor:
         white = self.model.data_range
         if isinstance(self.noise, ImageStatistics) and self.data_range:
             white *= self.noise.scale.range / self.data_range
         dtype = self.dtype_of_run(x.dtype)
         start, sigma = x.to(self.device, dtype), sigma.to(self.device, dtype)
-        result = run_at_white(self.model, start, sigma, white)
+        told = spectrum.to(start) if spectrum is not None and self.model.takes_spectrum else None
+        result = run_at_white(self.model, start, sigma, white, told)
         ends = start_download(torch.stack([*start.aminmax(), *result.aminmax(), sigma.amax()]))
         waiting.append(lambda: self._refuse_divergence(*to_host(ends()).tolist()))
         # As a change, the result keeps the digits that the model's float32 does not hold.
@@ -232,9 +250,16 @@ class Pipeline:
             )
 
 
-def run_at_white(model: Callable[..., Tensor], x: Tensor, sigma: Tensor, white: float) -> Tensor:
+def run_at_white(
+    model: Callable[..., Tensor],
+    x: Tensor,
+    sigma: Tensor,
+    white: float,
+    spectrum: Tensor | None = None,
+) -> Tensor:
     """Run a model whose white is `white` on a batch in which it is 1."""
-    return model(x, sigma=sigma) if white == 1 else model(x * white, sigma=sigma * white) / white
+    run = model if spectrum is None else partial(model, spectrum=spectrum)
+    return run(x, sigma=sigma) if white == 1 else run(x * white, sigma=sigma * white) / white
 
 
 def widest_halo(model: Diffusion) -> int:

@@ -26,8 +26,6 @@ UNSURE = Message(
     "level, pass ",
     Option("sigma"),
 )
-_GRAIN = "a grain that looks like noise was left in, since it may be texture. If it is noise, pass "
-GRAIN = Message(_GRAIN, Option("sigma"))
 REPLACED = Message(
     "pixels that look like salt and pepper were replaced: to keep them, pass ",
     Option("noise", "gaussian"),
@@ -56,8 +54,7 @@ class ImageReport:
         removed = math.sqrt(totals.squares / max(totals.values, 1))
         warnings = {
             PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, pipeline, tile),
-            UNSURE: pipeline.is_blind and found.unsure and not found._leftover,
-            GRAIN: pipeline.is_blind and found._leftover,
+            UNSURE: pipeline.is_blind and found.unsure,
             REPLACED: totals.replaced and pipeline.given_kind is None,
         }
         raised = tuple(warning for warning, holds in warnings.items() if holds)
@@ -87,12 +84,8 @@ def warnings_of(reports: Sequence[ImageReport], *, counted: bool = True) -> list
     """Return each warning once, with its figure if `counted`."""
     warnings = dict.fromkeys(warning for report in reports for warning in report.warnings)
     replaced = sum(report.replaced for report in reports)
-    level = max((report.noise._leftover for report in reports), default=0)
-    figured: dict[str, str] = {
-        REPLACED: Message(f"{replaced} ", REPLACED),
-        GRAIN: Message(_GRAIN, Option("sigma", float(f"{level:.3g}"))),
-    }
-    return [figured.get(text, text) if counted else text for text in warnings]
+    figured = Message(f"{replaced} ", REPLACED) if counted else REPLACED
+    return [figured if text == REPLACED else text for text in warnings]
 
 
 def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
@@ -103,8 +96,10 @@ def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
         channels = pipeline.layout.channels
         sample = Sample(channels, tile.source.shape[1:], pipeline.layout.slice_axis)
         (values,) = normalise([as_tensor(sample.take(tile.source))], [tile.statistics], channels)
-        windows = sample.windows(values)
+        windows = sample.placed(values)
         kind = pipeline.given_kind if pipeline.given_kind in ("speckle", "impulse") else None
         spec = NoiseSpec(kind).in_units(scale.black, scale.range)
-        noise = estimate_parameters(windows, spec, mixes_colours=True)
-    return removed > _TOO_MUCH * noise.sigma * math.exp(noise.uncertainty)
+        noise = estimate_parameters(windows, spec, is_rgb=True, mixes_colours=True)
+    # A block of a Dask array may lie where the noise is strongest.
+    most = 1.0 if (factors := noise.place_maps) is None else float(factors.max())
+    return removed > _TOO_MUCH * most * noise.sigma * math.exp(noise.uncertainty)

@@ -14,13 +14,19 @@ from torchpde._denoise.fill_values import FillValues, find_fill_values
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.values import Scale
 from torchpde._files.alpha import is_free_of_noise
+from torchpde._noise.blanks import without_ringing
 from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.estimation import NoiseParameters, estimate_parameters
 from torchpde._noise.level_function import finest_deviation
-from torchpde._noise.sampling import Sample
+from torchpde._noise.sampling import Read, Sample, Windows
 from torchpde._noise.specification import NoiseSpec
 
 _ROUGH_WINDOWS, _ROUGH_PIXELS = 16, 2**16
+#: A lazy image of more values is not searched for what is not blank, since that reads all of it.
+MOST_SEARCHED = 2**30
+
+Taken = tuple[Sample, np.ndarray]
+"""A sample, and an image's (C, ...) values at its indices, with alpha."""
 
 
 @dataclass(frozen=True)
@@ -39,18 +45,19 @@ class ImageStatistics:
     @classmethod
     def of(
         cls,
-        taken: np.ndarray,
+        samples: Sequence[Taken],
         layout: Layout,
         data_range: float | None,
         noise: "NoiseSpec | ImageStatistics",
         mixes_colours: bool | None = None,
     ) -> "ImageStatistics":
-        """Measure images as one, from their (N, C, ...) values at the sample's indices, with alpha.
+        """Measure an image, or several as one, from `samples_of` each.
 
         `noise` may be another image's statistics, whose noise and scale are then taken over.
         `mixes_colours` is the model's, if the result serves only one.
         """
-        sample, pixels = sample_of(layout), taken[:, : layout.channels]
+        parts = [taken[: layout.channels] for _, taken in samples]
+        pixels = parts[0] if len(parts) == 1 else np.concatenate(parts, None)
         # Whoever names impulses wants such pixels replaced.
         kind = noise.noise.kind if isinstance(noise, ImageStatistics) else noise.kind
         fill_values = find_fill_values(pixels, only_absurd=kind == "impulse")
@@ -62,23 +69,30 @@ class ImageStatistics:
         values = scale.normalise(pixels)
         if not is_data.all():
             values[~is_data] = np.nan
-        windows = _windows(sample, values)
+        pieces = np.split(values.ravel(), np.cumsum([part.size for part in parts[:-1]], dtype=int))
+        windows = _windows(
+            samples, [a.reshape(b.shape) for a, b in zip(pieces, parts, strict=True)]
+        )
 
         has_opacity = False
         if layout.alpha:
-            alpha = _windows(sample, taken[:, layout.channels :].astype(np.float64))
-            has_opacity = bool(alpha.any()) and is_free_of_noise(alpha)
-            windows = windows.masked_fill(alpha == 0, torch.nan) if has_opacity else windows
+            alphas = [taken[layout.channels :].astype(np.float64) for _, taken in samples]
+            alpha = _windows(samples, alphas).values
+            if has_opacity := bool(alpha.any()) and is_free_of_noise(alpha):
+                windows = replace(windows, values=windows.values.masked_fill(alpha == 0, torch.nan))
+        mean = float(windows.values.mean())
+        if math.isnan(mean):  # Skipping NaN takes five times as long.
+            mean = float(windows.values.nanmean().nan_to_num())
 
         if isinstance(noise, ImageStatistics):
-            found = noise.noise if layout.is_rgb else replace(noise.noise, colours=None)
+            found = noise.noise.for_image(windows.shape, windows.slice_axis)
+            found = found if layout.is_rgb else replace(found, colours=None, cross_spectra=None)
         else:
             spec = noise.in_units(scale.black, scale.range)
-            found = estimate_parameters(windows, spec, layout.is_rgb and mixes_colours)
-        mean = float(windows.mean())
-        if math.isnan(mean):  # Skipping NaN takes five times as long.
-            mean = float(windows.nanmean().nan_to_num())
-        return cls(scale, mean, found, has_opacity, fill_values, _rough_sigma(windows))
+            if pixels.dtype.kind == "f" and not spec.has_numbers:
+                windows = replace(windows, values=without_ringing(windows.values))
+            found = estimate_parameters(windows, spec, layout.is_rgb, mixes_colours)
+        return cls(scale, mean, found, has_opacity, fill_values, _rough_sigma(windows.values))
 
     @property
     def may_have_holes(self) -> bool:
@@ -117,6 +131,14 @@ def sample_of(layout: Layout) -> Sample:
     return Sample(layout.channels, layout.space, layout.slice_axis)
 
 
+def samples_of(layout: Layout, taken: np.ndarray, read: Read | None) -> list[Taken]:
+    """Return the usual sample, which is `taken`, and a better one if that is mostly blank."""
+    sample = sample_of(layout)
+    if read is None or not (better := sample.search(taken, read)):
+        return [(sample, taken)]
+    return [(sample, taken), (better, read(better.indices))]
+
+
 def _rough_sigma(windows: Tensor) -> float:
     if (pixels := windows[0, 0].numel()) > _ROUGH_PIXELS and windows.shape[2] > 1:
         # Of one large window, some pairs of rows are enough for the finest detail.
@@ -124,6 +146,6 @@ def _rough_sigma(windows: Tensor) -> float:
     return finest_deviation(windows[:: len(windows) // _ROUGH_WINDOWS + 1])
 
 
-def _windows(sample: Sample, images: np.ndarray) -> Tensor:
-    windows = [sample.windows(torch.from_numpy(image)) for image in images]
-    return windows[0] if len(windows) == 1 else torch.cat(windows)
+def _windows(samples: Sequence[Taken], values: Sequence[np.ndarray]) -> Windows:
+    pairs = zip(samples, values, strict=True)
+    return Windows.joined([sample.placed(torch.from_numpy(each)) for (sample, _), each in pairs])

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpde._fit.image_noise import ImageNoise
-from torchpde._fit.patches import PatchSampler
+from torchpde._fit.patches import Patch, PatchSampler
 from torchpde._fit.regions import Region
 from torchpde._fit.second_shots import Registration, share_of_input
 from torchpde._fit.seeds import fixed_seed
@@ -118,12 +118,13 @@ class DenoisingDataset:
         for region, number in draws:
             index = region.image
             with fixed_seed(self.seed, *region.keys(), number):
-                noisy, clean = self._pair(region, whole)
+                noisy, clean, patch = self._pair(region, whole)
                 if blind := with_sigma and self.known_sigma is None:
                     noisy = self._noise_of(index).remove_impulses(noisy)
-                probe = self._probe(noisy, index) if clean is None else None
+                probe = self._probe(noisy, index, patch) if clean is None else None
             sigma = noisy.new_tensor(self.sigma(index)) if with_sigma or clean is None else None
-            noise = self._noise_of(index) if blind and self.denoiser is not None else None
+            is_prepared = blind and self.denoiser is not None
+            noise = replace(self._noise_of(index), patch=patch) if is_prepared else None
             groups.setdefault(noisy.shape, []).append((noisy, clean, sigma, probe, noise))
         return [Batch(*map(_stack, zip(*group, strict=True))) for group in groups.values()]
 
@@ -131,24 +132,25 @@ class DenoisingDataset:
         stride = -(-len(self) // _IMAGES_FOR_TYPICAL_SIGMA)
         return float(np.median([level(index) for index in range(0, len(self), stride)]))
 
-    def _probe(self, patch: Tensor, index: int) -> Tensor:
+    def _probe(self, noisy: Tensor, index: int, patch: Patch) -> Tensor:
         if self.known_sigma is not None:
-            return self.known_sigma[index] * torch.randn(patch.shape).to(patch)
-        return self._noise_of(index).draw(patch)
+            return self.known_sigma[index] * torch.randn(noisy.shape).to(noisy)
+        return replace(self._noise_of(index), patch=patch).draw(noisy)
 
     def _noise_of(self, index: int) -> ImageNoise:
         if self.sampler.spatial_dims == 1:
             raise ValueError("the noise of a signal is not measured: give sigma, or pairs")
         if index not in self._noises:
-            self._noises[index] = ImageNoise.of(self._whole(index)[0], self.denoiser)
+            noisy, clean = self._whole(index)
+            self._noises[index] = ImageNoise.of(noisy, self.denoiser, clean)
         return self._noises[index]
 
     def _whole(self, index: int) -> tuple[Tensor, Any]:
         with fixed_seed(self.seed, index):
-            return self._pair(Region(index), whole=True)
+            return self._pair(Region(index), whole=True)[:2]
 
-    def _pair(self, region: Region, whole: bool) -> tuple[Tensor, Any]:
-        """A noisy image and its clean original or None, (C, *space) each, or a patch of them."""
+    def _pair(self, region: Region, whole: bool) -> tuple[Tensor, Any, Patch]:
+        """A patch of a noisy image and of its clean original or None, (C, *space) each."""
         noisy, clean = self.pairs[region.image]
         if self._target_of is not None:
             clean = self._target_of(region.image)
@@ -161,8 +163,8 @@ class DenoisingDataset:
             clean = self.image_format.image(clean, patch)
         if noisy is None:
             assert self.noise is not None and clean is not None
-            return self.noise(clean.clone()), clean
-        return self.image_format.image(noisy, patch), clean
+            return self.noise(clean.clone()), clean, patch
+        return self.image_format.image(noisy, patch), clean, patch
 
 
 def _noise_in_input(noisy: Tensor, target: Tensor) -> float:

@@ -137,9 +137,11 @@ class Denoising(Objective):
             sigma = None if batch.sigma is None else batch.sigma.repeat(versions)
             return self.run(noisy, sigma)
 
-        def run_model(x: Tensor, sigma: Tensor) -> Tensor:
-            white, device = cast(Diffusion, self.model).data_range, noisy.device
-            return run_at_white(self.run, x.to(device), sigma.to(device), white).cpu()
+        def run_model(x: Tensor, sigma: Tensor, spectrum: Tensor | None) -> Tensor:
+            model, device = cast(Diffusion, self.model), noisy.device
+            told = spectrum.to(device) if spectrum is not None and model.takes_spectrum else None
+            start, levels = x.to(device), sigma.to(device)
+            return run_at_white(self.run, start, levels, model.data_range, told).cpu()
 
         patches = list(zip(batch.noises * versions, noisy, [*batch.noisy] * versions, strict=True))
         inputs = [noise.noisy_batch(patch, unprobed) for noise, patch, unprobed in patches]
@@ -151,8 +153,8 @@ class Denoising(Objective):
             ]
         )
 
-    def run(self, noisy: Tensor, sigma: Tensor | None) -> Tensor:
-        result = self.model(noisy, sigma) if self.pass_sigma else self.model(noisy)
+    def run(self, noisy: Tensor, sigma: Tensor | None, **spectrum: Tensor) -> Tensor:
+        result = self.model(noisy, sigma, **spectrum) if self.pass_sigma else self.model(noisy)
         if result.shape != noisy.shape:
             raise ValueError(
                 f"a denoiser keeps the shape, but this model turns the shape {tuple(noisy.shape)} "

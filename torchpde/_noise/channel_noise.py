@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import clipping
+from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.interpolation import interpolate
 
 # The deviation of log(1 + n) exceeds that of n by about this share of it, up to a deviation of 1.
@@ -23,6 +24,8 @@ _LOG_EXCESS = 0.28
 _SPIKES = 0.28
 # Beyond this many photons, and this many deviations, the tables below have reached their limits.
 _MANY_PHOTONS, _FAR = 60, 400
+# Below this many σ, a magnitude's mean hardly depends on the true value.
+_RICIAN_KNEE = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class ChannelNoise:
     sigma: float
     #: The factor from that to the white noise that covers its spectrum.
     correlation: float = field(default=1.0, kw_only=True)
+    #: Its power over `sigma`², in bands along each axis of the image. None is white noise.
+    spectrum: FrozenArray | None = field(default=None, kw_only=True)
+    #: The factors on its deviation, on a grid over the image. None is the same noise everywhere.
+    place_map: FrozenArray | None = field(default=None, kw_only=True)
 
     @property
     def level(self) -> float:
@@ -55,9 +62,13 @@ class ChannelNoise:
         """The least amount of light that can arrive."""
         return 0.0
 
+    def deviation_at(self, brightness: Tensor) -> Tensor:
+        """The deviation at each brightness, before the transform."""
+        return torch.full_like(brightness, self.sigma)
+
     def levels(self, brightness: Tensor) -> Tensor:
-        """The level at each pixel, for a model that takes a map."""
-        return torch.full_like(brightness, self.level)
+        """The level at each brightness, for a model that takes a map."""
+        return self.correlation * self.deviation_at(brightness)
 
     def without_map(self) -> "ChannelNoise":
         """The same noise, as a model that takes no map is best given it."""
@@ -85,7 +96,7 @@ class GivenNoise(ChannelNoise):
 
 @dataclass(frozen=True)
 class ClippedNoise(ChannelNoise):
-    """White Gaussian noise that was cut off at black, at white or at both."""
+    """Gaussian noise that was cut off at black, at white or at both."""
 
     low: float
     high: float
@@ -103,8 +114,8 @@ class SignalDependentNoise(ChannelNoise):
     knots: tuple[float, ...]
     deviations: tuple[float, ...]
 
-    def levels(self, brightness: Tensor) -> Tensor:
-        return self.correlation * interpolate(brightness, self.knots, self.deviations)
+    def deviation_at(self, brightness: Tensor) -> Tensor:
+        return interpolate(brightness, self.knots, self.deviations)
 
 
 @dataclass(frozen=True)
@@ -143,8 +154,7 @@ class PhotonNoise(ChannelNoise):
     def photon_size(self) -> float:
         return self.gain
 
-    def deviations(self, brightness: Tensor) -> Tensor:
-        """The deviation at each brightness, before the transform."""
+    def deviation_at(self, brightness: Tensor) -> Tensor:
         return (self.gain * (brightness - self.zero).clamp(min=0) + self.read**2).sqrt()
 
     def levels(self, brightness: Tensor) -> Tensor:
@@ -152,7 +162,8 @@ class PhotonNoise(ChannelNoise):
         # comes in spikes, though, which a model keeps unless the level is a fair part of them.
         photons, _, deviations = anscombe_moments(self.read / self.gain)
         found = interpolate((brightness - self.zero) / self.gain, photons, deviations)
-        return self.unit * (found**2 + _SPIKES**2).sqrt().clamp(self.least_level, 1)
+        level = (found**2 + _SPIKES**2).sqrt().clamp(self.least_level, 1)
+        return self.correlation * self.unit * level
 
     def stabilise(self, x: Tensor) -> Tensor:
         return self.unit * _anscombe((x - self.zero) / self.gain, self.read / self.gain)
@@ -185,9 +196,16 @@ class RicianNoise(ChannelNoise):
     zero: float
 
     def invert_unbiased(self, y: Tensor) -> Tensor:
+        return self.invert_unbiased_at(y, 1.0)
+
+    def invert_unbiased_at(self, y: Tensor, place: Tensor | float) -> Tensor:
+        """The same where the place map has these factors."""
         true, means, _ = rician_moments()
-        seen = (y - self.zero) / self.sigma
-        return self.zero + self.sigma * (seen - interpolate(seen, means, means - true)).clamp(min=0)
+        # The exact inverse is a root there, which would magnify any noise that is left in the air.
+        is_kept = (true == 0) | (true > 0.98 * _RICIAN_KNEE)
+        sigma, true, means = self.sigma * place, true[is_kept], means[is_kept]
+        seen = (y - self.zero) / sigma
+        return self.zero + sigma * (seen - interpolate(seen, means, means - true)).clamp(min=0)
 
 
 @dataclass(frozen=True)
@@ -200,8 +218,8 @@ class SpeckleNoise(ChannelNoise):
     spread: float
     zero: float
 
-    def levels(self, brightness: Tensor) -> Tensor:
-        return self.correlation * self.spread * (brightness - self.zero).abs()
+    def deviation_at(self, brightness: Tensor) -> Tensor:
+        return self.spread * (brightness - self.zero).abs()
 
     def without_map(self) -> "ChannelNoise":
         return LogSpeckleNoise(**vars(self))
@@ -234,6 +252,50 @@ class LogSpeckleNoise(SpeckleNoise):
     @property
     def _typical(self) -> float:
         return self.sigma / self.spread
+
+
+@dataclass(frozen=True)
+class WideRangeNoise(ChannelNoise):
+    """Noise that grows about as the light does, over so many decades that it needs a logarithm.
+
+    That is ``unit·asinh((x − zero) / knee)``, which turns straight below the `knee`.
+    """
+
+    kind: ClassVar[str] = "speckle"
+    radius: ClassVar[int] = 1
+
+    #: The deviation as a share of the brightness, over the whole channel.
+    spread: float
+    zero: float
+    knee: float
+    unit: float
+    #: The same at some brightnesses, which are given after the logarithm.
+    knots: tuple[float, ...]
+    spreads: tuple[float, ...]
+
+    @property
+    def level(self) -> float:
+        return self.correlation * self.unit * self.spread
+
+    @property
+    def dark_level(self) -> float:
+        return self.zero
+
+    def deviation_at(self, brightness: Tensor) -> Tensor:
+        light = (brightness - self.zero).hypot(brightness.new_full((), self.knee))
+        return light * self._spread_at(brightness)
+
+    def levels(self, brightness: Tensor) -> Tensor:
+        return self.correlation * self.unit * self._spread_at(brightness)
+
+    def stabilise(self, x: Tensor) -> Tensor:
+        return self.unit * torch.asinh((x - self.zero) / self.knee)
+
+    def invert(self, y: Tensor) -> Tensor:
+        return self.zero + self.knee * torch.sinh(y / self.unit)
+
+    def _spread_at(self, brightness: Tensor) -> Tensor:
+        return interpolate(self.stabilise(brightness), self.knots, self.spreads)
 
 
 def rician_mean(true: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Whether three channels are the colours of one picture, which a model may then mix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
@@ -8,19 +8,13 @@ from torch import Tensor
 from torchpde._noise.level_function import finest_deviation
 
 _ALIKE = 2.5
+_MOST_WINDOWS = 24
 
 
-def belong_together(windows: Tensor, sigma_of: Callable[[int], float]) -> bool:
-    """Tell by (N, C, H, W) windows, and by the noise of each channel, if that is needed.
-
-    Bands with unlike noise do not, nor do three copies of one grey picture, whose noise a model
-    for colours would take for detail that all three confirm.
-    """
-    if windows.shape[1] != 3 or is_grey(windows):
-        return False
-    # The level of a nearly clean channel is a rough guess, so the finest detail has a say too.
-    finest = [finest_deviation(plane) for plane in windows.unbind(1)]
-    return are_alike(finest) or are_alike([sigma_of(channel) for channel in range(3)])
+def have_like_detail(windows: Tensor) -> bool:
+    """Whether the finest detail is about as strong in all channels of (N, C, H, W) windows."""
+    some = windows[:: len(windows) // _MOST_WINDOWS + 1]
+    return are_alike([finest_deviation(plane) for plane in some.unbind(1)])
 
 
 def are_alike(levels: Sequence[float]) -> bool:

@@ -2,20 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchpde._noise import colours, fitting, photons
-from torchpde._noise.channel_noise import ChannelNoise, GivenNoise, PhotonNoise
+from torchpde._noise import colours, fitting, photons, place_map, spectra
+from torchpde._noise.channel_noise import ChannelNoise, GivenNoise, PhotonNoise, WideRangeNoise
 from torchpde._noise.fitting import ChannelFit
+from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.impulses import Impulses
+from torchpde._noise.reading import Reading
+from torchpde._noise.sampling import Windows
 from torchpde._noise.specification import NoiseSpec
 
-FitChannel = Callable[[int], ChannelFit]
+# Colours whose noise correlates by less than this share no grain.
+_SHARED = 0.15
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,11 @@ class NoiseParameters:
     impulses: Impulses | None = None
     #: The error to expect in the logarithm of the level.
     uncertainty: float = 0.0
-    #: The level that would remove what looks like correlated noise, but is left as texture.
-    leftover: float = 0.0
+    #: The (3, 3, *bands) cross spectra of the `colours`, unless their own spectra say all.
+    cross_spectra: FrozenArray | None = None
+    #: Of the image whose axes the spectra and the place maps have.
+    shape: tuple[int, ...] = ()
+    slice_axis: int | None = None
 
     @property
     def best(self) -> tuple[ChannelNoise, ...]:
@@ -46,67 +53,195 @@ class NoiseParameters:
     def sigma(self) -> float:
         return root_mean_square([noise.sigma for noise in self.best])
 
+    @property
+    def spectrum(self) -> Tensor | None:
+        """The cross spectra, or else each channel's own. The mean power of a channel is 1."""
+        if self.colours and self.cross_spectra:
+            return self.cross_spectra.tensor()
+        return spectra.stacked([noise.spectrum for noise in self.best])
+
+    @property
+    def place_maps(self) -> Tensor | None:
+        """Those of all channels, on one grid."""
+        if not (maps := [noise.place_map.tensor() for noise in self.best if noise.place_map]):
+            return None
+        counts = map(max, zip(*(each.shape for each in maps), strict=True))
+        grid = [torch.linspace(0, 1, count, device="cpu") for count in counts]
+        even = torch.ones((), device="cpu")
+        each = [
+            place_map.on_grid(noise.place_map.tensor(), grid) if noise.place_map else even
+            for noise in self.best
+        ]
+        return torch.stack([factors.expand(*map(len, grid)) for factors in each])
+
+    def for_image(self, shape: tuple[int, ...], slice_axis: int | None) -> "NoiseParameters":
+        """The same noise in another image. Along an axis of another length, no place is known.
+
+        A volume's noise serves an image as that of its slices, and an image's serves each slice.
+        """
+        if not self.shape or (shape, slice_axis) == (self.shape, self.slice_axis):
+            return self
+        lengths = list(self.shape)
+        gone = self.slice_axis if slice_axis is None else None
+        added = slice_axis if self.slice_axis is None else None
+        if gone is not None:
+            del lengths[gone]
+        if added is not None:
+            lengths.insert(added, shape[added])
+        other = [axis for axis, n in enumerate(shape) if n != lengths[axis]]
+
+        def on_its_axes(table: Tensor) -> Tensor:
+            table = table if gone is None else table.mean(gone - 3)
+            return table if added is None else table.unsqueeze(added - 3)
+
+        def moved(noise: ChannelNoise) -> ChannelNoise:
+            spectrum, factors = None, None
+            if noise.spectrum:
+                spectrum = on_its_axes(noise.spectrum.tensor())
+                spectrum = None if spectra.is_white(spectrum) else spectrum
+            if noise.place_map:
+                squares = on_its_axes(noise.place_map.tensor() ** 2)
+                factors = (squares.mean(other, keepdim=True) if other else squares).sqrt()
+                factors = factors if factors.numel() > 1 else None
+            return replace(
+                noise, spectrum=FrozenArray.of(spectrum), place_map=FrozenArray.of(factors)
+            )
+
+        crossed = self.cross_spectra and FrozenArray.of(on_its_axes(self.cross_spectra.tensor()))
+        return replace(
+            self,
+            channels=tuple(map(moved, self.channels)),
+            colours=self.colours and tuple(map(moved, self.colours)),
+            cross_spectra=crossed,
+            shape=shape,
+            slice_axis=slice_axis,
+        )
+
 
 def estimate_parameters(
-    windows: Tensor, spec: NoiseSpec, mixes_colours: bool | None = None
+    windows: Windows, spec: NoiseSpec, is_rgb: bool, mixes_colours: bool | None = None
 ) -> NoiseParameters:
-    """Measure what `spec` leaves open, in (N, C, H, W) windows of one image. NaN is missing.
+    """Measure what `spec` leaves open, in the windows of one image.
 
     Given whether the model `mixes_colours`, it measures only what that model needs, and the result
     is for such models alone.
     """
+    values = windows.values
+    is_rgb = is_rgb and values.shape[1] == 3
     if spec.is_plain_sigma:
-        given = tuple(GivenNoise(spec.sigma_of(c)) for c in range(windows.shape[1]))
-        is_colour = len(given) == 3 and mixes_colours is not False and not colours.is_grey(windows)
+        given = tuple(GivenNoise(spec.sigma_of(c)) for c in range(values.shape[1]))
+        is_colour = is_rgb and mixes_colours is not False and not colours.is_grey(values)
         together = is_colour and colours.are_alike([noise.sigma for noise in given])
         return NoiseParameters(given, given if together else None)
     moved = torch.get_default_device().type != "cpu"
     with torch.autocast("cpu", enabled=False), torch.device("cpu") if moved else nullcontext():
-        return _measure(windows, spec, mixes_colours)
+        return _measure(windows, spec, is_rgb, mixes_colours)
 
 
-def _measure(windows: Tensor, spec: NoiseSpec, mixes_colours: bool | None) -> NoiseParameters:
-    fit, impulses = _channel_fitter(windows, spec), None
+def _measure(
+    windows: Windows, spec: NoiseSpec, is_rgb: bool, mixes_colours: bool | None
+) -> NoiseParameters:
+    fitter, impulses, values = _Fitter(windows, spec, is_rgb), None, windows.values
     if spec.kind in (None, "impulse"):
-        impulses = Impulses.find(windows, is_given=spec.kind == "impulse", device=spec.device)
-    if impulses and spec.kind is None and photons.could_be_few(windows[:, :1]):
-        noise = fit(0).noise
+        impulses = Impulses.find(values, is_given=spec.kind == "impulse", device=spec.device)
+    if impulses and spec.kind is None and photons.could_be_few(values[:, :1]):
+        noise = fitter.channel(0).noise
         impulses = None if isinstance(noise, PhotonNoise) and not noise.read else impulses
     if impulses:
-        windows = impulses.remove(windows, 2)
-        fit = _channel_fitter(windows, spec)
+        fitter = _Fitter(replace(windows, values=impulses.remove(values, 2)), spec, is_rgb)
 
-    together = None
-    if mixes_colours is not False:
-        together = _fit_together(windows, spec, fit)
-    apart = together
+    apart = together = fitter.together() if mixes_colours is not False else None
     if not (apart and mixes_colours and not impulses):
-        apart = [fit(c) for c in range(windows.shape[1])]
+        apart = [fitter.channel(c) for c in range(values.shape[1])]
     channels = tuple(found.noise for found in apart)
     if impulses:
         impulses = replace(impulses, sigmas=tuple(noise.sigma for noise in channels))
-    _, uncertainties, leftovers = zip(*(together or apart), strict=True)
-    joint = tuple(found.noise for found in together) if together else None
-    return NoiseParameters(channels, joint, impulses, max(uncertainties), max(leftovers))
+    return NoiseParameters(
+        channels,
+        tuple(found.noise for found in together) if together else None,
+        impulses,
+        max(found.uncertainty for found in together or apart),
+        FrozenArray.of(together[0].cross_spectra) if together else None,
+        windows.shape,
+        windows.slice_axis,
+    )
 
 
-def _channel_fitter(windows: Tensor, spec: NoiseSpec) -> FitChannel:
-    """Each channel is fitted when it is first asked for."""
-    return functools.cache(lambda c: fitting.fit_channel(windows[:, c : c + 1], spec.of_channel(c)))
+class _Fitter:
+    """It reads and fits each channel, and the colours together, when first asked for them."""
 
+    def __init__(self, windows: Windows, spec: NoiseSpec, is_rgb: bool) -> None:
+        self._windows, self._spec, self._is_rgb = windows, spec, is_rgb
+        self._fits: dict[int, ChannelFit] = {}
 
-def _fit_together(windows: Tensor, spec: NoiseSpec, fit: FitChannel) -> list[ChannelFit] | None:
-    """Return the fits for a model that mixes three channels, if these belong together."""
-    if not colours.belong_together(windows, lambda c: fit(c).noise.sigma):
-        return None
-    kind = fit(0).noise.kind
-    if (
-        spec.sigma is not None
-        or not any(fit(c).noise.sigma for c in range(3))
-        or all(fit(c).noise.kind == kind != "gaussian" for c in range(3))
-    ):
-        return [fit(c) for c in range(3)]
-    return [fitting.fit_colours(windows, spec)] * 3
+    def channel(self, c: int) -> ChannelFit:
+        if c not in self._fits:
+            values, read = self._windows.values[:, c : c + 1], functools.partial(self._read, c)
+            self._fits[c] = fitting.fit_channel(values, read, self._spec.of_channel(c))
+        return self._fits[c]
+
+    def together(self) -> list[ChannelFit] | None:
+        """Return the fits for a model that mixes three channels, if these belong together.
+
+        Bands with unlike noise do not, nor do three copies of one grey picture, whose noise a model
+        for colours would take for detail that all three confirm.
+        """
+        if not self._has_colours:
+            return None
+        # The level of a nearly clean channel is a rough guess, so the finest detail has a say too.
+        if not (self._look_alike or colours.are_alike([each.sigma for each in self._noises()])):
+            return None
+        if self._spec.has_numbers or not any(noise.sigma for noise in self._noises()):
+            return [self.channel(c) for c in range(3)]
+        first = self.channel(0).noise
+        if isinstance(first, WideRangeNoise) or all(
+            noise.kind == first.kind != "gaussian" for noise in self._noises()
+        ):
+            shared = self._shared_grain()
+            return [self.channel(c)._replace(cross_spectra=shared) for c in range(3)]
+        return [fitting.fit_colours(self._colours, self._spec)] * 3
+
+    def _noises(self) -> Iterator[ChannelNoise]:
+        return (self.channel(c).noise for c in range(3))
+
+    def _read(self, c: int) -> Reading:
+        """One reading serves all three colours, unless their noise follows their own light."""
+        is_additive = self._spec.kind in (None, "gaussian", "impulse")
+        may_share = (
+            hasattr(self._colours.nlf if self._has_colours else 0, "of_channel")
+            and is_additive
+            and self._has_colours
+            and self._look_alike
+        )
+        if may_share and not fitting.follows_brightness(self._colours.nlf):
+            return self._colours.of_channel(c)
+        speckled = self._spec.kind == "speckle"
+        return Reading.of(self._windows.of_channel(c), self._spec.device, speckled=speckled)
+
+    def _shared_grain(self) -> Tensor | None:
+        """The cross spectra of colours with their own transforms, which end at one level."""
+        if all(isinstance(n, PhotonNoise) and not (n.read or n.spectrum) for n in self._noises()):
+            return None
+        planes = zip(self._noises(), self._windows.values.unbind(1), strict=True)
+        values = torch.stack([noise.stabilise(plane) for noise, plane in planes], 1)
+        reading = Reading.of(replace(self._windows, values=values), self._spec.device)
+        if (crossed := spectra.spectrum_of(reading)) is None:
+            return None
+        scales = crossed.flatten(2).mean(2).diagonal().rsqrt()
+        crossed = torch.einsum("ij...,i,j->ij...", crossed, scales, scales)
+        return crossed if spectra.colour_correlation(crossed) > _SHARED else None
+
+    @functools.cached_property
+    def _colours(self) -> Reading:
+        return Reading.of(self._windows, self._spec.device)
+
+    @functools.cached_property
+    def _has_colours(self) -> bool:
+        return self._is_rgb and not colours.is_grey(self._windows.values)
+
+    @functools.cached_property
+    def _look_alike(self) -> bool:
+        return colours.have_like_detail(self._windows.values)
 
 
 def root_mean_square(values: Sequence[float]) -> float:

@@ -4,18 +4,23 @@
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpde._noise import channel_noise, clipping, photons
+from torchpde._noise import channel_noise, clipping, photons, wide_range
+from torchpde._noise.air import Air
 from torchpde._noise.channel_noise import ChannelNoise
 from torchpde._noise.class_maps import is_class_map
+from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
+from torchpde._noise.reading import Reading
 from torchpde._noise.specification import NoiseSpec
-from torchpde._noise.stationarity import noise_like_level
+from torchpde._noise.spectra import spectrum_of
 
 # Below this share of the range, noise is lost in the rounding of float32.
 _NONE = 2e-7
@@ -25,79 +30,81 @@ _CLOSE = 0.09
 _WHITE = 1.12
 #: Coarse noise looks like detail to a model, which does best somewhat above its spectrum's peak.
 _COARSE_MARGIN = 1.3
-_RAYLEIGH_MEAN = math.sqrt(math.pi / 2)
-#: Correlated noise is mostly left if it takes this many times the level that was found.
-_OUT_OF_REACH = 3
 
 
 class ChannelFit(NamedTuple):
     noise: ChannelNoise
     #: The error to expect in the logarithm of its level.
     uncertainty: float = 0.0
-    #: The level that would remove what looks like correlated noise, but is left as texture.
-    leftover: float = 0.0
+    #: Of colours that were fitted together.
+    cross_spectra: Tensor | None = None
 
     @classmethod
-    def with_leftover(
-        cls, noise: ChannelNoise, uncertainty: float, patches: Tensor
-    ) -> "ChannelFit":
-        level = noise_like_level(patches)
-        return cls(noise, uncertainty, level if level > _OUT_OF_REACH * noise.level else 0.0)
+    def of(cls, noise: ChannelNoise, reading: Reading) -> "ChannelFit":
+        """Give any kind of noise the spectrum and the place map that were read."""
+        nlf, spectra = reading.nlf, spectrum_of(reading)
+        noise = replace(
+            noise,
+            correlation=_correlation(nlf),
+            spectrum=FrozenArray.of(None if spectra is None else spectra.diagonal().mean(-1)),
+            place_map=FrozenArray.of(nlf.place_map),
+        )
+        return cls(noise, nlf.uncertainty, spectra if reading.patches.shape[1] > 1 else None)
 
 
-def fit_channel(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
-    """Fit the noise of (N, 1, H, W) windows."""
+def fit_channel(windows: Tensor, read: Callable[[], Reading], spec: NoiseSpec) -> ChannelFit:
+    """Fit the noise of (N, 1, H, W) windows, which are read only if something is left open."""
     if spec.kind == "rician" and (windows < spec.zero).float().mean() > 0.05:
         raise ValueError('noise="rician" is for magnitudes, but many values here are negative')
     if noise := _specified_noise(windows, spec):
         return ChannelFit(noise)
-    patches = usable_patches(windows)
-    nlf = NoiseLevelFunction.of(
-        windows, patches, speckled=spec.kind == "speckle", device=spec.device
-    )
+    reading = read()
+    nlf = reading.nlf
     if spec.kind in (None, "poisson") and not spec.sigma:
-        noise = photons.fit_counts(windows, patches, nlf, spec.zero, is_given=bool(spec.kind))
-        if noise:
+        is_given = bool(spec.kind)
+        if noise := photons.fit_counts(windows, reading.patches, nlf, spec.zero, is_given=is_given):
             return ChannelFit(noise)
     if spec.kind is None and is_class_map(windows):
         return ChannelFit(ChannelNoise(0.0))
+    if spec.kind in (None, "speckle") and (wide := wide_range.fit(reading, spec.zero, spec.device)):
+        return ChannelFit.of(*wide)
+    if spec.kind in (None, "rician") and (found := _fit_to_air(reading, spec)):
+        return found
     if nlf.sigma < _NONE:
-        return ChannelFit.with_leftover(ChannelNoise(0.0), 0.0, patches)
+        return ChannelFit(ChannelNoise(0.0))
     match spec.kind:
         case "poisson":
             noise = _fit_photons(nlf, spec)
         case "rician":
-            noise = _fit_rician(patches, nlf, spec.zero)
+            noise = _fit_rician(nlf, spec.zero)
         case "speckle":
             noise = _fit_speckle(nlf, spec.zero)
         case None:
             noise = _fit_growing_noise(nlf, spec.zero)
-    return ChannelFit.with_leftover(
-        noise or _fit_additive(patches, nlf, spec), nlf.uncertainty, patches
-    )
+    return ChannelFit.of(noise or _fit_additive(reading, spec), reading)
 
 
-def fit_colours(windows: Tensor, spec: NoiseSpec) -> ChannelFit:
-    """Fit one noise to (N, 3, H, W) windows."""
-    patches = usable_patches(windows)
-    nlf = NoiseLevelFunction.of(windows, patches, device=spec.device)
-    return ChannelFit.with_leftover(_fit_additive(patches, nlf, spec), nlf.uncertainty, patches)
+def fit_colours(reading: Reading, spec: NoiseSpec) -> ChannelFit:
+    """Fit one noise to three colours."""
+    if reading.nlf.sigma < _NONE:
+        return ChannelFit(ChannelNoise(0.0), reading.nlf.uncertainty)
+    return ChannelFit.of(_fit_additive(reading, spec), reading)
 
 
-def _fit_additive(patches: Tensor, nlf: NoiseLevelFunction, spec: NoiseSpec) -> ChannelNoise:
+def follows_brightness(nlf: NoiseLevelFunction) -> bool:
+    return nlf.misfit(nlf.sigma) > _CLOSE
+
+
+def _fit_additive(reading: Reading, spec: NoiseSpec) -> ChannelNoise:
     """Return the simplest noise that fits and needs no transform."""
-    sigma, correlation = nlf.sigma, _correlation(nlf)
-    if sigma < _NONE:
-        return ChannelNoise(0.0)
-    if spec.kind != "gaussian" and nlf.misfit(sigma) > _CLOSE:
+    nlf, patches = reading.nlf, reading.patches
+    if spec.kind != "gaussian" and follows_brightness(nlf):
         table = (tuple(values.tolist()) for values in (nlf.knots, nlf.deviations))
-        return channel_noise.SignalDependentNoise(sigma, *table, correlation=correlation)
-    if correlation > 1:
-        return ChannelNoise(sigma, correlation=correlation)
-    may_be_clipped = spec.kind is None and len(patches) > 0
-    if may_be_clipped and (limits := clipping.find_limits(patches, sigma, spec.device)):
-        return channel_noise.ClippedNoise(sigma, *limits)
-    return ChannelNoise(sigma)
+        return channel_noise.SignalDependentNoise(nlf.sigma, *table)
+    may_be_clipped = spec.kind is None and len(patches) > 0 and nlf.place_map is None
+    if may_be_clipped and (limits := clipping.find_limits(patches, nlf.sigma, spec.device)):
+        return channel_noise.ClippedNoise(nlf.sigma, *limits)
+    return ChannelNoise(nlf.sigma)
 
 
 def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:
@@ -113,6 +120,8 @@ def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:
             return ChannelNoise(read)
         return channel_noise.PhotonNoise(math.sqrt(variance), spec.gain, read, spec.zero)
     if spec.kind == "speckle" and spec.spread is not None:
+        if wide := wide_range.logarithm_for(usable_patches(windows), spec.zero, spec.spread):
+            return wide if spec.spread else ChannelNoise(0.0)
         deviation = spec.spread * math.sqrt(light.square().nanmean().nan_to_num())
         speckle = channel_noise.SpeckleNoise(deviation, spec.spread, spec.zero)
         return speckle if deviation else ChannelNoise(0.0)
@@ -136,7 +145,7 @@ def _fit_growing_noise(nlf: NoiseLevelFunction, zero: float) -> ChannelNoise | N
     }
     if nlf.correlation < _WHITE and (photon_noise := photons.fit_variance(nlf, zero)):
         # It has a second number to fit with.
-        misfits[photon_noise] = nlf.misfit(photon_noise.deviations(nlf.knots)) + _CLOSE / 3
+        misfits[photon_noise] = nlf.misfit(photon_noise.deviation_at(nlf.knots)) + _CLOSE / 3
     best = min(misfits, key=misfits.__getitem__)
     return best if misfits[best] < 1.5 * _CLOSE else None
 
@@ -153,25 +162,35 @@ def _fit_photons(nlf: NoiseLevelFunction, spec: NoiseSpec) -> ChannelNoise:
     return noise if gain > 0 else ChannelNoise(read)
 
 
-def _fit_rician(patches: Tensor, nlf: NoiseLevelFunction, zero: float) -> ChannelNoise:
+def _fit_to_air(reading: Reading, spec: NoiseSpec) -> ChannelFit | None:
+    """Return the Rician noise that air proves. It tells the level far more exactly, too."""
+    if not (air := Air.find(reading, spec.zero)):
+        return None
+    subject = air.read_subject(reading, spec.zero, spec.device)
+    if spec.kind is None and not (subject and air.surrounds(subject, spec.zero)):
+        return None
+    sigma, factors = air.level_and_map(subject) if subject else (air.sigma, None)
+    reading = subject or reading
+    spectrum = None if reading.nlf.spectrum is None else air.cover(reading.nlf.spectrum)
+    found = ChannelFit.of(
+        channel_noise.RicianNoise(sigma, spec.zero),
+        replace(reading, nlf=replace(reading.nlf, spectrum=spectrum, uncertainty=0.0)),
+    )
+    return found._replace(noise=replace(found.noise, place_map=FrozenArray.of(factors)))
+
+
+def _fit_rician(nlf: NoiseLevelFunction, zero: float) -> ChannelNoise:
     _, means, deviations = channel_noise.rician_moments()
     sigma = nlf.sigma
     for _ in range(4):
         shares = np.interp((nlf.knots.numpy() - zero) / sigma, means.numpy(), deviations.numpy())
         sigma = math.sqrt(nlf.mean((nlf.deviations / torch.from_numpy(shares)) ** 2))
-    # Air around the subject holds noise alone, and tells its level far more exactly.
-    values = (patches - zero).flatten(1).double()
-    mean = values.mean(1)
-    deviation = (values.square().mean(1) - mean**2).sqrt()
-    is_air = ((mean / sigma).log().abs() < 0.5) & (mean / deviation - 1.91).abs().lt(0.3)
-    if is_air.sum() > max(0.05 * len(values), 2):
-        sigma = float(mean[is_air].median()) / _RAYLEIGH_MEAN
-    return channel_noise.RicianNoise(sigma, zero, correlation=_correlation(nlf))
+    return channel_noise.RicianNoise(sigma, zero)
 
 
 def _fit_speckle(nlf: NoiseLevelFunction, zero: float) -> channel_noise.SpeckleNoise:
     spread = nlf.sigma / math.sqrt(nlf.mean(nlf.magnitudes(zero) ** 2) + 1e-300)
-    return channel_noise.SpeckleNoise(nlf.sigma, spread, zero, correlation=_correlation(nlf))
+    return channel_noise.SpeckleNoise(nlf.sigma, spread, zero)
 
 
 def _correlation(nlf: NoiseLevelFunction) -> float:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchpde._noise.channel_noise import ChannelNoise
+from torchpde._noise.channel_noise import ChannelNoise, WideRangeNoise
 from torchpde._noise.neighbours import box_mean
 
 # Radii by the number of axes. A spot's box has about 25 pixels. The wide one has over a thousand,
@@ -13,6 +13,8 @@ _GROUND = 4  # times the radius of a spot
 _FAINT, _CLEAR = 1.3, 1.7
 # A darker ground counts as this many photons a pixel, or any stray photon would be a spot.
 _DARKEST = 0.3
+# No speckle lifts a pixel by more than so many times its light.
+_MOST_SHARE = 10
 
 
 def reach(spatial_dims: int) -> int:
@@ -32,6 +34,12 @@ def conserve_flux(result: Tensor, noisy: Tensor, noise: ChannelNoise, spatial_di
     def mean(x: Tensor, radius: int) -> Tensor:
         return box_mean(x, spatial_dims, radius)
 
+    if isinstance(noise, WideRangeNoise):
+        # The light of a neighbourhood is that of its few brightest pixels, and as noisy. So the
+        # result is put right as a share of each pixel's own.
+        light = (result - noise.zero).clamp(min=0)
+        shares = ((noisy - result) / (light + noise.knee)).clamp(-1, _MOST_SHARE)
+        return result + light * mean(shares, _WIDE[spatial_dims])
     for radius in (_SPOT[spatial_dims], _WIDE[spatial_dims]):
         light = (result - noise.dark_level).clamp(min=0) + 1e-4 * noise.sigma
         around = mean(light, radius)

@@ -1,26 +1,34 @@
 """The way of an image to a model and back: stabilise its noise, give its level, and restore."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpde._model import Diffusion
-from torchpde._noise import flux_conservation, impulses
+from torchpde._noise import flux_conservation, impulses, place_map, spectra
 from torchpde._noise.channel_noise import (
     ChannelNoise,
     ClippedNoise,
     GivenNoise,
     PhotonNoise,
+    RicianNoise,
     SignalDependentNoise,
 )
 from torchpde._noise.estimation import NoiseParameters, root_mean_square
+from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.neighbours import FLAT_REACH, box_mean
 from torchpde._util.tensors import on_device
 
 _WITHOUT_TRANSFORM = (ChannelNoise, GivenNoise, SignalDependentNoise)
+# A model for white noise is told more if slices share their noise: the peak of the spectrum across
+# them, to this power.
+_ACROSS_SLICES = 0.35
+
+RunModel = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+"""It takes a batch, its levels, and its spectrum or None."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,9 @@ class NoiseModel:
     splits_colours: bool = False
     #: Whether it is given a level for each pixel.
     mapped: bool = False
+    #: The power of the channels, or between them, over the square of the `levels`. Those are the
+    #: true ones for a model that takes a spectrum, and cover the spectrum for any other.
+    spectrum: FrozenArray | None = None
 
     @classmethod
     def of(cls, noise: NoiseParameters, model: Diffusion) -> "NoiseModel":
@@ -43,8 +54,19 @@ class NoiseModel:
         if not model.takes_noise_maps:
             channels = tuple(channel.without_map() for channel in channels)
         splits_colours = model.mixes_colours and len(channels) == 3 and not joint
-        mapped = model.takes_noise_maps and any(channel.radius for channel in channels)
-        return cls(channels, model.spatial_dims, joint, splits_colours, mapped)
+        mapped = model.takes_noise_maps and any(c.radius or c.place_map for c in channels)
+        spectrum = _spectrum(noise, channels, joint, model)
+        if spectrum is not None and model.takes_spectrum:
+            channels = tuple(replace(c, correlation=1.0) if c.spectrum else c for c in channels)
+        elif spectrum is not None:
+            if model.spatial_dims == 3 and (axis := noise.slice_axis) is not None:
+                channels = tuple(_covering_slices(channel, axis) for channel in channels)
+            covers = torch.tensor([channel.correlation for channel in channels], device="cpu")
+            is_crossed = spectrum.ndim > 1 + model.spatial_dims
+            squares = covers.outer(covers) if is_crossed else covers**2
+            spectrum = spectrum / squares.view(*squares.shape, *[1] * model.spatial_dims)
+        table = FrozenArray.of(spectrum)
+        return cls(channels, model.spatial_dims, joint, splits_colours, mapped, table)
 
     @property
     def reach(self) -> int:
@@ -65,18 +87,36 @@ class NoiseModel:
             lambda noise, c: _times(noise.stabilise(x[:, c]), self._gain(noise))
         )
 
-    def levels(self, x: Tensor) -> Tensor:
-        """Return the noise level of `stabilise(x)`: for each channel, or for each pixel."""
-        if not self.mapped:
-            levels = [noise.level * self._gain(noise) for noise in self.channels]
-            return on_device(levels, x).view(1, -1, *[1] * self.spatial_dims)
-        if self.joint and len(set(self.channels)) == 1:  # read from the mean of the colours
-            return self._level_map(self.channels[0], x.mean(1))[:, None]
-        return self._by_channel(
-            lambda noise, c: self._level_map(noise, x[:, c]) * self._gain(noise)
-        )
+    def place(self, positions: Sequence[Tensor], like: Tensor) -> Tensor | None:
+        """Return the place maps at a grid of positions, as (C or 1, *space), if they are needed."""
+        is_needed = self.mapped or any(isinstance(noise, RicianNoise) for noise in self.channels)
+        tables = [noise.place_map for noise in self.channels]
+        if not (is_needed and any(tables)):
+            return None
+        maps = [
+            place_map.on_grid(on_device(table.tensor().numpy(), like), positions)
+            if table
+            else like.new_ones([1] * len(positions))
+            for table in (tables[:1] if len(set(tables)) == 1 else tables)
+        ]
+        return torch.stack(torch.broadcast_tensors(*maps))
 
-    def restore(self, result: Tensor, x: Tensor, strength: float = 1.0) -> Tensor:
+    def levels(self, x: Tensor, place: Tensor | None = None) -> Tensor:
+        """Return the noise level of `stabilise(x)`: for each channel, or for each pixel."""
+        if not (self.mapped and any(noise.radius for noise in self.channels)):
+            each = [noise.level * self._gain(noise) for noise in self.channels]
+            levels = on_device(each, x).view(1, -1, *[1] * self.spatial_dims)
+        elif self.joint and len(set(self.channels)) == 1:  # read from the mean of the colours
+            levels = self._level_map(self.channels[0], x.mean(1))[:, None]
+        else:
+            levels = self._by_channel(
+                lambda noise, c: self._level_map(noise, x[:, c]) * self._gain(noise)
+            )
+        return levels * place if self.mapped and place is not None else levels
+
+    def restore(
+        self, result: Tensor, x: Tensor, strength: float = 1.0, place: Tensor | None = None
+    ) -> Tensor:
         """Turn the model's result for `stabilise(x)` back, without bias.
 
         The gradient is that of the algebraic inverse, which the corrections hardly change.
@@ -86,7 +126,10 @@ class NoiseModel:
 
         def restore_channel(noise: ChannelNoise, c: int) -> Tensor:
             y = _times(result[:, c], 1 / self._gain(noise))
-            values = noise.invert_unbiased(y.detach())
+            if isinstance(noise, RicianNoise) and place is not None:
+                values = noise.invert_unbiased_at(y.detach(), place[:, c % place.shape[1]])
+            else:
+                values = noise.invert_unbiased(y.detach())
             if strength < 1:  # Only the noise that was removed has left a bias.
                 values = torch.lerp(noise.invert(y.detach()), values, strength)
             values = flux_conservation.conserve_flux(values, x[:, c], noise, self.spatial_dims)
@@ -123,26 +166,49 @@ class NoisyBatch(NamedTuple):
     noise: NoiseModel
     #: From `noise.levels`, or the user's own map.
     levels: Tensor
+    #: From `noise.place`, as a batch.
+    place: Tensor | None = None
 
 
 def remove_noise(
-    run_model: Callable[[Tensor, Tensor], Tensor],
-    batches: Sequence[NoisyBatch],
-    strength: float = 1.0,
+    run_model: RunModel, batches: Sequence[NoisyBatch], strength: float = 1.0
 ) -> list[Tensor]:
-    """Denoise batches of one shape, with as few calls of ``run_model(x, sigma)`` as will do."""
+    """Denoise batches of one shape, with as few calls of the model as will do."""
+    groups: dict[Any, dict[int, NoisyBatch]] = {}
+    for index, batch in enumerate(batches):
+        spectrum = batch.noise.spectrum
+        key = batch.noise.splits_colours, spectrum and spectrum.shape
+        groups.setdefault(key, {})[index] = batch
     results: dict[int, Tensor] = {}
-    for splits_colours in dict.fromkeys(batch.noise.splits_colours for batch in batches):
-        group = {i: b for i, b in enumerate(batches) if b.noise.splits_colours == splits_colours}
-        x = _concatenate([batch.noise.stabilise(batch.values) for batch in group.values()])
-        levels = (b.levels.expand(len(b.values), *b.levels.shape[1:]) for b in group.values())
-        shape, sigma = x.shape, _times(_concatenate(torch.broadcast_tensors(*levels)), strength)
-        if splits_colours:
-            x, sigma = (t.expand(-1, 3, *t.shape[2:]).flatten(0, 1)[:, None] for t in (x, sigma))
-        outputs = run_model(x, sigma).reshape(shape).chunk(len(group))
+    for group in groups.values():
+        outputs = _run_together(run_model, list(group.values()), strength)
         for (index, batch), output in zip(group.items(), outputs, strict=True):
-            results[index] = batch.noise.restore(output, batch.values, strength)
+            results[index] = batch.noise.restore(output, batch.values, strength, batch.place)
     return [results[index] for index in range(len(batches))]
+
+
+def _run_together(
+    run_model: RunModel, batches: Sequence[NoisyBatch], strength: float
+) -> Sequence[Tensor]:
+    def for_each_image(parts: Sequence[Tensor]) -> Tensor:
+        expanded = (part.expand(len(batches[0].values), *part.shape[1:]) for part in parts)
+        return _concatenate(torch.broadcast_tensors(*expanded))
+
+    x = _concatenate([batch.noise.stabilise(batch.values) for batch in batches])
+    shape, sigma = x.shape, _times(for_each_image([batch.levels for batch in batches]), strength)
+    spectrum = None
+    if tables := [batch.noise.spectrum for batch in batches if batch.noise.spectrum]:
+        distinct = {table: on_device(table.tensor().numpy(), x)[None] for table in set(tables)}
+        each = [distinct[table] for table in tables]
+        spectrum = each[0] if len(distinct) == 1 else for_each_image(each)
+    if batches[0].noise.splits_colours:
+
+        def one_by_one(t: Tensor) -> Tensor:
+            return t.expand(shape[0], 3, *t.shape[2:]).flatten(0, 1)[:, None]
+
+        x, sigma = one_by_one(x), one_by_one(sigma)
+        spectrum = None if spectrum is None else one_by_one(spectrum)
+    return run_model(x, sigma, spectrum).reshape(shape).chunk(len(batches))
 
 
 def farthest_reach(model: Diffusion) -> int:
@@ -150,6 +216,27 @@ def farthest_reach(model: Diffusion) -> int:
     level_map = 2 * PhotonNoise.radius if model.takes_noise_maps else 0
     after = max(flux_conservation.reach(model.spatial_dims), impulses.REACH)
     return max(level_map + after, FLAT_REACH)
+
+
+def _spectrum(
+    noise: NoiseParameters, channels: Sequence[ChannelNoise], joint: bool, model: Diffusion
+) -> Tensor | None:
+    """Return it along the model's axes, or None if it is white there."""
+    is_crossed = joint and noise.cross_spectra is not None
+    spectrum = spectra.stacked([channel.spectrum for channel in channels])
+    if is_crossed and noise.cross_spectra:
+        spectrum = noise.cross_spectra.tensor()
+    if spectrum is None or noise.slice_axis is None or model.spatial_dims == 3:
+        return spectrum
+    spectrum = spectrum.mean(noise.slice_axis - 3)
+    return spectrum if is_crossed or not spectra.is_white(spectrum) else None
+
+
+def _covering_slices(noise: ChannelNoise, slice_axis: int) -> ChannelNoise:
+    if noise.spectrum is None:
+        return noise
+    peak = float(spectra.along_axis(noise.spectrum.tensor(), slice_axis).max())
+    return replace(noise, correlation=noise.correlation * peak**_ACROSS_SLICES)
 
 
 def _concatenate(tensors: Sequence[Tensor]) -> Tensor:

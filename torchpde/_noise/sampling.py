@@ -1,14 +1,20 @@
 """The part of an image from which its noise is measured.
 
-It is bounded, depends on the image's shape alone, and mirrors when the image is flipped.
+It is bounded, depends on the image's shape alone, and mirrors when the image is flipped. Only if
+that part is mostly blank is the image searched for a better one.
 """
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from torchpde._noise import blanks
 
 _MOST_VALUES = 3 * 2**18
 _MOST_PIXELS = 2**18
@@ -16,6 +22,45 @@ _FEWEST_PIXELS = 2**15
 _WINDOW = 64
 # Slices resemble each other, so a volume gives many small windows from each, of up to this many.
 _MOST_SLICES, _WINDOW_IN_A_SLICE = 256, 16
+# The slices come in runs of so many neighbours, which show the spectrum across them.
+_RUN = 8
+# If less than this share of a sample is not blank, so many values are searched for the rest.
+_ENOUGH, _SEARCHED_VALUES = 1 / 8, 2**20
+
+Read = Callable[[Sequence[np.ndarray]], np.ndarray]
+"""Returns an image's (C, ...) values at a grid of positions, which rise along each axis."""
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Flat parts of an image, and where they lie. Each axis of the image runs from 0 to 1."""
+
+    #: (N, C, H, W), with NaN for what is missing.
+    values: Tensor
+    #: Their (N, axes) first corners, and the (2, axes) ways from there down and across.
+    origins: Tensor
+    sides: Tensor
+    #: In each row, the numbers of windows that lie on each other in neighbouring slices.
+    runs: Tensor
+    #: Of the image.
+    shape: tuple[int, ...]
+    slice_axis: int | None
+
+    @classmethod
+    def joined(cls, parts: Sequence["Windows"]) -> "Windows":
+        """Those of several samples of one image, or of images of one shape."""
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0, *(len(part.values) for part in parts[:-1])])
+        return replace(
+            parts[0],
+            values=torch.cat([part.values for part in parts]),
+            origins=torch.cat([part.origins for part in parts]),
+            runs=torch.cat([part.runs + first for part, first in zip(parts, firsts, strict=True)]),
+        )
+
+    def of_channel(self, channel: int) -> "Windows":
+        return replace(self, values=self.values[:, channel : channel + 1])
 
 
 def evenly_spread(length: int, size: int, count: int) -> np.ndarray:
@@ -33,37 +78,68 @@ class Sample:
     """
 
     def __init__(self, channels: int, shape: Sequence[int], slice_axis: int = 0) -> None:
-        self._slice_axis = slice_axis if len(shape) == 3 else None
+        self._shape, self._slice_axis = tuple(shape), slice_axis if len(shape) == 3 else None
         pixels = min(max(_MOST_VALUES // channels, _FEWEST_PIXELS), _MOST_PIXELS)
         plane = [n for axis, n in enumerate(shape) if axis != self._slice_axis]
         if self._slice_axis is None:
             self._sizes, counts = _grid(plane, pixels, _WINDOW)
+            extents = self._sizes
         else:
             slices = min(shape[slice_axis], _MOST_SLICES)
-            self._sizes, counts = _grid(
-                plane, min(slices, 4) * pixels // slices, _WINDOW_IN_A_SLICE
-            )
-            self._sizes.insert(slice_axis, 1)
-            counts.insert(slice_axis, slices)
+            extents, counts = _grid(plane, min(slices, 4) * pixels // slices, _WINDOW_IN_A_SLICE)
+            self._sizes = [*extents[:slice_axis], 1, *extents[slice_axis:]]
+            extents.insert(slice_axis, _RUN if slices < shape[slice_axis] else 1)
+            counts.insert(slice_axis, slices // extents[slice_axis])
         #: The positions to take along each spatial axis.
-        self.indices = [_positions(*axis) for axis in zip(shape, self._sizes, counts, strict=True)]
+        self.indices = [_positions(*axis) for axis in zip(shape, extents, counts, strict=True)]
+
+    @property
+    def is_whole(self) -> bool:
+        return all(len(at) >= n for at, n in zip(self.indices, self._shape, strict=True))
 
     def take(self, array: Any) -> np.ndarray:
         """Return the values at `indices` along the array's last axes."""
-        if not isinstance(array, np.ndarray):  # Dask takes one list of positions at a time.
-            for axis, at in enumerate(self.indices, start=array.ndim - len(self.indices)):
-                array = array[(slice(None),) * axis + (at,)]
-            return array.compute() if hasattr(array, "compute") else np.asarray(array)
-        lengths = array.shape[-len(self.indices) :]
-        if all(
-            np.array_equal(at, np.arange(n)) for at, n in zip(self.indices, lengths, strict=True)
-        ):
-            return array
-        # Runs of pixels are copied several times as fast as single ones.
-        *others, last = self.indices
-        rows: tuple[Any, ...] = (..., *np.ix_(*others))
-        runs = np.split(last, np.flatnonzero(np.diff(last) != 1) + 1)
-        return np.concatenate([array[*rows, run[0] : run[-1] + 1] for run in runs], -1)
+        return take(array, self.indices)
+
+    def search(self, taken: np.ndarray, read: Read) -> "Sample | None":
+        """If the (C, ...) values at `indices` are mostly blank, return a sample of what is not.
+
+        It is found among the values on a regular grid, so the cost is bounded.
+        """
+        if self.is_whole or blanks.lively_share(taken) >= _ENOUGH:
+            return None
+        step = 1
+        while len(taken) * math.prod(-(-n // step) for n in self._shape) > _SEARCHED_VALUES:
+            step += 1 + step // 16
+            if step > max(self._shape):
+                return None
+        grid = [np.arange((n - 1) % step // 2, n, step) for n in self._shape]
+        found = np.nonzero(blanks.is_lively(read(grid)))
+        if not found[0].size:
+            return None
+        order = np.random.default_rng(0).permutation(found[0].size)
+        return self._around([along[at[order]] for along, at in zip(grid, found, strict=True)])
+
+    def _around(self, points: Sequence[np.ndarray]) -> "Sample":
+        """A sample of the same size, whose windows hold as many of the first points as it can."""
+        extents = list(self._sizes)
+        if self._slice_axis is not None:
+            extents[self._slice_axis] = min(_RUN, self._shape[self._slice_axis])
+        starts, pixels = [], np.ones(len(points[0]))
+        for along, extent, length in zip(points, extents, self._shape, strict=True):
+            first = min(along.min(), length - extent)
+            slots = np.minimum((along - first) // extent, (length - first) // extent - 1)
+            starts.append(first + extent * slots)
+            is_new = np.zeros(len(slots))
+            is_new[np.unique(slots, return_index=True)[1]] = 1
+            pixels *= extent * is_new.cumsum()
+        count = max(np.count_nonzero(pixels <= math.prod(map(len, self.indices))), 1)
+        moved = copy.copy(self)
+        moved.indices = [
+            (np.unique(along[:count])[:, None] + np.arange(extent)).ravel()
+            for along, extent in zip(starts, extents, strict=True)
+        ]
+        return moved
 
     def windows(self, taken: Tensor) -> Tensor:
         """Cut the (C, ...) values at `indices` into a batch of (N, C, H, W) windows."""
@@ -72,6 +148,43 @@ class Sample:
         order = [*range(1, taken.ndim, 2), 0, *range(2, taken.ndim, 2)]
         plane = [size for axis, size in enumerate(self._sizes) if axis != self._slice_axis]
         return taken.permute(order).reshape(-1, len(taken), *plane)
+
+    def placed(self, taken: Tensor) -> Windows:
+        """The same windows, with their places."""
+        corners = [at[::size] for at, size in zip(self.indices, self._sizes, strict=True)]
+        origins = np.stack(np.meshgrid(*corners, indexing="ij"), -1).astype(float)
+        numbers = np.arange(origins[..., 0].size).reshape(origins.shape[:-1])
+        sides, runs = np.diag(self._sizes), numbers.reshape(-1, 1)
+        if (axis := self._slice_axis) is not None:
+            origins[..., axis] += 0.5
+            sides, length = np.delete(sides, axis, 0), min(_RUN, self._shape[axis])
+            lines = np.moveaxis(numbers, axis, -1)
+            runs = lines[..., : lines.shape[-1] // length * length].reshape(-1, length)
+        return Windows(
+            self.windows(taken),
+            torch.from_numpy(origins.reshape(-1, len(corners)) / self._shape).float(),
+            torch.from_numpy(sides / self._shape).float(),
+            torch.from_numpy(runs),
+            self._shape,
+            axis,
+        )
+
+
+def take(array: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the values at a grid of positions along the array's last axes."""
+    if not isinstance(array, np.ndarray):  # Dask takes one list of positions at a time.
+        for axis, at in enumerate(indices, start=array.ndim - len(indices)):
+            array = array[(slice(None),) * axis + (at,)]
+        return array.compute() if hasattr(array, "compute") else np.asarray(array)
+    steps = [np.diff(at) if len(at) > 1 else np.ones(1, int) for at in indices]
+    if all(step.min() == step.max() > 0 for step in steps):
+        regular = (slice(at[0], at[-1] + 1, d[0]) for at, d in zip(indices, steps, strict=True))
+        return array[..., *regular]
+    # Runs of pixels are copied several times as fast as single ones.
+    *others, last = indices
+    rows: tuple[Any, ...] = (..., *np.ix_(*others))
+    runs = np.split(last, np.flatnonzero(steps[-1] != 1) + 1)
+    return np.concatenate([array[*rows, run[0] : run[-1] + 1] for run in runs], -1)
 
 
 def _grid(plane: Sequence[int], pixels: int, side: int) -> tuple[list[int], list[int]]:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchpde import __version__
@@ -15,6 +16,7 @@ from torchpde._cli.folders.file_denoiser import FileDenoiser
 from torchpde._cli.folders.journal import weights_digest
 from torchpde._cli.folders.plan import FilePlan, FileTask
 from torchpde._cli.outputs import InputFiles
+from torchpde._denoise.description import correlations
 from torchpde._denoise.report import ImageReport, summary
 from torchpde._util.atomic import atomic_path
 from torchpde.models._pretrained import LIGHT_MODEL, VOLUME_MODEL
@@ -86,12 +88,18 @@ def _paths(task: FileTask) -> dict[str, Any]:
     return {"inputs": list(map(str, task.sources)), "outputs": list(map(str, task.targets))}
 
 
+def _extremes(values: np.ndarray) -> list[float]:
+    return [float(values.min()), float(values.max())]
+
+
 def _image(report: ImageReport) -> dict[str, Any]:
     noise = report.noise
     return {
         "kind": noise.kind,
         "sigma": noise.sigma,
         "noise": str(noise),
+        "place_map": None if noise.place_map is None else _extremes(noise.place_map),
+        "correlations": correlations(noise._noise),
         "removed_rms": report.removed,
         "replaced_values": report.replaced,
         "warnings": report.warnings,

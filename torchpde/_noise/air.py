@@ -1,0 +1,138 @@
+"""The air around the subject of a magnitude image, which proves Rician noise and tells its level.
+
+Air holds noise alone, with Rayleigh's distribution. The dark ground of a photograph or a microscope
+may come close to that, and ultrasound's speckle has it exactly. But only in a magnitude image is
+the subject's noise half as strong again as the air's, however bright the subject is.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpde._noise import place_map
+from torchpde._noise.neighbours import distinct_values
+from torchpde._noise.patches import SIZE, powers
+from torchpde._noise.reading import Reading
+
+#: The mean of Rayleigh's distribution over its root mean square, and its variance over σ².
+_RAYLEIGH_MEAN, _RAYLEIGH_VARIANCE = math.sqrt(math.pi) / 2, 2 - math.pi / 2
+_FEWEST_PATCHES, _LEAST_SHARE = 5, 0.03
+# The distribution is compared at these multiples of the root mean square.
+_PROBES = (0.1, 0.2, 0.4, 0.7, 1.0, 1.4, 1.8)
+# From this many σ on a patch is subject, and from the second number on, photons would be noisier.
+_SUBJECT, _BRIGHT = 2.5, 6
+# The subject's level over σ. Gaussian noise that passed for air would have 0.66.
+_SUBJECT_LEVEL = (0.8, 1.3)
+# With steps of this many σ between its values, air cannot be told from a few photons.
+_COARSE_STEP = 0.25
+# Within this factor, the levels of the air and of the subject are one.
+_EVEN = 1.2
+
+
+class Air(NamedTuple):
+    """Patches of it."""
+
+    patches: Tensor
+    positions: Tensor
+    #: The σ of the complex noise in each.
+    sigmas: Tensor
+    #: The distance between the values that it can have, or 0.
+    step: float
+
+    @classmethod
+    def find(cls, reading: Reading, zero: float) -> "Air | None":
+        """Return the darkest patches of one channel, if they have Rayleigh's distribution."""
+        values = (reading.patches - zero).flatten(1)
+        size = values.square().mean(1).sqrt()
+        # A mask sets air to zero, and the patches on its rim say nothing.
+        is_whole = (values <= 1e-3 * size[:, None]).float().mean(1) < 0.1
+        fits = is_whole & ((values.mean(1) / size - _RAYLEIGH_MEAN).abs() < 0.03)
+        fewest = max(_FEWEST_PATCHES, _LEAST_SHARE * len(values))
+        if fits.sum() < fewest:
+            return None
+        darkest = size[fits].quantile(0.2)
+        # Chosen by their brightness alone, the patches are a fair test of the distribution.
+        chosen = is_whole & (size > 0.7 * darkest) & (size < 1.25 * darkest)
+        if chosen.sum() < fewest or (is_whole & (size <= 0.6 * darkest)).sum() > fewest:
+            return None
+        step = _step(values[chosen])
+        if not _is_rayleigh(values[chosen], step):
+            return None
+        air = cls(values[chosen], reading.positions[chosen], size[chosen] / math.sqrt(2), step)
+        return air._with_its_rim_trimmed()
+
+    def _with_its_rim_trimmed(self) -> "Air":
+        """The patches that touch the subject are a little brighter, and have a longer tail."""
+        tails = self.patches.amax(1) / self.sigmas
+        kept = tails <= tails.quantile(0.25).clamp(min=4.5)
+        return Air(self.patches[kept], self.positions[kept], self.sigmas[kept], self.step)
+
+    @property
+    def sigma(self) -> float:
+        return float(self.sigmas.quantile(0.5))
+
+    def read_subject(self, reading: Reading, zero: float, device: str) -> Reading | None:
+        """Read the patches that hold no air, in which the noise is all but Gaussian."""
+        quarters = torch.nn.functional.avg_pool2d(reading.patches - zero, SIZE // 2).flatten(1)
+        is_subject = quarters.amin(1) > _SUBJECT * self.sigma
+        return reading.of_patches(is_subject, device) if is_subject.sum() >= 3 else None
+
+    def surrounds(self, subject: Reading, zero: float) -> bool:
+        """Whether the subject's noise is that of this air."""
+        nlf = subject.nlf
+        distances = torch.cdist(subject.positions, self.positions).amin(1)
+        near = subject.positions[distances <= distances.quantile(0.25)]
+        # The level of a parallel scan rises towards its middle, so the subject's rim is compared.
+        levels = nlf.deviations * place_map.at_points(nlf.place_map, near).median() / self.sigma
+        usual, brightest = math.sqrt(nlf.mean(levels**2)), float(levels[-2:].mean())
+        is_bright = nlf.knots[-2] - zero > _BRIGHT * self.sigma
+        if self.step > _COARSE_STEP * self.sigma and not is_bright:
+            return False
+        return _SUBJECT_LEVEL[0] < usual < _SUBJECT_LEVEL[1] and brightest < 1.3 * min(usual, 1.1)
+
+    def level_and_map(self, subject: Reading) -> tuple[float, Tensor | None]:
+        """Return σ over the air and the subject together, and its place map."""
+        nlf = subject.nlf
+        within = nlf.sigma * place_map.at_points(nlf.place_map, subject.positions)
+        if within.quantile(0.9) < _EVEN * self.sigma or nlf.place_map is None:
+            return self.sigma, None
+        levels = torch.cat([self.sigmas.double(), within])
+        sigma = float(levels.square().mean().sqrt())
+        positions = torch.cat([self.positions, subject.positions])
+        return sigma, place_map.from_points(levels / sigma, positions)
+
+    def cover(self, spectrum: Tensor) -> Tensor:
+        """Raise the subject's (1, 1, SIZE, SIZE) spectrum to the air's, where that is higher.
+
+        A magnitude has twice the bandwidth of its parts, so air is noisy where zero-filling has
+        left the subject without noise.
+        """
+        detail = (self.patches - self.patches.mean(1, keepdim=True)) / self.sigmas[:, None]
+        own = powers(detail.float().view(-1, SIZE, SIZE)).mean(0).view(SIZE, SIZE)
+        covering = torch.maximum(spectrum, own * _RAYLEIGH_VARIANCE / own.mean())
+        return covering / covering.mean()
+
+
+def _step(values: Tensor) -> float:
+    levels = distinct_values(values[:64].numpy())[0]
+    return float(np.median(np.diff(levels))) if 1 < len(levels) < SIZE**2 else 0.0
+
+
+def _is_rayleigh(values: Tensor, step: float) -> bool:
+    """Compare the distribution of (N, pixels) values, with each patch at its own level."""
+    if (values < -1e-3 * values.mean()).float().mean() > 1e-3:
+        return False
+    # Rounded values are spread evenly over their step again.
+    golden = torch.arange(values.numel(), dtype=torch.float64).view(values.shape) * 0.618034 % 1
+    values = (values + step * (golden - 0.5)).abs()
+    values = values / values.square().mean(1, keepdim=True).sqrt()
+    probes = values.new_tensor(_PROBES)
+    seen = torch.stack([(values < probe).double().mean() for probe in probes])
+    expected = 1 - (-(probes**2)).exp()
+    variance = expected * (1 - expected)
+    # Patches overlap, and a filter makes neighbours alike, so about one value in eight counts.
+    chance = (8 * variance / values.numel()).sqrt()
+    return bool(((seen - expected).abs() < (0.15 * variance).clamp(max=0.01) + 2 * chance).all())

@@ -1,0 +1,77 @@
+"""Light over several decades, whose noise grows with it, as in linear HDR data.
+
+No patch of such an image has one level, and no model can serve its shadows and its highlights at
+once. So it is measured, and denoised, after a logarithm.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchpde._noise.channel_noise import WideRangeNoise
+from torchpde._noise.level_function import NoiseLevelFunction
+from torchpde._noise.reading import Reading
+
+# Bright patches have so many times the light of the dark ones, at least and for certain.
+_WIDE, _VERY_WIDE = 10, 100
+# The finest detail grows with the light to this power at least. Photons have 0.5, and speckle 1.
+_GROWTH = 0.65
+# The logarithm of a stronger speckle has so long a tail that it pays only over a very wide range.
+_MILD = 0.3
+
+
+def logarithm_for(patches: Tensor, zero: float, spread: float = 0.0) -> WideRangeNoise | None:
+    """Return the transform that suits a channel's patches, if their light has so wide a range."""
+    if len(patches) < 8:
+        return None
+    light = patches[:, 0].double() - zero
+    means = light.mean((1, 2)).abs()
+    dark, bright = means <= means.quantile(0.25), means > _WIDE * means.quantile(0.25)
+    if not bright.any():
+        return None
+    fine = light.diff(dim=1).diff(dim=2).abs().flatten(1).median(1).values
+    (dim, quiet), (lit, loud) = (
+        (float(means[group].median()), float(fine[group].median())) for group in (dark, bright)
+    )
+    if not (quiet and lit > _WIDE * quiet and loud / quiet > (lit / max(dim, quiet)) ** _GROWTH):
+        return None
+    if spread > _MILD and means.max() < _VERY_WIDE * means.min():
+        return None
+    if (light <= 0).float().mean() > 1e-3:  # The logarithm must be straight within that noise.
+        knee = 3 * float(fine[dark & (fine > 0)].quantile(0.1))
+    else:
+        knee = 0.3 * float(light[light > 0].min())
+    unit = 1 / math.asinh(float(light.max()) / knee)
+    sigma = spread * math.sqrt(light.square().mean())
+    return WideRangeNoise(sigma, spread, zero, knee, unit, knots=(0, 1), spreads=(spread, spread))
+
+
+def fit(reading: Reading, zero: float, device: str) -> tuple[WideRangeNoise, Reading] | None:
+    """Return such noise, with its reading after the logarithm, if that makes it the most even."""
+    if not (transform := logarithm_for(reading.patches, zero)):
+        return None
+    values = transform.stabilise(reading.windows.values)
+    logarithmic = Reading.of(replace(reading.windows, values=values), device)
+    nlf = logarithmic.nlf
+    if nlf.sigma == 0 or not _is_more_even_than_a_root(nlf, transform.unit):
+        return None
+    spreads, spread = nlf.deviations / transform.unit, nlf.sigma / transform.unit
+    if not logarithm_for(reading.patches, zero, spread):
+        return None
+    noise = replace(
+        transform, spread=spread, knots=tuple(nlf.knots.tolist()), spreads=tuple(spreads.tolist())
+    )
+    sigma = noise.deviation_at(reading.patches.double()).square().mean().sqrt()
+    return replace(noise, sigma=float(sigma)), logarithmic
+
+
+def _is_more_even_than_a_root(nlf: NoiseLevelFunction, unit: float) -> bool:
+    """A square root would leave deviations that are larger by the root of the light."""
+
+    def unevenness(logarithms: Tensor) -> float:
+        return nlf.mean((logarithms - nlf.mean(logarithms)) ** 2)
+
+    levels = nlf.deviations.clamp(min=1e-3 * nlf.sigma).log()
+    return unevenness(levels) < unevenness(levels + torch.cosh(nlf.knots / unit).log() / 2)
