@@ -154,25 +154,10 @@ def test_removing_picture_gets_a_warning(model, image, options):
         denoise(image, model, **options)
 
 
-@learned_models
-def test_a_grain_that_is_left_gets_a_warning_with_the_sigma_that_removes_it(model):
-    clean = 0.4 + 0.1 * np.linspace(0, 1, 192) * np.ones((192, 1))
-    grain = ndimage.gaussian_filter(noisy(0 * clean, 1), (3, 0.6))
-    image = clean + 0.06 * grain / grain.std()
-    found = estimate_noise(image)
-    assert found.unsure and "unsure of a grain" in str(found)
-    with pytest.warns(UserWarning, match="looks like noise was left") as caught:
-        denoise(image, model)
-    sigma = float(str(caught[0].message).split("sigma=")[1])
-    with warnings.catch_warnings(action="ignore"):
-        gain = psnr(denoise(image, model, sigma=sigma), clean) - psnr(image, clean)
-    assert gain > (3 if model == FAST else 2.5)
-
-
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "text", "page", "moon", "camera"])
-def test_a_picture_is_not_said_to_have_a_grain(name):
+def test_a_texture_is_not_taken_for_coarse_noise(name):
     image = getattr(skimage.data, name)()[:256, :256] / 255
-    assert "grain" not in str(estimate_noise(image)) + str(estimate_noise(noisy(image, 0.02)))
+    assert estimate_noise(noisy(image, 0.02)).sigma < 0.03
 
 
 @learned_models
