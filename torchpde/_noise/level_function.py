@@ -136,7 +136,7 @@ def placed_patches(windows: Tensor, origins: Tensor, sides: Tensor) -> tuple[Ten
     if min(windows.shape[2:]) < size:
         return windows.new_empty(0, windows.shape[1], size, size), origins[:0].float()
     patches = patch_statistics.cut(windows, _MOST_PATCHES)
-    within = patch_statistics.centres(windows, _MOST_PATCHES) @ sides.float()
+    within = patch_statistics.centres(windows, _MOST_PATCHES).float() @ sides.float()
     usable = patch_statistics.informative(patches)
     return patches[usable], (origins.float()[:, None] + within).flatten(0, 1)[usable]
 

@@ -114,7 +114,7 @@ def _blocks_in_deviations(reading: Reading) -> Tensor | None:
         return None
     run, row, column = usable[:: len(usable) // _MOST_BLOCKS + 1].T
     within = (torch.stack([row, column], 1) + 0.5) * SIZE / torch.tensor(windows.values.shape[2:])
-    positions = windows.origins[windows.runs[run]].mean(1) + within @ windows.sides
+    positions = windows.origins[windows.runs[run]].mean(1) + within.float() @ windows.sides
     deviations = reading.deviations(means[run, row, column], positions).clamp(min=1e-3 * nlf.sigma)
     blocks = squares[windows.runs[run], :, row[:, None], column[:, None]]
     blocks = (blocks - blocks.mean((1, 3, 4), keepdim=True)) / deviations.view(-1, 1, 1, 1, 1)
