@@ -25,9 +25,16 @@ def read_photographs(data: Path) -> Photographs:
     held_out = set(sorted(set(authors.values()))[::_HELD_OUT_EVERY])
     photographs = Photographs([], [])
     for folder in (data / "nips2017" / "images", data / "cc0-train"):
-        for path in sorted(folder.iterdir()):
-            is_held_out = authors.get(path.stem) in held_out
-            with Image.open(path) as file:
-                photo = file.convert("RGB")
+        for name, photo in read_colours(folder).items():
+            is_held_out = authors.get(name) in held_out
             (photographs.validation if is_held_out else photographs.training).append(photo)
     return photographs
+
+
+def read_colours(folder: Path) -> dict[str, Image.Image]:
+    """The pictures of a folder by name, as RGB."""
+    photos = {}
+    for path in sorted(folder.iterdir()):
+        with Image.open(path) as file:
+            photos[path.stem] = file.convert("RGB")
+    return photos

@@ -19,7 +19,8 @@ from torch import Tensor
 from torchpde import LearnedDiffusion, load
 from torchpde._fit.loop import Recipe, train
 from torchpde._util.atomic import atomic_path
-from training.pictures import parser, read_folder
+from training.photographs import read_colours
+from training.pictures import as_bytes, parser
 from training.recipes import drawn_by, mixed_precision, mse_over_sigma, report_every, run, set_up
 from training.soap import Soap
 from training.volumes import examples, scenes, spectral_round
@@ -49,12 +50,16 @@ THIN_EVERY = 12
 HELD_OUT = 40
 
 
+def grey_photographs(folder: Path) -> list[Tensor]:
+    return [(photo / 255).mean(0) for photo in as_bytes(read_colours(folder).values(), "RGB")]
+
+
 def synthesise(photos: Path, number: int, cache: Path) -> Tensor:
     """The volumes of a round, from the file if it was written before."""
     if not cache.exists():
         random.seed(number)
         torch.manual_seed(number)
-        grey = [photo.mean(0) for photo in read_folder(photos)]
+        grey = grey_photographs(photos)
         drawn = [scenes.volume(grey).half() for _ in range(ROUNDS[number].volumes)]
         with atomic_path(cache) as draft:
             torch.save(torch.stack(drawn), draft)
@@ -93,7 +98,7 @@ def first_rounds(model: LearnedDiffusion, data: Path, runs: Path) -> None:
 def last_round(model: LearnedDiffusion, args: Namespace) -> None:
     iterations = math.ceil(args.share * spectral_round.ITERATIONS)
     count = spectral_round.volume_count(iterations)
-    grey = [photo.mean(0) for photo in read_folder(args.data / "cc0-train")]
+    grey = grey_photographs(args.data / "cc0-train")
     seeds = range(math.ceil((HELD_OUT + count) / spectral_round.SHARD))
     shards = drawn_by(args.workers, partial(spectral_round.draw_shard, grey), seeds)
     model.takes_spectrum, model.backend = True, "fused"
