@@ -1,7 +1,7 @@
 """What `denoise` achieves when it is told nothing, by content and by noise.
 
 python -m benchmarks.blind DATA, where DATA has the folders bsd68, set12, textures and screen, and
-real-camera, real-camera-2 and real-microscopy, each with noisy/ and clean/.
+real-camera, real-camera-2, real-microscopy, real-phone and real-oct, each with noisy/ and clean/.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.blind.tables import Bench
 from training.pictures import print_header, print_row
 
-TABLES = ("gaussian", "clean", "photons", "real", "kinds", "spots", "core", "speed")
+TABLES = ("gaussian", "clean", "photons", "real", "structured", "kinds", "spots", "core", "speed")
 
 
 def main() -> None:

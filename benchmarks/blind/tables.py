@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 from skimage.util import random_noise
 
+from benchmarks.blind import structured
 from benchmarks.blind.content import Pictures, content, read_folder
 from benchmarks.timing import noisy_photo, seconds
 from torchpde import denoise, estimate_noise, noise
@@ -20,6 +22,9 @@ CORE = (
     "heat", "perona-malik", "total-variation", "isotropic-tv", "fusion", "adaptive-threshold",
     "dlhpde", "coupled-pde",
 )  # fmt: skip
+REAL = ("camera", "camera-2", "microscopy", "phone", "oct")
+#: The deviations of the Gaussian blurs, of which each picture gets its best.
+BLURS = np.geomspace(0.4, 8, 18)
 
 
 @dataclass
@@ -75,16 +80,39 @@ class Bench:
                 worst = (psnr(blind, pictures) - psnr(noisy, pictures)).min()
                 yield name, str(photons), *means, f"{worst:+.2f}", light(blind, noisy)
 
-    def real(self, folders: Sequence[str] = ("camera", "camera-2", "microscopy")) -> Rows:
-        yield "real noise", "input", "blind", "gain", "worst picture's gain", "light"
+    def real(self, folders: Sequence[str] = REAL) -> Rows:
+        against_blur = "best blur", "worst picture against its blur"
+        yield "real noise", "input", "blind", "gain", "worst picture's gain", *against_blur, "light"
         for kind in folders:
             noisy, clean = (read_folder(self.data / f"real-{kind}" / s) for s in ("noisy", "clean"))
             blind = self.run([x.astype(np.uint8) for x in noisy])
             self.draw(f"real {kind}", noisy, blind, clean)
             before, after = psnr(noisy, clean), psnr(blind, clean)
+            blurs = np.array([psnr([blur(x, width) for x in noisy], clean) for width in BLURS])
             gains = f"{(after - before).mean():+.2f}", f"{(after - before).min():+.2f}"
             means = f"{before.mean():.2f}", f"{after.mean():.2f}"
-            yield f"`real-{kind}`", *means, *gains, light(blind, noisy)
+            blurred = f"{blurs.max(0).mean():.2f}", f"{(after - blurs.max(0)).min():+.2f}"
+            yield f"`real-{kind}`", *means, *gains, *blurred, light(blind, noisy)
+
+    def structured(self) -> Rows:
+        yield "gain", "blind", "best `sigma`", "difference", "worst picture's difference"
+        photos = read_folder(self.data / self.photographs, 1, 192)[::12]
+        pictures = [x.astype(float) if x.ndim == 2 else x.mean(2, float) for x in photos]
+        run = partial(denoise, model=self.model)
+        for name, draw in structured.KINDS.items():
+            cases = [draw(x, np.random.default_rng(n)) for n, x in enumerate(pictures)]
+            results = [run(case.noisy, **case.options) for case in cases]
+            blind = np.array([case.gain(x) for case, x in zip(cases, results, strict=True)])
+            ahead = blind - [structured.best_by_hand(case, run) for case in cases]
+            images = [case.noisy for case in cases], results, [case.clean for case in cases]
+            shift = 128 if name.startswith("CT") else 0
+            flat = (
+                [shift + (x[len(x) // 2] if cases[0].options else x) for x in each]
+                for each in images
+            )
+            self.draw(f"structured {name}", *flat)
+            means = f"{blind.mean():.2f}", f"{(blind - ahead).mean():.2f}"
+            yield name, *means, f"{ahead.mean():+.2f}", f"{ahead.min():+.2f}"
 
     def kinds(self) -> Rows:
         yield "noise on Set12", "input", "blind", "kind stated", "worst picture's gain", "light"
@@ -167,6 +195,10 @@ class Bench:
                 )
         self.sheets.mkdir(exist_ok=True)
         sheet.save(self.sheets / f"{title}.png")
+
+
+def blur(image: np.ndarray, width: float) -> np.ndarray:
+    return ndimage.gaussian_filter(image, width, axes=(0, 1))
 
 
 def psnr(results: Pictures, clean: Pictures) -> np.ndarray:

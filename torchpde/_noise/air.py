@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._noise import place_map
@@ -22,14 +23,17 @@ _RAYLEIGH_MEAN, _RAYLEIGH_VARIANCE = math.sqrt(math.pi) / 2, 2 - math.pi / 2
 _FEWEST_PATCHES, _LEAST_SHARE = 5, 0.03
 # The distribution is compared at these multiples of the root mean square.
 _PROBES = (0.1, 0.2, 0.4, 0.7, 1.0, 1.4, 1.8)
-# From this many σ on a patch is subject, and from the second number on, photons would be noisier.
-_SUBJECT, _BRIGHT = 2.5, 6
-# The subject's level over σ. Gaussian noise that passed for air would have 0.66.
-_SUBJECT_LEVEL = (0.8, 1.3)
+# From this many σ on, a patch is subject.
+_SUBJECT = 2.5
+# The subject's noise is at least this many σ. Gaussian noise that passed for air would have 0.66.
+_LEAST_LEVEL = 0.8
+# Speckle varies by half of its mean everywhere. A subject has patches that vary by less than this
+# share of it, or by no more than so many σ.
+_CALM, _NOISE_ALONE = 0.33, 1.15
 # With steps of this many σ between its values, air cannot be told from a few photons.
 _COARSE_STEP = 0.25
-# Within this factor, the levels of the air and of the subject are one.
-_EVEN = 1.2
+# Within this much in logarithms, two levels are one.
+_CLOSE = 0.17
 
 
 class Air(NamedTuple):
@@ -74,35 +78,56 @@ class Air(NamedTuple):
     def sigma(self) -> float:
         return float(self.sigmas.quantile(0.5))
 
-    def read_subject(self, reading: Reading, zero: float, device: str) -> Reading | None:
-        """Read the patches that hold no air, in which the noise is all but Gaussian."""
-        quarters = torch.nn.functional.avg_pool2d(reading.patches - zero, SIZE // 2).flatten(1)
-        is_subject = quarters.amin(1) > _SUBJECT * self.sigma
-        return reading.of_patches(is_subject, device) if is_subject.sum() >= 3 else None
+    def subject_among(self, patches: Tensor, zero: float) -> Tensor:
+        """Mark the patches that hold no air, in which the noise is all but Gaussian."""
+        quarters = F.avg_pool2d(patches - zero, SIZE // 2).flatten(1)
+        return quarters.amin(1) > _SUBJECT * self.sigma
 
-    def surrounds(self, subject: Reading, zero: float) -> bool:
-        """Whether the subject's noise is that of this air."""
-        nlf = subject.nlf
-        distances = torch.cdist(subject.positions, self.positions).amin(1)
-        near = subject.positions[distances <= distances.quantile(0.25)]
-        # The level of a parallel scan rises towards its middle, so the subject's rim is compared.
-        levels = nlf.deviations * place_map.at_points(nlf.place_map, near).median() / self.sigma
-        usual, brightest = math.sqrt(nlf.mean(levels**2)), float(levels[-2:].mean())
-        is_bright = nlf.knots[-2] - zero > _BRIGHT * self.sigma
-        if self.step > _COARSE_STEP * self.sigma and not is_bright:
+    def surrounds(self, patches: Tensor, positions: Tensor, zero: float) -> bool:
+        """Whether the noise in patches of a subject is that of this air."""
+        light = (patches - zero).flatten(1)
+        if len(light) < 3:
             return False
-        return _SUBJECT_LEVEL[0] < usual < _SUBJECT_LEVEL[1] and brightest < 1.3 * min(usual, 1.1)
+        calm = (_CALM * light.mean(1)).clamp(min=_NOISE_ALONE * self.sigma)
+        if (light.std(1) / calm).quantile(0.35) > 1:
+            return False
+        # In a parallel scan, the level rises towards the middle.
+        distances = torch.cdist(positions, self.positions).amin(1)
+        rim = distances <= distances.quantile(0.5)
+        photons = (_RAYLEIGH_VARIANCE * light[rim].mean(1) / self.patches.mean()).sqrt()
+        # The picture only ever adds to a patch's detail.
+        levels = self._levels_in(patches[rim])
+        level, over_photons = (
+            math.log(each.quantile(0.3) + 1e-9) for each in (levels, levels / photons)
+        )
+        is_even = level < _CLOSE and self.step < _COARSE_STEP * self.sigma
+        return level > math.log(_LEAST_LEVEL) and (is_even or over_photons < -_CLOSE)
 
     def level_and_map(self, subject: Reading) -> tuple[float, Tensor | None]:
         """Return σ over the air and the subject together, and its place map."""
-        nlf = subject.nlf
-        within = nlf.sigma * place_map.at_points(nlf.place_map, subject.positions)
-        if within.quantile(0.9) < _EVEN * self.sigma or nlf.place_map is None:
+        within = subject.nlf.sigma * place_map.at_points(subject.nlf.place_map, subject.positions)
+        both = within / self.sigma, self._levels_in(subject.patches)
+        if any(levels.quantile(0.75) < math.exp(_CLOSE) for levels in both):
             return self.sigma, None
         levels = torch.cat([self.sigmas.double(), within])
         sigma = float(levels.square().mean().sqrt())
         positions = torch.cat([self.positions, subject.positions])
         return sigma, place_map.from_points(levels / sigma, positions)
+
+    def _levels_in(self, patches: Tensor) -> Tensor:
+        """The finest detail of each patch of a subject, over what this air's noise would give it.
+
+        The squares in air correlate as the square of the complex noise's correlation.
+        """
+        squares = (self.patches / self.sigmas[:, None]).view(-1, SIZE, SIZE) ** 2 / 2
+        gain = 1.0
+        for axis in (1, 2):
+            alike = 1 - float(squares.diff(dim=axis).square().mean() / squares.var() / 2)
+            gain *= 2 - 2 * math.sqrt(alike) if alike > 0.02 else 2
+        finest = patches[:, 0].diff(dim=1).diff(dim=2).abs().flatten(1)
+        # The mean of the smaller four fifths leaves edges out, and is finer than whole steps.
+        smaller = finest.sort(1).values[:, : 4 * finest.shape[1] // 5]
+        return smaller.mean(1) / (0.56 * math.sqrt(gain) * self.sigma)
 
     def cover(self, spectrum: Tensor) -> Tensor:
         """Raise the subject's (1, 1, SIZE, SIZE) spectrum to the air's, where that is higher.
@@ -125,7 +150,8 @@ def _is_rayleigh(values: Tensor, step: float) -> bool:
     """Compare the distribution of (N, pixels) values, with each patch at its own level."""
     if (values < -1e-3 * values.mean()).float().mean() > 1e-3:
         return False
-    # Rounded values are spread evenly over their step again.
+    # Rounded values are spread evenly over their step again, which is right but for this much.
+    rounding = min(step**2 / float(values.square().mean()) / 4, 0.03)
     golden = torch.arange(values.numel(), dtype=torch.float64).view(values.shape) * 0.618034 % 1
     values = (values + step * (golden - 0.5)).abs()
     values = values / values.square().mean(1, keepdim=True).sqrt()
@@ -135,4 +161,5 @@ def _is_rayleigh(values: Tensor, step: float) -> bool:
     variance = expected * (1 - expected)
     # Patches overlap, and a filter makes neighbours alike, so about one value in eight counts.
     chance = (8 * variance / values.numel()).sqrt()
-    return bool(((seen - expected).abs() < (0.15 * variance).clamp(max=0.01) + 2 * chance).all())
+    allowed = (0.15 * variance).clamp(max=0.01) + 2 * chance + rounding
+    return bool(((seen - expected).abs() < allowed).all())

@@ -166,9 +166,12 @@ def _fit_to_air(reading: Reading, spec: NoiseSpec) -> ChannelFit | None:
     """Return the Rician noise that air proves. It tells the level far more exactly, too."""
     if not (air := Air.find(reading, spec.zero)):
         return None
-    subject = air.read_subject(reading, spec.zero, spec.device)
-    if spec.kind is None and not (subject and air.surrounds(subject, spec.zero)):
+    chosen = air.subject_among(reading.patches, spec.zero)
+    if not (
+        spec.kind or air.surrounds(reading.patches[chosen], reading.positions[chosen], spec.zero)
+    ):
         return None
+    subject = reading.of_patches(chosen, spec.device) if chosen.sum() >= 3 else None
     sigma, factors = air.level_and_map(subject) if subject else (air.sigma, None)
     reading = subject or reading
     spectrum = None if reading.nlf.spectrum is None else air.cover(reading.nlf.spectrum)
