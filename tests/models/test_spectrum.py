@@ -8,6 +8,8 @@ import torch.nn.functional as F
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
+from torchpde._engine.backends.eager import EagerStepper
+from torchpde._engine.problem import Problem
 from torchpde._numerics import spectrum as spectra
 
 MODELS = {
@@ -189,3 +191,54 @@ def test_other_models_refuse_a_spectrum(model):
 def test_a_bad_spectrum_is_refused(spectrum, message):
     with pytest.raises((TypeError, ValueError), match=message):
         small("local")(torch.rand(2, 3, 8, 8), 0.1, spectrum=spectrum)
+
+
+def test_blocks_of_a_large_image_share_the_spectrum(monkeypatch):
+    model, x = small("local"), torch.rand(2, 2, 40, 260)
+    spectrum, sigma = coloured(x), 0.05 + 0.1 * x
+    expected, blocks, within = model(x, sigma, spectrum=spectrum), [], Problem.within
+    monkeypatch.setattr(EagerStepper, "block_pixels", 1000)
+    monkeypatch.setattr(Problem, "within", lambda p, box: blocks.append(box) or within(p, box))
+    with torch.no_grad():
+        torch.testing.assert_close(model(x, sigma, spectrum=spectrum), expected)
+    assert len(blocks) > 1
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_call_reads_no_value_on_another_device(name):
+    model, x = small(name).to("meta"), batch(name, channels=3)
+    u = model(x.to("meta"), x.to("meta"), spectrum=coloured(x).to("meta"))
+    u.sum().backward()
+    assert u.shape == x.shape
+
+
+@pytest.mark.parametrize("channels", [2, 3])
+def test_a_call_compiles_whole(channels):
+    model, x = small("nonlocal"), batch("nonlocal", channels=channels)
+    spectrum = coloured(x)
+    results = []
+    for run in (model, torch.compile(model, backend="aot_eager", fullgraph=True)):
+        u = run(x, 0.1, spectrum=spectrum)
+        weights = (model.colour if channels == 3 else model.grey).parameters()
+        results.append([u, *torch.autograd.grad(u.square().sum(), list(weights))])
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_an_exported_model_takes_any_spectrum(name):
+    model, x = small(name), batch(name, channels=3)
+    exported = torch.export.export(model, (x, 0.1), {"spectrum": coloured(x)}).module()
+    spectrum = coloured(x).flip(-1)
+    torch.testing.assert_close(
+        exported(x, 0.1, spectrum=spectrum), model(x, 0.1, spectrum=spectrum)
+    )
+
+
+def test_a_coefficient_may_still_be_called_spectrum():
+    class Scaled(torchpde.Diffusion):
+        def rate(self, u, f, *, spectrum):
+            return spectrum * self.grid.laplacian(u)
+
+    x = torch.rand(8, 8)
+    torch.testing.assert_close(Scaled(spectrum=1.0)(x, spectrum=0.5), Scaled(spectrum=0.5)(x))

@@ -49,14 +49,8 @@ def patch_covariance(excess: Tensor, *, halved: bool = False) -> Tensor:
     (images, channels, _, *bands), dims = excess.shape, excess.ndim - 3
     width = WIDTHS[dims]
     place = torch.arange(width, device=excess.device)
-    weights = {}
-    for count in bands:
-        if count not in weights:
-            angle = math.pi * _centres(count, excess)
-            waves = torch.cos(place[:, None] * angle * (2 if halved else 1)) / count
-            # The sum of two pixels has the gain 2 + 2·cos, and twice the variance if it is white.
-            weights[count] = waves * (1 + angle.cos()) if halved else waves
-    pairs, distance = _along_axes(excess, weights), (place[:, None] - place).abs().flatten()
+    pairs = _along_axes(excess, [_waves(count, width, halved, excess) for count in bands])
+    distance = (place[:, None] - place).abs().flatten()
     for dim in range(3, excess.ndim):
         pairs = pairs.index_select(dim, distance)
     pairs = pairs.reshape(images, channels, channels, *[width] * (2 * dims))
@@ -80,12 +74,8 @@ def noise_colour(excess: Tensor) -> Tensor:
     They are 0 for white noise. For RGB, eight are of the luminance and four of the chrominance.
     """
     channels, bands = excess.shape[1], excess.shape[3:]
-    group, weights = torch.arange(_GROUPS, device=excess.device)[:, None], {}
-    for count in bands:
-        if count not in weights:
-            members = ((_GROUPS * _centres(count, excess).sqrt()).floor() == group).to(excess.dtype)
-            weights[count] = members / members.sum(1, keepdim=True)
-    pooled, own = _along_axes(excess, weights), [excess[:, c, c] for c in range(channels)]
+    pooled = _along_axes(excess, [_pools(count, excess) for count in bands])
+    own = [excess[:, c, c] for c in range(channels)]
     luminance = pooled.sum((1, 2)) / channels
     picked = [luminance[:, *at] for at in (_IN_A_PLANE if len(bands) == 2 else _IN_A_VOLUME)]
     if channels == 3:
@@ -95,13 +85,29 @@ def noise_colour(excess: Tensor) -> Tensor:
     return ((1 + torch.stack(picked, 1)) / mean).clamp(min=FLOOR).log() / 4
 
 
-def _centres(count: int, like: Tensor) -> Tensor:
-    """Of the bands, as fractions of the highest frequency."""
-    return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
+def _waves(bands: int, lags: int, halved: bool, like: Tensor) -> Tensor:
+    """The matrix from the bands along an axis to the autocovariance."""
+    angle = math.pi * _centres(bands, like)
+    step = 2 if halved else 1
+    waves = torch.cos(torch.arange(0, step * lags, step, device=like.device)[:, None] * angle)
+    # The sum of two pixels has the gain 2 + 2·cos, and twice the variance if it is white.
+    return (waves * (1 + angle.cos()) if halved else waves) / bands
 
 
-def _along_axes(spectrum: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Multiply each axis by the matrix for its number of bands, without TF32 or autocast."""
-    for count in spectrum.shape[3:]:
-        spectrum = (spectrum.movedim(3, -1)[..., None, :] * matrices[count]).sum(-1)
+def _pools(bands: int, like: Tensor) -> Tensor:
+    """The matrix from the bands along an axis to the means of their groups."""
+    group = (_GROUPS * _centres(bands, like).sqrt()).floor()
+    members = (group == torch.arange(_GROUPS, device=like.device)[:, None]).to(like.dtype)
+    return members / members.sum(1, keepdim=True)
+
+
+def _centres(bands: int, like: Tensor) -> Tensor:
+    """As fractions of the highest frequency."""
+    return (torch.arange(bands, dtype=like.dtype, device=like.device) + 0.5) / bands
+
+
+def _along_axes(spectrum: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Multiply each axis of bands by its matrix, in a way that TF32 and autocast leave alone."""
+    for matrix in matrices:
+        spectrum = (spectrum.movedim(3, -1)[..., None, :] * matrix).sum(-1)
     return spectrum

@@ -50,7 +50,7 @@ def noise_levels(sigma: Any, batch: Tensor) -> Tensor:
 def root_mean_square(levels: Tensor, dims: Sequence[int]) -> Tensor:
     """One noise level for many: the one with the same power."""
     return torch.linalg.vector_norm(levels, dim=tuple(dims), keepdim=True) / math.sqrt(
-        math.prod(levels.shape[dim] for dim in dims)
+        math.prod([levels.shape[dim] for dim in dims])
     )
 
 
