@@ -44,7 +44,7 @@ def main() -> None:
     with context.Manager() as manager, context.Pool(min(processes, len(tasks))) as pool:
         for first in range(0, len(tasks), processes):
             some = tasks[first : first + processes]
-            shared = manager.Barrier(len(some)), manager.Lock()
+            shared = args.device, manager.Barrier(len(some)), manager.Lock()
             jobs = [(make, (*task, args.device, args.tiny), *shared) for make, *task in some]
             running = [pool.apply_async(run_contests, job) for job in jobs]
             for (_, *task), result in zip(some, running, strict=True):

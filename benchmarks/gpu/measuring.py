@@ -112,11 +112,13 @@ class Contest:
 
 
 def run_contests(
-    make: Callable[..., list[Contest]], arguments: Any, ready: Any, turn: Any
+    make: Callable[..., list[Contest]], arguments: Any, device: torch.device, ready: Any, turn: Any
 ) -> Figures:
     """In a process of its own. It times nothing until all are `ready`, and it is its `turn`."""
     torch.set_num_threads(1)
     try:
+        if device.type == "cuda":  # Timing, memory and graphs all go by the current device.
+            torch.cuda.set_device(device.index or 0)
         contests = make(*arguments)
         for contest in contests:
             contest.warm_up()
