@@ -15,6 +15,7 @@ from tests.engine.test_triton import DEVICE, _new_backend, needs_a_gpu, pytestma
 from torchpde import LearnedDiffusion, NonlocalDiffusion
 from torchpde._engine.backends.triton.operators import backend
 from torchpde._model import adapted
+from torchpde._numerics.levels import RESTRICT, RestrictInputs
 from torchpde._numerics.operators import Implementation, Operator
 
 NAMES = ("nonlocal-diffusion", "learned-diffusion", "learned-diffusion-fast")
@@ -257,3 +258,19 @@ def test_a_bad_kernel_is_reported_once_and_changes_no_result(monkeypatch):
             assert_close(kernels(x), plain(x))
     assert len(said) == 1
     assert kernels.explain_route(x).startswith("slices, because a kernel's results")
+
+
+def test_each_kind_of_restriction_is_tested_before_use(monkeypatch):
+    from torchpde._engine.backends.triton.operators import resampling
+
+    def wrong_without_repeats(source, fine, kind, to_fine):
+        return resampled(source, fine, kind, to_fine) + (kind == 0)
+
+    resampled = resampling._resampled
+    monkeypatch.setattr(backend, "_tested", set())
+    monkeypatch.setattr(resampling, "_resampled", wrong_without_repeats)
+    backend._register_kernels()
+    accepts, image = RESTRICT.kernels[Implementation.TRITON].accepts, picture(1, 1, 5, 6).to(DEVICE)
+    assert accepts(RestrictInputs(image))
+    with pytest.warns(UserWarning, match="results on .* differ"):
+        assert not accepts(RestrictInputs(image, repeats=0))

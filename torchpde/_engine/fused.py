@@ -20,7 +20,7 @@ from torchpde._graph.gather import is_wide
 from torchpde._graph.node import Unfusable
 from torchpde._graph.program import Program
 from torchpde._graph.trace import Trace
-from torchpde._util.tensors import is_capturing, is_readable, may_be_recomputed
+from torchpde._util.tensors import is_capturing, is_readable
 
 # Seconds for one eager operation: to launch it, and per cell in and out of the cache.
 _LAUNCH, _CACHED_CELL, _UNCACHED_CELL, _CACHE_CELLS = 4e-6, 1.5e-10, 6e-10, 1 << 20
@@ -81,9 +81,9 @@ class FusedBackend(Backend):
             shared = frozenset(i for i, table in maps if table.shape[2] == 1)
             runs[-1] = self._wide_kernel(step, shared, *target), problem.steps
         missing = [k for k, _ in runs if problem.needs_gradients not in k.compiled_for]
-        # A recomputation has to take the route of its forward pass, so neither may wait and see.
-        may_wait = missing and not (was_asked_for or may_be_recomputed())
-        if may_wait and not _pays(runs, self.seconds_to_compile(missing, problem), problem):
+        if missing and not runs[-1][0].rent.should_compile(
+            problem, _seconds_unfused(runs, problem), self.seconds_to_compile(missing, problem)
+        ):
             raise Declined("compiling does not pay yet")
         if missing and is_capturing(x.device):
             late = "its kernels were not ready when the capture of a CUDA graph began"
@@ -115,19 +115,13 @@ class FusedBackend(Backend):
         raise Declined(*kernel.failures[backward])
 
 
-def _pays(runs: list[tuple[Kernel, int]], seconds_to_compile: float, problem: Problem) -> bool:
-    """Whether to compile the missing kernels now, given all kernels and their steps.
-
-    The future is unknown, so this is the rule for renting skis or buying them: stay eager until
-    that has cost as much as compiling. No sequence of jobs then takes over twice its best time.
-    """
+def _seconds_unfused(runs: list[tuple[Kernel, int]], problem: Problem) -> float:
+    """What a call takes on slices, given all its kernels and their steps."""
     cells, backward = problem.data.numel(), problem.needs_gradients
     per_cell = _CACHED_CELL if cells < _CACHE_CELLS else _UNCACHED_CELL
     operation = _LAUNCH + cells * (per_cell if problem.data.is_cpu else _CACHED_CELL / 20)
     operations = sum(len(kernel.program.live) * steps for kernel, steps in runs)
-    main = runs[-1][0]
-    main.seconds_without += operation * operations * problem.repeats * (4 if backward else 1)
-    return main.seconds_without >= seconds_to_compile
+    return operation * operations * problem.repeats * (4 if backward else 1)
 
 
 class FusedStepper(Stepper):

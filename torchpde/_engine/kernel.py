@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchpde._engine.rent import Rent
 from torchpde._graph.program import Program
 
 
@@ -35,7 +36,7 @@ class Kernel(ABC):
     def __init__(self, program: Program):
         self.program = program
         # `FusedBackend` keeps its accounts here.
-        self.seconds_without = 0.0
+        self.rent = Rent()
         self.compiled_for: set[bool] = set()
         self.failures: dict[bool, tuple[str, str | None]] = {}
 

@@ -3,29 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.operators import library, tiles
-from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
+from torchpde._engine.backends.operators.library import Argument, empty_field
 from torchpde._numerics.learned_flux import LEARNED_FLUX, SURE_EDGE, FluxInputs
 from torchpde._numerics.operators import Backward
 
 KERNEL = library.Kernel("flux.cpp", "learned_flux")
 _WEIGHTS = "taps", "gather", "gather_bias", "spread", "spread_bias", "steer", "steer_bias", "stop"
-
-
-def accepts(x: FluxInputs) -> bool:
-    dims, features, responses = x.u.ndim - 2, x.edges.shape[1], _parts(x) * len(x.taps)
-    return library.have_shapes(
-        [
-            *tiles.input_shapes(x.u, x.edges, x.variance, x.taps),
-            (x.relative_variance, tiles.relative_shape(x.relative_variance, x.u, x.taps)),
-            (x.means, (len(x.u), len(x.taps), *x.edges.shape[2:])),
-            (x.gather, (features, responses, *[1] * dims)),
-            (x.spread, (features, features, *[3] * dims)),
-            (x.steer, (responses, features, *[1] * dims)),
-            *((bias, (features,)) for bias in (x.gather_bias, x.spread_bias)),
-            *((row, (responses,)) for row in (x.steer_bias, x.stop)),
-        ]
-    )
 
 
 def forward(x: FluxInputs) -> tuple[Tensor, Tensor]:
@@ -86,4 +71,4 @@ def _matrices(x: FluxInputs) -> list[Tensor]:
     ]
 
 
-library.register(LEARNED_FLUX, accepts, forward, backward)
+library.register(LEARNED_FLUX, forward, backward)

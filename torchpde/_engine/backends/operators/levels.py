@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.operators import library
-from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
+from torchpde._engine.backends.operators.library import Argument, empty_field
 from torchpde._numerics.levels import PROLONG_EDGES, RESTRICT_EDGES, TransferInputs
 from torchpde._numerics.operators import Backward
-from torchpde._numerics.stencil_bank import cells
 
 RESTRICTION = library.Kernel("levels.cpp", "restrict_edges")
 PROLONGATION = library.Kernel("levels.cpp", "prolong_edges")
@@ -22,17 +22,8 @@ class _Transfer(NamedTuple):
     kernel: library.Kernel
     source: str
     target: str
-    weight_shape: Callable[[int, int], tuple[int, ...]]
-    """From the planes of the fine and of the coarse field."""
     matrices: Callable[[Tensor, Tensor], list[Tensor]]
     """Views of the weight and the bias, as `Transfer` has them."""
-
-    def accepts(self, x: TransferInputs) -> bool:
-        (batch, features, *size), coarse_features = x.fine.shape, x.coarse.shape[1]
-        shape = self.weight_shape(features, coarse_features)
-        fields = (x.fine, x.fine.shape), (x.coarse, (batch, coarse_features, *map(cells, size)))
-        weights = (x.weight, shape), (x.bias, shape[:1])
-        return len(size) == 2 and library.have_shapes([*fields, *weights])
 
     def forward(self, x: TransferInputs) -> Tensor:
         result = empty_field(*getattr(x, self.target).shape)
@@ -67,15 +58,13 @@ DOWN = _Transfer(
     RESTRICTION,
     source="fine",
     target="coarse",
-    weight_shape=lambda fine, coarse: (coarse, fine, 2, 2),
     matrices=lambda weight, bias: [weight.movedim(1, 3), bias],
 )
 UP = _Transfer(
     PROLONGATION,
     source="coarse",
     target="fine",
-    weight_shape=lambda fine, coarse: (4 * fine, coarse, 1, 1),
     matrices=lambda weight, bias: [weight[..., 0, 0].T.unflatten(1, (4, -1)), bias.view(4, -1)],
 )
-library.register(RESTRICT_EDGES, DOWN.accepts, DOWN.forward, DOWN.backward)
-library.register(PROLONG_EDGES, UP.accepts, UP.forward, UP.backward)
+library.register(RESTRICT_EDGES, DOWN.forward, DOWN.backward)
+library.register(PROLONG_EDGES, UP.forward, UP.backward)

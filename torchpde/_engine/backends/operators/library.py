@@ -1,7 +1,7 @@
 """Launching a kernel, with fields and weights laid out as its C++ reads them."""
 
 import ctypes
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._engine.backends.cpu import compiler, threads
+from torchpde._engine.backends.operator_inputs import FITS
 from torchpde._engine.backends.operators import pool
 from torchpde._numerics.operators import Implementation, Kernels, Operator
 
@@ -72,27 +73,10 @@ def _source(file: str, backward: bool) -> compiler.Source:
     return compiler.Source(text, contracts=True, flags=("-fstrict-aliasing",))
 
 
-def register(
-    operator: Operator[Any, Any], accepts: Callable[[Any], bool], *passes: Callable[..., Any]
-) -> None:
-    kernels = Kernels(lambda inputs: inputs[0].is_cpu and accepts(inputs), *passes)
+def register(operator: Operator[Any, Any], *passes: Callable[..., Any]) -> None:
+    kernels = Kernels(lambda inputs: inputs[0].is_cpu and FITS[operator](inputs), *passes)
     operator.kernels[Implementation.CPU] = kernels
     operator.kernels[Implementation.CPU_MIXED_PRECISION] = kernels
-
-
-def have_shapes(pairs: Iterable[tuple[Tensor | None, Sequence[int]]]) -> bool:
-    """Whether all tensors are float32, on one device, and of their shapes, which are not empty.
-
-    The kernels trust their sizes, so a step whose parts were exchanged must not reach them.
-    """
-    given = [(tensor, shape) for tensor, shape in pairs if tensor is not None]
-    return len({t.device for t, _ in given}) == 1 and all(
-        t.dtype == torch.float32 and t.shape == shape and 0 not in shape for t, shape in given
-    )
-
-
-def planes_last(field: Tensor | None) -> Tensor | None:
-    return None if field is None else field.movedim(1, -1).contiguous()
 
 
 def empty_field(batch: int, planes: int, *size: int) -> Tensor:

@@ -3,26 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.operators import library, tiles
-from torchpde._engine.backends.operators.library import Argument, empty_field, planes_last
+from torchpde._engine.backends.operators.library import Argument, empty_field
 from torchpde._numerics.nonlocal_means import LONGEST_KEY, NONLOCAL_MEANS, WINDOW, MeansInputs
 from torchpde._numerics.operators import Backward
 
 KERNEL = library.Kernel("nonlocal_means.cpp", "nonlocal_means")
 _WEIGHTS = "taps", "key_taps", "attend", "attend_bias", "share"
-
-
-def accepts(x: MeansInputs) -> bool:
-    keys, features = len(x.key_taps), x.edges.shape[1]
-    shapes = [
-        *tiles.input_shapes(x.u, x.edges, x.variance, x.taps, x.key_taps),
-        (x.relative_variance, tiles.relative_shape(x.relative_variance, x.u, x.key_taps)),
-        (x.f, x.u.shape),
-        (x.attend, (keys, features)),
-        (x.attend_bias, (keys,)),
-        (x.share, (features, features)),
-    ]
-    return x.u.ndim == 4 and 0 <= x.shift < WINDOW and library.have_shapes(shapes)
 
 
 def forward(x: MeansInputs) -> tuple[Tensor, Tensor]:
@@ -66,4 +54,4 @@ def _matrices(x: MeansInputs) -> list[Tensor]:
     return [*banks, x.attend.T, x.attend_bias, x.share.T]
 
 
-library.register(NONLOCAL_MEANS, accepts, forward, backward)
+library.register(NONLOCAL_MEANS, forward, backward)

@@ -52,22 +52,6 @@ def _even_tile(size: Sequence[int]) -> list[int]:
     return [math.ceil(length / count) for length, count in zip(size, counts, strict=True)]
 
 
-def input_shapes(
-    u: Tensor, edges: Tensor, variance: Tensor, *banks: Tensor
-) -> list[tuple[Tensor, Sequence[int]]]:
-    """The shapes that a kernel takes. The variance is one for all stencils, and may be a map."""
-    (batch, channels, *pixels), dims = u.shape, u.ndim - 2
-    size = [cells(side) for side in pixels]
-    is_map = any(side != 1 for side in variance.shape[2:])
-    images = 1 if len(variance) == 1 else batch
-    return [
-        (u, u.shape),
-        (edges, (batch, edges.shape[1], *size)),
-        (variance, (images, 1, *(size if is_map else [1] * dims))),
-        *((taps, (len(taps), channels, *[WIDTHS[dims]] * dims)) for taps in banks),
-    ]
-
-
 def stencil_matrix(taps: Tensor) -> Tensor:
     """A view with a column for each stencil. Its rows go by channel, by cell, and by pixel."""
     blocks = taps.view(*taps.shape[:2], *[taps.shape[-1] // STRIDE, STRIDE] * (taps.ndim - 2))
@@ -80,11 +64,6 @@ def cell_precisions(variance: Tensor, edges: Tensor) -> Tensor:
 
 def variance_gradient(d_precision: Tensor, variance: Tensor) -> Tensor:
     return -d_precision.sum_to_size(variance.shape) / variance / variance
-
-
-def relative_shape(relative: Tensor | None, u: Tensor, taps: Tensor) -> Sequence[int]:
-    """A relative variance has a row for each image, or one for all."""
-    return 1 if relative is None or len(relative) == 1 else len(u), len(taps)
 
 
 def by_image(relative: Tensor | None, u: Tensor) -> Tensor | None:

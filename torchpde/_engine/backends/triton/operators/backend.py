@@ -10,27 +10,26 @@ import torch
 from torch import Tensor
 
 from torchpde._engine.backend import Declined, Stepper
+from torchpde._engine.backends import operator_inputs
 from torchpde._engine.backends.eager import OperatorStepper
-from torchpde._engine.backends.operators import flux as cpu_flux
-from torchpde._engine.backends.operators import levels as cpu_levels
-from torchpde._engine.backends.operators import nonlocal_means as cpu_means
 from torchpde._engine.backends.triton import compiler
 from torchpde._engine.backends.triton.operators.self_test import compare_with_reference
 from torchpde._engine.problem import Problem
+from torchpde._engine.rent import Rent
 from torchpde._engine.self_test import run_self_test
 from torchpde._numerics.learned_flux import LEARNED_FLUX
 from torchpde._numerics.levels import PROLONG, PROLONG_EDGES, RESTRICT, RESTRICT_EDGES
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS
 from torchpde._numerics.operators import Implementation, Kernels, Operator
 from torchpde._util.checks import warn
-from torchpde._util.tensors import is_capturing, is_ordinary, may_be_recomputed, records_gradients
+from torchpde._util.tensors import is_capturing, is_ordinary, records_gradients
 
 # Seconds: to compile an operator, and for its reference in a step, to launch and for each value.
 _COMPILING, _LAUNCHING, _PER_VALUE = 1.5, 5e-4, 5e-10
 # A block holds all planes of its cells, and cells are numbered in 32 bits.
 _MOST_RESPONSES, _MOST_FEATURES, _MOST_VALUES = 128, 64, (1 << 30) - 1
 
-_seconds_without: dict[Hashable, float] = defaultdict(float)
+_rents: dict[Hashable, Rent] = defaultdict(Rent)
 _tested: set[Hashable] = set()
 _failures: list[Declined] = []
 
@@ -49,18 +48,17 @@ def prepare(problem: Problem) -> Stepper:
         raise Declined("Triton has no quick matrix products on a GPU from before Ampere")
     if _failures:
         raise Declined(str(_failures[0]))
-    if problem.backend == "auto" and not (_pays(problem) or may_be_recomputed()):
+    if not _should_compile(problem):
         raise Declined("compiling does not pay yet")
     _register_kernels()
     return TritonStepper(problem)
 
 
-def _pays(problem: Problem) -> bool:
-    """By the rule of `fused._pays`."""
+def _should_compile(problem: Problem) -> bool:
     job = problem.operators, problem.dims, problem.data.shape[1] == 3, problem.needs_gradients
     step = max(_LAUNCHING, _PER_VALUE * problem.data.numel())
-    _seconds_without[job] += problem.steps * step * len(problem.operators) ** 0.5
-    return _seconds_without[job] >= _COMPILING * len(problem.operators)
+    without = problem.steps * step * len(problem.operators) ** 0.5
+    return _rents[job].should_compile(problem, without, _COMPILING * len(problem.operators))
 
 
 @dataclass(frozen=True)
@@ -68,11 +66,10 @@ class _Gate:
     """Lets a call through to kernels that can take it, and that have passed their self-test."""
 
     operator: Operator[Any, Any]
-    has_shapes: Callable[[Any], bool]
     sizes_of: Callable[[Any], Any]
 
     def __call__(self, inputs: Any) -> bool:
-        if _failures or not self.has_shapes(inputs):
+        if _failures or not operator_inputs.FITS[self.operator](inputs):
             return False
         sizes, device = self.sizes_of(inputs), inputs[0].device
         if max(sizes.parts * sizes.stencils, sizes.keys) > _MOST_RESPONSES:
@@ -111,45 +108,15 @@ def _on_device(function: Callable[..., Any]) -> Callable[..., Any]:
 def _register_kernels() -> None:
     from torchpde._engine.backends.triton.operators import flux, levels, nonlocal_means, resampling
 
-    for operator, module, has_shapes, forward, backward in (
-        (LEARNED_FLUX, flux, cpu_flux.accepts, flux.forward, flux.backward),
-        (
-            NONLOCAL_MEANS,
-            nonlocal_means,
-            cpu_means.accepts,
-            nonlocal_means.forward,
-            nonlocal_means.backward,
-        ),
-        (
-            RESTRICT_EDGES,
-            levels,
-            cpu_levels.DOWN.accepts,
-            levels.restrict_edges,
-            levels.restrict_edges_backward,
-        ),
-        (
-            PROLONG_EDGES,
-            levels,
-            cpu_levels.UP.accepts,
-            levels.prolong_edges,
-            levels.prolong_edges_backward,
-        ),
-        (
-            RESTRICT,
-            resampling,
-            resampling.can_restrict,
-            resampling.restrict,
-            resampling.restrict_backward,
-        ),
-        (
-            PROLONG,
-            resampling,
-            resampling.can_prolong,
-            resampling.prolong,
-            resampling.prolong_backward,
-        ),
-    ):
-        gate = _Gate(operator, has_shapes, module.sizes)
+    passes: dict[Operator[Any, Any], tuple[Callable[..., Any], ...]] = {
+        LEARNED_FLUX: (flux.sizes, flux.forward, flux.backward),
+        NONLOCAL_MEANS: (nonlocal_means.sizes, nonlocal_means.forward, nonlocal_means.backward),
+        RESTRICT_EDGES: (levels.sizes, levels.restrict_edges, levels.restrict_edges_backward),
+        PROLONG_EDGES: (levels.sizes, levels.prolong_edges, levels.prolong_edges_backward),
+        RESTRICT: (resampling.sizes, resampling.restrict, resampling.restrict_backward),
+        PROLONG: (resampling.sizes, resampling.prolong, resampling.prolong_backward),
+    }
+    for operator, (sizes, forward, backward) in passes.items():
         operator.kernels[Implementation.TRITON] = Kernels(
-            gate, _on_device(forward), _on_device(backward)
+            _Gate(operator, sizes), _on_device(forward), _on_device(backward)
         )

@@ -6,7 +6,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from torchpde._engine.backends.operators.library import planes_last
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
     WHITE,

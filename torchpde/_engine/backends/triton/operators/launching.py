@@ -107,6 +107,8 @@ class Sizes:
     """How many diffusivities a stencil has."""
     coarse_features: int = 0
     noise: int = WHITE.value
+    kind: int = 0
+    """Of a resampling."""
 
     @property
     def phases(self) -> int:

@@ -6,7 +6,7 @@ The backward passes store what the four fine cells in each give to the gradient 
 import triton.language as tl
 from torch import Tensor
 
-from torchpde._engine.backends.operators.library import planes_last
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.triton.operators import blocks, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
     Cells,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import triton.language as tl
 from torch import Tensor
 
-from torchpde._engine.backends.operators.library import planes_last
+from torchpde._engine.backends.operator_inputs import planes_last
 from torchpde._engine.backends.triton.operators import blocks, stencil_bank, weight_gradients
 from torchpde._engine.backends.triton.operators.launching import (
     WHITE,

@@ -1,9 +1,10 @@
 """`restrict` and `prolong` of images, and their transposes. Each pixel gathers."""
 
+from dataclasses import replace
+
 import triton.language as tl
 from torch import Tensor
 
-from torchpde._engine.backends.operators.library import have_shapes
 from torchpde._engine.backends.triton.operators import blocks
 from torchpde._engine.backends.triton.operators.launching import (
     Cells,
@@ -21,15 +22,8 @@ _SIZES = Sizes(Precision(), dims=2)
 
 
 def sizes(x: RestrictInputs | ProlongInputs) -> Sizes:
-    return _SIZES
-
-
-def can_restrict(x: RestrictInputs) -> bool:
-    return x.image.ndim == 4 and have_shapes([(x.image, x.image.shape)])
-
-
-def can_prolong(x: ProlongInputs) -> bool:
-    return have_shapes([(x.flux, (*x.flux.shape[:2], cells(x.height), cells(x.width)))])
+    """Each kind is a kernel of its own, and so gets its own self-test."""
+    return replace(_SIZES, kind=x.repeats if isinstance(x, RestrictInputs) else _BILINEAR.value)
 
 
 def restrict(x: RestrictInputs) -> Tensor:
