@@ -77,7 +77,7 @@ def ct(picture: np.ndarray, rng: Generator) -> Case:
 
 
 def mri(picture: np.ndarray, rng: Generator, kept: float, g_factor: float) -> Case:
-    """A magnitude image, with a share of k-space `kept` along each axis."""
+    """A magnitude image, with a share of k-space `kept` along each axis. Air is not scored."""
     head, band = _radius(picture) < 0.75, np.abs(np.fft.fftfreq(len(picture))) <= kept / 2
     tissue = head * (50 + 0.6 * picture)
     level = 10 / kept * (1 + (g_factor - 1) * np.exp(-4 * _radius(picture) ** 2))
@@ -85,7 +85,7 @@ def mri(picture: np.ndarray, rng: Generator, kept: float, g_factor: float) -> Ca
         np.abs(np.fft.ifft2(np.fft.fft2(x) * np.outer(band, band)))
         for x in (tissue + level * _complex(rng, picture.shape), tissue)
     )
-    return Case(noisy, clean)
+    return Case(noisy, clean, head)
 
 
 def ultrasound(picture: np.ndarray, rng: Generator) -> Case:

@@ -57,8 +57,9 @@ def denoise(
         as by `estimate_noise`.
     noise : str, noise model or NoiseEstimate, optional
         ``"gaussian"``, ``"poisson"``, ``"rician"``, ``"speckle"`` or ``"impulse"`` names the kind,
-        and switches off every other guess. Its level is measured, unless `sigma` gives that of its
-        Gaussian part. A model from `torchpde.noise` states all numbers, in the image's own units.
+        and switches off every other guess. Its level, its spectrum and its map over place are
+        measured, unless `sigma` gives the level of its Gaussian part.
+        A model from `torchpde.noise` states all numbers, in the image's own units.
         The result of `estimate_noise` denoises a series of images alike.
     channel_axis : int, optional
         The axis of the colours or bands. Arrays of shape ``(H, W, 3)`` and tensors of shape

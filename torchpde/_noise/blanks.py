@@ -39,9 +39,8 @@ def without_ringing(windows: Tensor) -> Tensor:
     if min(windows.shape[2:]) < 4 * _BLOCK:
         return windows
     blocks = windows[:, :1].unfold(2, _BLOCK, _BLOCK).unfold(3, _BLOCK, _BLOCK)
-    # Two diagonals tell a block's range well enough.
-    crossed = torch.cat([blocks.diagonal(0, 4, 5), blocks[..., [0, -1], [-1, 0]]], -1)
-    low, high = crossed.nan_to_num().aminmax(dim=-1)
+    plane = windows[:, :1].nan_to_num()
+    low, high = -F.max_pool2d(-plane, _BLOCK), F.max_pool2d(plane, _BLOCK)
     ranges = high - low
     rounding = 4 * torch.finfo(windows.dtype).eps * high.abs()
     marked = (ranges > 0) & (ranges < rounding.clamp(min=_NOTHING * ranges.max()))
@@ -51,7 +50,7 @@ def without_ringing(windows: Tensor) -> Tensor:
     marked[is_faint] |= torch.maximum(*turns) > 0.8
     if not marked.any():
         return windows
-    marked = F.max_pool2d(marked.float(), 5, 1, 2)
-    if ((marked == 0) & (ranges > 0)).sum() < 16:  # Nothing else is there to be measured.
+    blank = F.max_pool2d(marked.float(), 5, 1, 2) + (ranges == 0)
+    if (blank == 0).sum() < 16:  # Nothing else is there to be measured.
         return windows
-    return windows.masked_fill(F.interpolate(marked, windows.shape[2:]) > 0, torch.nan)
+    return windows.masked_fill(F.interpolate(blank, windows.shape[2:]) > 0, torch.nan)

@@ -188,15 +188,18 @@ class _Fitter:
         """
         if not self._has_colours:
             return None
-        # The level of a nearly clean channel is a rough guess, so the finest detail has a say too.
-        if not (self._look_alike or colours.are_alike([each.sigma for each in self._noises()])):
+        first = self.channel(0).noise
+        if first.kind != "gaussian" and any(
+            wide := [isinstance(n, WideRangeNoise) for n in self._noises()]
+        ):
+            are_alike = all(wide) and colours.are_alike([each.level for each in self._noises()])
+        else:  # The level of a nearly clean channel is a rough guess, so the detail has a say too.
+            are_alike = self._look_alike or colours.are_alike([n.sigma for n in self._noises()])
+        if not are_alike:
             return None
         if self._spec.has_numbers or not any(noise.sigma for noise in self._noises()):
             return [self.channel(c) for c in range(3)]
-        first = self.channel(0).noise
-        if isinstance(first, WideRangeNoise) or all(
-            noise.kind == first.kind != "gaussian" for noise in self._noises()
-        ):
+        if all(noise.kind == first.kind != "gaussian" for noise in self._noises()):
             shared = self._shared_grain()
             return [self.channel(c)._replace(cross_spectra=shared) for c in range(3)]
         return [fitting.fit_colours(self._colours, self._spec)] * 3

@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._noise.channel_noise import WideRangeNoise
@@ -39,11 +40,8 @@ def logarithm_for(patches: Tensor, zero: float, spread: float = 0.0) -> WideRang
         return None
     if spread > _MILD and means.max() < _VERY_WIDE * means.min():
         return None
-    if (light <= 0).float().mean() > 1e-3:  # The logarithm must be straight within that noise.
-        knee = 3 * float(fine[dark & (fine > 0)].quantile(0.1))
-    else:
-        knee = 0.3 * float(light[light > 0].min())
-    unit = 1 / math.asinh(float(light.max()) / knee)
+    knee = _knee(light, fine, means <= means.quantile(0.1), bright)
+    unit = 1 / math.asinh(float(light.abs().max()) / knee)
     sigma = spread * math.sqrt(light.square().mean())
     return WideRangeNoise(sigma, spread, zero, knee, unit, knots=(0, 1), spreads=(spread, spread))
 
@@ -65,6 +63,18 @@ def fit(reading: Reading, zero: float, device: str) -> tuple[WideRangeNoise, Rea
     )
     sigma = noise.deviation_at(reading.patches.double()).square().mean().sqrt()
     return replace(noise, sigma=float(sigma)), logarithmic
+
+
+def _knee(light: Tensor, fine: Tensor, darkest: Tensor, bright: Tensor) -> float:
+    """The light below which a floor of noise rules, or else one below all of it."""
+    around = F.avg_pool2d(light.abs(), 2, 1).clamp(min=1e-300)
+    shares = (light.diff(dim=1).diff(dim=2).abs() / around).flatten(1).median(1).values
+    usual, darkest = shares[bright].quantile(0.3), darkest & (fine > 0)
+    if darkest.any() and usual > 0 and shares[darkest].min() > 2 * usual:
+        return float(fine[darkest].quantile(0.25) / usual)
+    # Values that a floor has taken below zero must not lie decades apart from their neighbours.
+    least = float(light.abs()[light != 0].min())
+    return max(0.3 * least, -float(light.min()))
 
 
 def _is_more_even_than_a_root(nlf: NoiseLevelFunction, unit: float) -> bool:
