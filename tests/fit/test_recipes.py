@@ -46,6 +46,11 @@ RECIPES = {
             "EARLY": (1, (8, 8, 8)),
             "LATE": (1, (10, 10, 10)),
             "THIN_EVERY": 3,
+            "HELD_OUT": 1,
+            "spectral_round.ITERATIONS": 3,
+            "spectral_round.BATCH": 2,
+            "spectral_round.SHARD": 1,
+            "spectral_round.FIRST_VOLUMES": 1,
         },
     ),
     "learned diffusions": (
@@ -94,7 +99,7 @@ def run(folders, tmp_path, monkeypatch):
     def run(name, module, arguments, constants):
         recipe = importlib.import_module(f"training.{module}")
         for constant, value in constants.items():
-            monkeypatch.setattr(recipe, constant, value)
+            monkeypatch.setattr(f"{recipe.__name__}.{constant}", value)
         words = [word.replace("DATA", str(folders)) for word in arguments.split()]
         places = ["--runs", str(tmp_path / name), "--out", str(tmp_path / name / "out")]
         monkeypatch.setattr(sys, "argv", [module, *words, *places])
