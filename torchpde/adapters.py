@@ -16,10 +16,12 @@ from torchvision.transforms import v2
 
 from torchpde._denoise.denoise import Model as _Model
 from torchpde._denoise.denoise import denoise as _denoise
+from torchpde._denoise.prepared_models import NamedModel as _NamedModel
 from torchpde._model import WHITE as _WHITE
 from torchpde._model import Diffusion as _Diffusion
 from torchpde._util.tensors import with_metadata_of as _with_metadata_of
 from torchpde.models._pretrained import LIGHT_MODEL as _LIGHT_MODEL
+from torchpde.models._pretrained import is_name as _is_name
 from torchpde.models._pretrained import resolve as _resolve
 from torchpde.models._variational import Variational as _Variational
 
@@ -46,12 +48,15 @@ class Denoise(v2.Transform):
 
     _transformed_types = (v2._utils.is_pure_tensor, tv_tensors.Image, tv_tensors.Video, Image.Image)
 
+    _is_named = False
+
     def __init__(self, model: _Model = None, **options: Any):
         super().__init__()
         inspect.signature(_denoise).bind(None, None, **options)
         if model is None and options.get("memory_limit"):
             model = _LIGHT_MODEL  # One model has to fit the limit for images of any size.
         self.model, self.options = _resolve(model), options
+        self._is_named = _is_name(model)
 
     def transform(self, item: Any, params: dict[str, Any]) -> Any:
         if isinstance(item, Image.Image):
@@ -59,8 +64,12 @@ class Denoise(v2.Transform):
         if item.ndim < 2:
             return item  # A plain tensor of labels.
         options: dict[str, Any] = {**self._axes(item), **self.options}
-        result = _denoise(item.as_subclass(Tensor), self.model, **options)
+        result = self._denoise(item.as_subclass(Tensor), options)
         return _with_metadata_of(item, result)
+
+    def _denoise(self, image: Any, options: dict[str, Any]) -> Any:
+        model: Any = _NamedModel(self.model) if self._is_named else self.model
+        return _denoise(image, model, **options)
 
     def _axes(self, item: Tensor) -> dict[str, Any]:
         """Channels come before the spatial axes, but in a video after its frames."""
@@ -76,7 +85,7 @@ class Denoise(v2.Transform):
         axes: dict[str, Any] = (
             {"channel_axis": -1, "alpha": bands[-1] == "A"} if len(bands) > 1 else {}
         )
-        result = _denoise(np.asarray(picture), self.model, **(axes | self.options))
+        result = self._denoise(np.asarray(picture), axes | self.options)
         return Image.frombytes(picture.mode, picture.size, result.tobytes())
 
 

@@ -60,7 +60,8 @@ def run(args: argparse.Namespace) -> int:
         if model is None:
             result, scores = noisy, pair.score_noisy()
         else:
-            result, _, scores = pair.score(Denoiser(model=model, device=args.device))
+            denoiser = Denoiser(model=model, has_safeguards=not args.classic, device=args.device)
+            result, _, scores = pair.score(denoiser)
         tiles[f"{name}  {scores['psnr']:.2f} dB"] = result
         rows.append(
             {

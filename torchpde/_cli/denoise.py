@@ -9,7 +9,7 @@ from torchpde._cli.folders.file_denoiser import FileDenoiser
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._denoise.values import float_dtype
 from torchpde._files.formats import SUFFIXES
-from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, resolve
+from torchpde.models._pretrained import DEFAULT_MODEL, LIGHT_MODEL, VOLUME_MODEL, is_name, resolve
 from torchpde.noise import parse_kind_or_model
 
 
@@ -88,6 +88,7 @@ def _denoiser(args: argparse.Namespace) -> FileDenoiser:
     denoiser = Denoiser(
         model=None if args.model is None else next(iter(models.values())),
         load_default=models.__getitem__,
+        has_safeguards=is_name(args.model) and not args.classic,
         noise=args.noise and parse_kind_or_model(args.noise),
         sigma=args.sigma,
         strength=args.strength,

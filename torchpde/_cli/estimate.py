@@ -18,7 +18,7 @@ from torchpde._files import Picture, write
 from torchpde._files.listing import is_image_folder, scan
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.messages import describe_for, printable, say_error
-from torchpde.models._pretrained import resolve
+from torchpde.models._pretrained import is_name, resolve
 from torchpde.noise import parse_kind_or_model
 
 _STRENGTHS = (0.5, 1, 1.5, 2)
@@ -91,7 +91,12 @@ def _preview(crop: InputImage, found: NoiseEstimate, args: argparse.Namespace) -
         return planes[: 3 if layout.channels == 3 else 1].astype(np.float64)
 
     model = resolve(args.model, classic=args.classic)
-    denoiser = Denoiser(model=model, noise=found, dtype=np.dtype(np.float64))
+    denoiser = Denoiser(
+        model=model,
+        has_safeguards=is_name(args.model) and not args.classic,
+        noise=found,
+        dtype=np.dtype(np.float64),
+    )
     results = [shown(replace(denoiser, strength=s)([crop])[0].values) for s in _STRENGTHS]
     noisy = shown(crop.picture.data)
     if not np.isfinite(noisy).any():

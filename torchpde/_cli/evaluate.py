@@ -19,7 +19,7 @@ from torchpde._cli.scoring import ImagePair, Images
 from torchpde._denoise.denoiser import Denoiser
 from torchpde._fit.training_folders import matched_paths
 from torchpde._util.atomic import atomic_path
-from torchpde.models._pretrained import resolve
+from torchpde.models._pretrained import is_name, resolve
 
 _LABELS = ("noise", "model", "image")
 _FORMATS = {
@@ -85,7 +85,12 @@ def run(args: argparse.Namespace) -> int:
     noises = _noises(args)
     model_of = cache(partial(resolve, classic=args.classic))
     denoisers = {
-        name: Denoiser(model=name and model_of(name), load_default=model_of, device=args.device)
+        name: Denoiser(
+            model=name and model_of(name),
+            load_default=model_of,
+            has_safeguards=is_name(name) and not args.classic,
+            device=args.device,
+        )
         for name in args.model or [None]
     }
     paths, problems = matched_paths(args.noisy, args.clean)

@@ -11,12 +11,13 @@ from torch import Tensor
 from torchpde._denoise.containers import open_image, pixels_of
 from torchpde._denoise.denoiser import Denoiser, device_for
 from torchpde._denoise.estimate import NoiseEstimate
-from torchpde._denoise.prepared_models import shared_model
+from torchpde._denoise.prepared_models import NamedModel, shared_model
 from torchpde._denoise.report import warnings_of
 from torchpde._denoise.values import float_dtype
 from torchpde._files import Picture, missing, results
 from torchpde._model import Diffusion
 from torchpde._util.checks import parse_bytes, positive_number, warn
+from torchpde.models._pretrained import is_name
 from torchpde.noise import Noise
 
 Image = TypeVar("Image")
@@ -50,7 +51,9 @@ def denoise(
         spacing and missing values needs no options for them.
     model : str, path or Diffusion, optional
         A name such as ``"perona-malik"``, a saved file or an instance. The default is
-        ``"nonlocal-diffusion"``, and for volumes ``"learned-diffusion-3d"``.
+        ``"nonlocal-diffusion"``, and for volumes ``"learned-diffusion-3d"``. With a name or the
+        default, what cannot have been noise is put back, the result stays within the input's
+        range, and bands with much in common help each other. A file or an instance runs as it is.
     sigma : float or array, optional
         The deviation of the noise, in the image's own units: a number, one for each image of a
         stack or else for each channel, or a map. By default the noise of each image is measured,
@@ -124,6 +127,9 @@ def denoise(
     >>> bool(np.std(result - clean) < 0.05)
     True
     """
+    has_safeguards = is_name(model) or isinstance(model, NamedModel)
+    if isinstance(model, NamedModel):
+        model = model.instance
     chosen = None if model is None else shared_model(model)
     opened, rebuild = open_image(
         image, channel_axis=channel_axis, spatial_dims=spatial_dims, spacing=spacing, alpha=alpha,
@@ -132,6 +138,7 @@ def denoise(
     picture, levels = opened.picture, pixels_of(sigma, like=image)
     denoiser = Denoiser(
         model=chosen,
+        has_safeguards=has_safeguards,
         noise=noise,
         sigma=levels.data if isinstance(levels, Picture) else levels,
         data_range=None if data_range is None else positive_number("data_range", data_range),

@@ -19,7 +19,7 @@ from torchpde._denoise.input_image import InputImage
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.lazy import denoise_lazily
 from torchpde._denoise.memory import denoise_in_tiles
-from torchpde._denoise.pipeline import Pipeline, Tile
+from torchpde._denoise.pipeline import Index, Pipeline, Tile
 from torchpde._denoise.prepared_models import prepare, shared_model
 from torchpde._denoise.report import ImageReport
 from torchpde._denoise.values import is_lazy
@@ -58,6 +58,8 @@ class Denoiser:
     """The user's choices, as `denoise` describes them. Levels are in each picture's real units."""
 
     model: Diffusion | None = None
+    #: As for a model that was given by its name. Then related bands also help each other.
+    has_safeguards: bool = False
     noise: Any = None
     sigma: Any = None
     data_range: float | None = None
@@ -149,8 +151,14 @@ class Denoiser:
         pipeline = Pipeline(
             model, layout, noise, self.data_range, float(self.strength), allows_nan,
             dtype if self.dtype is None else self.dtype, rounds, self.device, self.memory_limit,
+            self.has_safeguards, self._band_axis(given, model),
         )  # fmt: skip
         return _Setup(pipeline, sigma, default and default.name, tuple(notes), [])
+
+    def _band_axis(self, layout: Layout, model: Diffusion) -> int | None:
+        """Colours, and channels that share their edges, go to the model together as they are."""
+        has_bands = layout.channels > 1 and not (layout.is_rgb or model.shared_edges)
+        return layout.channel_axis if has_bands and self.has_safeguards else None
 
     def _layout_for_model(self, layout: Layout) -> Layout:
         if self.shared_edges:
@@ -170,15 +178,18 @@ def _start(setup: _Setup, array: Any, warn: Callable[[str], None]) -> tuple[Any,
         return denoise_lazily(pipeline, array, setup.sigma, warn), []
     result = _empty_result(array, pipeline)
     source, target = layout.arrange(array, with_alpha=True), layout.arrange(result)
-    whole, tiles = tuple(slice(0, length) for length in layout.space), []
-    for index in np.ndindex(layout.stack):
-        sigma = noise_arguments.sigma_of_image(setup.sigma, index)
-        read = partial(sampling.take, source[index])
-        statistics = pipeline.measure(
-            read(pipeline.sample.indices), read, sigma, str(pipeline.device)
-        )
-        tiles.append(Tile(source[index], whole, target[index], statistics, sigma))
-    return result, tiles
+    sigma_of, device = partial(noise_arguments.sigma_of_image, setup.sigma), str(pipeline.device)
+
+    def take(index: Index) -> np.ndarray:
+        return pipeline.sample.take(source[index])
+
+    found = {
+        i: pipeline.measure(take(i), partial(sampling.take, source[i]), sigma_of(i), device)
+        for i in np.ndindex(layout.stack)
+    }
+    found = pipeline.with_bands(found, take, device)
+    whole = tuple(slice(0, length) for length in layout.space)
+    return result, [Tile(source[i], whole, target[i], found[i], sigma_of(i)) for i in found]
 
 
 def _empty_result(array: Array, pipeline: Pipeline) -> Any:

@@ -144,10 +144,11 @@ def _measure(
         values = read([chosen.get(axis, np.arange(n)) for axis, n in enumerate(taken.shape)])
         return layout.arrange(values, with_alpha=True)[(0,) * len(index)]
 
-    return {
+    found = {
         i: pipeline.measure(images[i], read and partial(read_image, i), sigma_of_image(sigma, i))
         for i in np.ndindex(images.shape[: len(layout.stack)])
     }
+    return pipeline.with_bands(found, images.__getitem__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -345,8 +346,9 @@ def _halos(pipeline: Pipeline, array: Any) -> list[int]:
 def _blocks(pipeline: Pipeline, array: Any, halos: Sequence[int]) -> list[tuple[int, ...]]:
     """Join the channels, and chunks that are so small that their halo would be most of the work."""
     blocks = [tuple(size for size in sizes if size) for sizes in array.chunks]
-    if pipeline.layout.channel_axis is not None:
-        blocks[pipeline.layout.channel_axis] = (array.shape[pipeline.layout.channel_axis],)
+    for joined in (pipeline.layout.channel_axis, pipeline.band_axis):
+        if joined is not None:
+            blocks[joined] = (array.shape[joined],)
     while 2 * math.prod(map(max, blocks)) * array.dtype.itemsize <= _LARGEST_BLOCK:
         thin = [
             (max(sizes) / halo, axis)

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchpde._denoise.bands import Bands
 from torchpde._denoise.device_array import Array
 from torchpde._denoise.memory_need import bytes_per_pixel, gpu_pixels, need_of
 from torchpde._denoise.pipeline import Finish, Pipeline, Tile, widest_halo
+from torchpde._denoise.safeguards import REACH
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
 from torchpde._model import Diffusion, halo, maps_of, on_tile
@@ -39,9 +41,32 @@ def denoise_in_tiles(
     pipeline: Pipeline, regions: Sequence[Tile], usual_values: int = _USUAL_VALUES
 ) -> None:
     """Denoise regions of one shape and region, with smaller tiles whenever memory runs out."""
+    cubes: dict[Bands | None, list[Tile]] = {}
+    for region in regions:
+        cubes.setdefault(region.statistics.bands, []).append(region)
+    for bands, group in cubes.items():
+        if bands is None or _fits_together(pipeline, group):
+            _denoise(pipeline, group, usual_values)
+            continue
+        apart = [replace(each, statistics=replace(each.statistics, bands=None)) for each in group]
+        _denoise(pipeline, apart, usual_values)
+        for region in group:
+            region.totals.kept_apart = True
+
+
+def _fits_together(pipeline: Pipeline, cube: Sequence[Tile]) -> bool:
+    if (limit := pipeline.memory_limit) is None:
+        return True
+    pixels = limit / need_of(pipeline, cube, limit)
+    return _sizer(pipeline, cube[0])(_plan(pipeline, cube, pixels)) <= pixels
+
+
+def _denoise(pipeline: Pipeline, regions: Sequence[Tile], usual_values: int) -> None:
+    """The regions are separate images, or else the bands of one cube, which run in one batch."""
     limit, size = pipeline.memory_limit, _sizer(pipeline, regions[0])
+    bands = regions[0].statistics.bands
     if limit is None and pipeline.device.type == "cpu":
-        pixels = usual_values / pipeline.layout.channels
+        pixels = usual_values / (bands.count if bands else pipeline.layout.channels)
         plan = _plan(pipeline, regions, pixels, _MOST_WORK)
     elif limit is None:
         pixels, most_pixels = gpu_pixels(pipeline, regions)
@@ -62,7 +87,7 @@ def denoise_in_tiles(
         most = min(pixels, _CPU_BATCH_PIXELS) if pipeline.device.type == "cpu" else pixels
         together = min(max(int(most // size(plan)), 1), len(regions) * math.prod(plan.counts))
         try:
-            _run(pipeline, regions, plan, together)
+            _run(pipeline, regions, plan, len(regions) if bands else together)
             return
         except (RuntimeError, MemoryError) as error:
             if not _is_out_of_memory(error):
@@ -71,7 +96,7 @@ def denoise_in_tiles(
             torch.cuda.empty_cache()  # or cuBLAS and cuDNN would find no more than before
         for whole in regions:
             whole.totals.clear()
-        failed = size(plan) * together
+        failed = size(plan) * (1 if bands else together)
         pixels = failed / 2
         plan = _plan(pipeline, regions, pixels)
         if size(plan) >= failed:
@@ -100,7 +125,7 @@ def work_within(
 
     It counts the model's overlap in float32, or `at_worst` that for any noise and any type.
     """
-    itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model))
+    itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model) + REACH)
     pixels = limit / bytes_per_pixel(model, channels, itemsize)
     whole, halos = tuple(slice(0, n) for n in shape), [overlap] * len(shape)
     plans = tiling.tilings(whole, halos, model.alignment, shape)

@@ -20,6 +20,8 @@ _SMALL_JOB = 2e8
 _PROBE_SIDE, _MOST_PROBES = {2: 1024, 3: 128}, 16
 # The share of a network's `bytes_per_pixel` that its kernels need, for colour and for grey.
 _FUSED_COLOUR, _FUSED_GREY = 0.42, 0.33
+# The copies of a cube that its components and their safeguards take, in torch's operations.
+_BAND_COPIES = 28
 
 
 def gpu_pixels(pipeline: Pipeline, regions: Sequence[Tile]) -> tuple[float, float]:
@@ -48,10 +50,14 @@ def _free_memory(device: torch.device) -> int | None:
 def need_of(pipeline: Pipeline, regions: Sequence[Tile], budget: float) -> int:
     """The bytes for each pixel of a tile: on any route, unless the job then exceeds the budget."""
     model, source = pipeline.model, regions[0].source
-    need = partial(bytes_per_pixel, model, source.shape[0], source.dtype.itemsize)
-    if pipeline.device.type == "cpu" or need() * _pixels(regions) < budget or maps_of(model):
-        return need()
-    return need(fused=_gets_kernels(pipeline, regions))
+    channels, itemsize, held = source.shape[0], source.dtype.itemsize, 0
+    if bands := regions[0].statistics.bands:  # All of them are held, while one component runs.
+        channels, held = 1, _BAND_COPIES * bands.count * max(itemsize, 4)
+    need = partial(bytes_per_pixel, model, channels, itemsize)
+    is_small = (held + need()) * _pixels(regions) < budget
+    if pipeline.device.type == "cpu" or is_small or maps_of(model):
+        return held + need()
+    return held + need(fused=_gets_kernels(pipeline, regions))
 
 
 def _gets_kernels(pipeline: Pipeline, regions: Sequence[Tile]) -> bool:
@@ -71,7 +77,8 @@ def _gets_kernels(pipeline: Pipeline, regions: Sequence[Tile]) -> bool:
 
 
 def _pixels(regions: Sequence[Tile]) -> int:
-    return len(regions) * math.prod(regions[0].source.shape[1:])
+    images = 1 if regions[0].statistics.bands else len(regions)
+    return images * math.prod(regions[0].source.shape[1:])
 
 
 def bytes_per_pixel(model: Diffusion, channels: int, itemsize: int, *, fused: bool = False) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise import safeguards
+from torchpde._denoise.bands import Bands, thinned
 from torchpde._denoise.device_array import Array, DeviceArray, to_host, torch_dtype
 from torchpde._denoise.layout import Layout
 from torchpde._denoise.noise_arguments import rms_over_space
@@ -18,14 +20,26 @@ from torchpde._denoise.writing import Stages, Totals, write
 from torchpde._engine.tiling import Box
 from torchpde._model import Diffusion, halo
 from torchpde._noise import impulses, place_map
-from torchpde._noise.neighbours import FLAT_REACH, fill_holes, flat_areas
-from torchpde._noise.noise_model import NoiseModel, NoisyBatch, farthest_reach, remove_noise
+from torchpde._noise.channel_noise import RicianNoise
+from torchpde._noise.neighbours import FLAT_REACH, extremes, fill_holes, flat_areas
+from torchpde._noise.noise_model import (
+    NoiseModel,
+    NoisyBatch,
+    RunModel,
+    farthest_reach,
+    remove_noise,
+)
 from torchpde._noise.sampling import Read, Sample
 from torchpde._noise.specification import NoiseSpec
 from torchpde._util.tensors import is_readable
 
 _FILL_DEPTH = 8
 _LOST_LIGHT = 0.02
+# Small components of a cube run together, up to so many pixels.
+_BATCH_PIXELS = 2**19
+
+Index = tuple[int, ...]
+StackStatistics = dict[Index, ImageStatistics]
 
 Finish = Callable[[], None]
 """Waits for work that a device was given, and does what is left for the host."""
@@ -70,6 +84,9 @@ class Pipeline:
     rounds: bool
     device: torch.device
     memory_limit: int | None
+    has_safeguards: bool = False
+    #: The axis of bands that may help each other. It is that of the channels, or one of the stack.
+    band_axis: int | None = None
 
     @property
     def sample(self) -> Sample:
@@ -107,7 +124,38 @@ class Pipeline:
         largest = abs(found.scale.black) + found.scale.range
         if self.dtype == np.float32 != taken.dtype and largest > float(np.finfo(np.float32).max):
             raise ValueError(f"values of {largest:g} do not fit float32: leave dtype out")
-        return found
+        if not self.has_safeguards:
+            return found
+        ends = [extremes(plane) for plane in self._normalised(taken, found)]
+        for c, channel in enumerate(found.noise.best):
+            if isinstance(channel, RicianNoise):  # All of its air may be too bright.
+                ends[c] = min(ends[c][0], channel.zero), ends[c][1]
+        return replace(found, extremes=tuple(ends))
+
+    def with_bands(
+        self, found: StackStatistics, take: Callable[[Index], np.ndarray], device: str = "cpu"
+    ) -> StackStatistics:
+        """Add what each cube's bands have in common. `take` gives the sample of an image."""
+        if self.band_axis is None:
+            return found
+        cubes: dict[Index, list[Index]] = {}
+        for index in found:
+            place = zip(index, self.layout.stack_axes, strict=True)
+            cube = tuple(i for i, axis in place if axis != self.band_axis)
+            cubes.setdefault(cube, []).append(index)
+        linked, device = {}, "cpu" if self.device.type == "mps" else device
+        for indices in cubes.values():
+            count = len(indices) * self.layout.channels
+            samples = (self.sample.placed(self._normalised(take(i), found[i])) for i in indices)
+            bands = Bands.of(
+                [thinned(windows, count) for windows in samples],
+                [found[index].noise for index in indices],
+                self.model,
+                device,
+                is_blind=not (isinstance(self.noise, NoiseSpec) and self.noise.has_numbers),
+            )
+            linked |= {index: replace(found[index], bands=bands) for index in indices}
+        return linked
 
     def halos(self, tiles: Sequence[Tile] | None) -> list[int]:
         """Return the overlap that tiles need along each axis, or raise why none will do.
@@ -115,6 +163,9 @@ class Pipeline:
         Without tiles, it is enough for any image.
         """
         overlap = halo(self.model) + (_FILL_DEPTH if self._may_have_holes(tiles) else 0)
+        if self.has_safeguards:
+            has_bands = tiles is None or tiles[0].statistics.bands is not None
+            overlap += safeguards.REACH * (2 if has_bands and self.band_axis is not None else 1)
         if not (isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma):
             reach = farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
             overlap = max(overlap + reach, FLAT_REACH)
@@ -123,15 +174,24 @@ class Pipeline:
 
     @torch.no_grad()
     def run(self, tiles: Sequence[Tile]) -> list[Finish]:
-        """Start to denoise tiles of one shape as a batch.
+        """Start to denoise tiles of one shape as a batch, or those of all the bands of a cube.
 
         Their targets and totals are complete once all of the returned functions have been called.
         """
         place, waiting = self._place(tiles), list[Finish]()
         sources = [upload(as_tensor(tile.source), place) for tile in tiles]
         originals = normalise(sources, [tile.statistics for tile in tiles], self.layout.channels)
-        batches = list(map(self._repair, tiles, originals, _have_holes(tiles, originals)))
-        results = remove_noise(partial(self._run_model, waiting), batches, self.strength)
+        have_holes = _have_holes(tiles, originals)
+        batches = list(map(self._repair, tiles, originals, have_holes))
+        run_model: RunModel = partial(self._run_model, waiting)
+        if self.has_safeguards:
+            run_model = safeguards.Safeguard.around(self.model, run_model)
+        if bands := tiles[0].statistics.bands:
+            missing = self._batch(torch.cat(originals).isnan()) if any(have_holes) else None
+            at_once = 1 if self.memory_limit else max(_BATCH_PIXELS // originals[0][0].numel(), 1)
+            results = bands.remove_noise(run_model, batches, missing, self.strength, at_once)
+        else:
+            results = remove_noise(run_model, batches, self.strength)
         for tile, *stages in zip(tiles, sources, originals, batches, results, strict=True):
             waiting += self._write(tile, *stages)  # type: ignore[arg-type]
         return waiting
@@ -153,6 +213,9 @@ class Pipeline:
             if abs(totals.rounded_away[group].sum()) > _LOST_LIGHT * light:
                 return True
         return False
+
+    def _normalised(self, taken: np.ndarray, statistics: ImageStatistics) -> Tensor:
+        return normalise([as_tensor(taken)], [statistics], self.layout.channels)[0]
 
     def _place(self, tiles: Sequence[Tile]) -> torch.device:
         """Where the work around the model is done: on its device, unless that lacks float64."""
@@ -213,6 +276,8 @@ class Pipeline:
     def _write(
         self, tile: Tile, source: Tensor, original: Tensor, batch: NoisyBatch, result: Tensor
     ) -> list[Finish]:
+        if self.has_safeguards:
+            result = safeguards.keep_in_range(batch.values, result, tile.statistics.extremes)
         if batch.noise.spares_flat_areas:
             is_flat = flat_areas(self._batch(original), self.model.spatial_dims)
             if not is_readable(is_flat) or is_flat.any():
@@ -263,8 +328,8 @@ def run_at_white(
 
 
 def widest_halo(model: Diffusion) -> int:
-    """The overlap that is enough for any noise, and for missing values."""
-    return halo(model) + _FILL_DEPTH + farthest_reach(model)
+    """The overlap that is enough for any noise, for missing values, and for the safeguards."""
+    return halo(model) + _FILL_DEPTH + 2 * safeguards.REACH + farthest_reach(model)
 
 
 def _have_holes(tiles: Sequence[Tile], originals: Sequence[Tensor]) -> list[bool]:

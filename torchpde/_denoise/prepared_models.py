@@ -6,6 +6,7 @@ ones are kept, where no user can change them.
 
 import os
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -14,6 +15,12 @@ from torchpde._model import Diffusion, adapted
 from torchpde.models._pretrained import resolve, shipped_names
 
 _shipped: dict[str, Diffusion] = {}
+
+
+class NamedModel(NamedTuple):
+    """An instance that was made from a name, which `denoise` is to treat as it would the name."""
+
+    instance: Diffusion
 
 
 def shared_model(model: str | os.PathLike[str] | Diffusion) -> Diffusion:

@@ -30,6 +30,11 @@ REPLACED = Message(
     "pixels that look like salt and pepper were replaced: to keep them, pass ",
     Option("noise", "gaussian"),
 )
+APART = Message(
+    "the bands would help each other, but were denoised one by one, since they do not fit ",
+    Option("memory_limit"),
+    " together: raise it",
+)
 
 # No model removes more noise than there is. The margin is for the bias that an inverse removes.
 _TOO_MUCH = 1.55
@@ -56,6 +61,7 @@ class ImageReport:
             PICTURE: removed > _INVISIBLE and _exceeds_the_noise(removed, pipeline, tile),
             UNSURE: pipeline.is_blind and found.unsure,
             REPLACED: totals.replaced and pipeline.given_kind is None,
+            APART: totals.kept_apart,
         }
         raised = tuple(warning for warning, holds in warnings.items() if holds)
         return cls(found, removed * tile.statistics.scale.range, totals.replaced, raised)

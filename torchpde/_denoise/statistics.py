@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._denoise.bands import Bands
 from torchpde._denoise.device_array import extremes_of
 from torchpde._denoise.fill_values import FillValues, find_fill_values
 from torchpde._denoise.layout import Layout
@@ -41,6 +42,10 @@ class ImageStatistics:
     fill_values: FillValues = field(default_factory=FillValues)
     #: A quick, rough level of its noise, whatever the user has said.
     rough_sigma: float = 0.0
+    #: For the safeguards: the lowest and the highest normalised value of each channel's sample.
+    extremes: tuple[tuple[float, float], ...] = ()
+    #: If its bands, or it and the other bands of its cube, are denoised together.
+    bands: Bands | None = None
 
     @classmethod
     def of(

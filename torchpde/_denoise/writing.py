@@ -27,6 +27,8 @@ class Totals:
     #: For each channel of a result in integers: its light, and how much of that rounding lost.
     light: np.ndarray = field(default_factory=lambda: np.zeros(1))
     rounded_away: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    #: Whether related bands ran one by one, since they did not fit the memory limit together.
+    kept_apart: bool = False
 
     def clear(self) -> None:
         vars(self).update(vars(Totals()))

@@ -101,7 +101,7 @@ def resolve(
             f"not {model!r}"
         )
     shipped = shipped_names()
-    if isinstance(model, str) and model in {*MODELS, *shipped}:
+    if isinstance(model, str) and is_name(model):
         if classic and is_network(model):
             raise ValueError(f"{model} has no classic form: name a model such as perona-malik")
         return pretrained(model) if model in shipped and not classic else MODELS[model]()
@@ -111,6 +111,11 @@ def resolve(
     if classic:
         raise ValueError(f"classic goes with a model's name, not with the file {path}")
     return load(path)
+
+
+def is_name(model: object) -> bool:
+    """Whether `resolve` takes it for a built-in model, and not for a file or an instance."""
+    return model is None or (isinstance(model, str) and model in {*MODELS, *shipped_names()})
 
 
 def _unknown(name: str, names: list[str]) -> ValueError:
