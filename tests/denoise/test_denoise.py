@@ -202,7 +202,7 @@ def test_images_of_a_stack_or_a_list_are_each_as_alone(model, sigma):
     stack = denoise(np.stack(images), model, sigma=sigma, spatial_dims=2)
     assert_allclose(stack, alone, atol=2e-4)
     if sigma is None:
-        denoiser = Denoiser(model=model and torchpde.pretrained(model))
+        denoiser = Denoiser(model=model and torchpde.pretrained(model), has_safeguards=True)
         *listed, other = denoiser([open_image(image)[0] for image in (*images, SMALL)])
         assert_allclose([result.values for result in listed], alone, atol=2e-4)
         assert_allclose(other.values, denoise(SMALL, model), atol=1e-5)

@@ -14,7 +14,6 @@ from torchpde._denoise.bands import Bands
 from torchpde._denoise.device_array import Array
 from torchpde._denoise.memory_need import bytes_per_pixel, gpu_pixels, need_of
 from torchpde._denoise.pipeline import Finish, Pipeline, Tile, widest_halo
-from torchpde._denoise.safeguards import REACH
 from torchpde._engine import tiling
 from torchpde._engine.tiling import Box, Tiling
 from torchpde._model import Diffusion, halo, maps_of, on_tile
@@ -125,7 +124,7 @@ def work_within(
 
     It counts the model's overlap in float32, or `at_worst` that for any noise and any type.
     """
-    itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model) + REACH)
+    itemsize, overlap = (8, widest_halo(model)) if at_worst else (4, halo(model))
     pixels = limit / bytes_per_pixel(model, channels, itemsize)
     whole, halos = tuple(slice(0, n) for n in shape), [overlap] * len(shape)
     plans = tiling.tilings(whole, halos, model.alignment, shape)

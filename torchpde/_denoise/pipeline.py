@@ -164,8 +164,8 @@ class Pipeline:
         """
         overlap = halo(self.model) + (_FILL_DEPTH if self._may_have_holes(tiles) else 0)
         if self.has_safeguards:
-            has_bands = tiles is None or tiles[0].statistics.bands is not None
-            overlap += safeguards.REACH * (2 if has_bands and self.band_axis is not None else 1)
+            bands = self.band_axis if tiles is None else tiles[0].statistics.bands
+            overlap += safeguards.overlap(self.model, has_bands=bands is not None)
         if not (isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma):
             reach = farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
             overlap = max(overlap + reach, FLAT_REACH)
@@ -328,8 +328,8 @@ def run_at_white(
 
 
 def widest_halo(model: Diffusion) -> int:
-    """The overlap that is enough for any noise, for missing values, and for the safeguards."""
-    return halo(model) + _FILL_DEPTH + 2 * safeguards.REACH + farthest_reach(model)
+    """The overlap that is enough for any noise, and for missing values."""
+    return halo(model) + _FILL_DEPTH + farthest_reach(model)
 
 
 def _have_holes(tiles: Sequence[Tile], originals: Sequence[Tensor]) -> list[bool]:

@@ -21,9 +21,7 @@ from torchpde._numerics.grid import Grid, total
 from torchpde._util.tensors import is_readable, on_device
 from torchpde.models.learned_diffusion import LearnedDiffusion
 
-#: How far the safeguards look, in pixels.
-REACH = 8
-
+_REACH = 8
 _BINOMIAL = {-1: 0.25, 0: 0.5, 1: 0.25}
 _WIDE_BINOMIAL = {2 * offset: weight for offset, weight in _BINOMIAL.items()}
 # The blurs of two matched filters, for spots with deviations of about 1 and 1.7 pixels.
@@ -79,6 +77,12 @@ class Safeguard:
         grid = Grid((1.0,) * dims, shared_edges=self.pools_channels)
         function = partial(_put_back, grid, self.only_smooths)
         return _fused(function, result, values, _put_back, grid, self.only_smooths)
+
+
+def overlap(model: Diffusion, *, has_bands: bool) -> int:
+    """Return the pixels that the safeguards add to the model's halo."""
+    # What a learned diffusion passes through the outer pixels of its own is lost in rounding.
+    return (0 if isinstance(model, LearnedDiffusion) else _REACH) + (_REACH if has_bands else 0)
 
 
 def keep_in_range(x: Tensor, result: Tensor, extremes: Sequence[tuple[float, float]]) -> Tensor:
