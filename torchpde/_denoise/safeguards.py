@@ -35,7 +35,7 @@ _MOST_SMOOTHED, _MOST_REMOVED = 1.5, 2.5
 # So that squares stay finite where the level is 0.
 _LEAST_LEVEL, _LARGEST = 1e-30, 1e6
 _RANGE_RADIUS = 2
-_THRESHOLD = 3.6
+_THRESHOLD = 5.5
 
 
 @dataclass(frozen=True)
