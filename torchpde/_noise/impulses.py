@@ -25,6 +25,8 @@ REACH = _AREA_RADIUS + _FILL_DEPTH + 1
 
 _RAREST = 5e-4
 _CELL = 16
+# A first look is at every so many windows.
+_GLANCE = 7
 
 
 @dataclass(frozen=True)
@@ -101,20 +103,18 @@ def _stuck_values(windows: Tensor, is_given: bool, device: str) -> tuple[float, 
     fewest = max(_RAREST * windows.numel(), 3)
     if not low < high or all(at.sum() < fewest for at in stuck.values()):
         return ()
-    free = windows.isfinite() & ~stuck[low] & ~stuck[high]
-    values = windows.where(free, 0)
-    weight, total, squares = map(_around, (free.to(values), values, values**2))
-    surrounded = weight > 0.3
-    if not surrounded.any():
-        return ()
-    mean = total / weight
-    spread = (squares / weight - mean**2).clamp(min=0).sqrt()
-    least = max(0.15 * (high - low), 6 * lower_median(spread.where(surrounded, torch.nan)))
-    spikes = surrounded & ((windows - mean).abs() > (6 * spread).clamp(min=least))
-
+    if len(windows) > 4 * _GLANCE and not is_given:
+        # Clipped noise is common, and impulses fall anywhere, so a few windows rule them out.
+        is_varied = (windows[:, 0, 0] != windows[:, 0, -1]).any(1)
+        some = windows[is_varied.nonzero()[::_GLANCE, 0]] if is_varied.any() else windows
+        spikes, free, _, _ = _find_spikes(some, low, high)
+        if (spikes & ~free).sum() < fewest / _GLANCE / 3:
+            return ()
+    spikes, free, surrounded, mean = _find_spikes(windows, low, high)
     enough = max(fewest, 2 * int((spikes & free).sum()))
     if all((spikes & at).sum() < enough for at in stuck.values()):
         return ()
+    values = windows.where(free, 0)
     lonely = {value: at & surrounded & (_around(at.float()) < 0.15) for value, at in stuck.items()}
     found = [value for value, at in lonely.items() if (spikes & at).sum() >= enough]
     if found and not is_given:
@@ -134,6 +134,21 @@ def _stuck_values(windows: Tensor, is_given: bool, device: str) -> tuple[float, 
     # White dots alone, on a ground with next to no contrast, may well be stars.
     is_bare = float(mean[surrounded].std()) < 0.06 * (high - low)
     return () if len(both) == 1 and is_bare and not is_given else both
+
+
+def _find_spikes(windows: Tensor, low: float, high: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Mark the pixels that stand out, those not at an extreme, and those with such neighbours.
+
+    The fourth result is the mean of these neighbours.
+    """
+    free = windows.isfinite() & (windows != low) & (windows != high)
+    values = windows.where(free, 0)
+    weight, total, squares = map(_around, (free.to(values), values, values**2))
+    surrounded, mean = weight > 0.3, total / weight
+    spread = (squares / weight - mean**2).clamp(min=0).sqrt()
+    least = max(0.15 * (high - low), 6 * lower_median(spread.where(surrounded, torch.nan)))
+    spikes = surrounded & ((windows - mean).abs() > (6 * spread).clamp(min=least))
+    return spikes, free, surrounded, mean
 
 
 def _fall_anywhere(dots: Tensor, eligible: Tensor) -> bool:
