@@ -22,6 +22,7 @@ from torchpde._denoise import lazy
 from torchpde._denoise.pipeline import Pipeline
 from torchpde._util.checks import parse_bytes
 from torchpde.models._names import MODELS
+from torchpde.noise import PoissonGaussian
 
 PM = PeronaMalik(steps=4, dt=0.2)
 ROUNDING = 2e-6
@@ -74,6 +75,20 @@ def test_repairs_and_noise_maps_leave_no_seam(model, clean, batches):
     assert_allclose(tiled, whole, rtol=0, atol=1e-5)
     chunked = da.from_array(image, (101, 135, 1)[: image.ndim])
     assert_allclose(denoise(chunked, model, nan="mask"), whole, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"sigma": 0.08}, {"noise": PoissonGaussian(1 / 60, 0)}, {}])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_all_that_is_done_to_a_periodic_image_wraps_around(options, batches):
+    image, model = troubled(np.tile(GREY[:56], 3)), PeronaMalik(4, 0.2, boundary="periodic")
+    image[:9, :5] = image[-3:, -11:] = np.nan
+    options = options | {"nan": "mask"}
+    tiled = denoise(image, model, memory_limit=smallest_limit(image, model, **options), **options)
+    assert len(batches) > 1
+    assert_allclose(tiled, denoise(image, model, **options), rtol=0, atol=1e-5)
+    if len(options) > 1:
+        rolled = denoise(np.roll(image, (20, 30), (0, 1)), model, **options)
+        assert_allclose(np.roll(tiled, (20, 30), (0, 1)), rolled, rtol=0, atol=1e-5)
 
 
 def test_tiles_of_the_nonlocal_model_leave_no_seam(batches):

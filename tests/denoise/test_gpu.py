@@ -105,6 +105,8 @@ CASES = {
     "rician": (np.hypot(noisy(GREY), noisy(0 * GREY, seed=1)), PM, {"noise": "rician"}),
     "a map of sigma": (noisy(GREY, RAMP), LIGHT, {"sigma": RAMP, "memory_limit": "19MB"}),
     "a map for one level": (noisy(GREY, RAMP), PM, {"sigma": RAMP}),
+    "safeguards": (noisy(GREY, 0.01), "fusion", {"sigma": 0.01}),
+    "bands": (noisy(COLOUR @ RNG.random((3, 6)) / 2), LIGHT, {"channel_axis": -1}),
     "a volume": (VOLUME, None, {"spatial_dims": 3}),
     "slices": (VOLUME, LIGHT, {"spatial_dims": 3, "sigma": 0.08}),
     "a stack": (VOLUME, PM, {"spatial_dims": 2, "sigma": np.linspace(0.08, 0.1, 12)}),

@@ -182,7 +182,9 @@ def _pipelines(
     shape = regions[0].source.shape[1:]
     cores = tiling.cut(regions[0].region, plan.counts)
     if pipeline.model.grid.periodic:
-        boxes = [(core, tiling.wrapping(core, plan.halos, shape)) for core in cores]
+        pipeline = replace(pipeline, margin=pipeline.reach_around_model(regions))
+        margins = pipeline.along_models_axes(pipeline.margin)
+        boxes = [(c, _grown(tiling.wrapping(c, plan.halos, shape), margins)) for c in cores]
     else:
         boxes = [(c, tiling.widened(c, plan.halos, pipeline.model.alignment, shape)) for c in cores]
     if len(boxes) == 1 or not maps_of(pipeline.model):
@@ -194,6 +196,10 @@ def _pipelines(
     for core, window in boxes:
         model = on_tile(pipeline.model, tuple(window[a] for a in axes), [shape[a] for a in axes])
         yield replace(pipeline, model=model), _tiles(regions, [(core, window)])
+
+
+def _grown(box: Box, margins: Sequence[int]) -> Box:
+    return tuple(slice(s.start - m, s.stop + m) for s, m in zip(box, margins, strict=True))
 
 
 def _tiles(regions: Sequence[Tile], boxes: Sequence[tuple[Box, Box]]) -> Iterator[Tile]:

@@ -31,6 +31,7 @@ from torchpde._noise.noise_model import (
 )
 from torchpde._noise.sampling import Read, Sample
 from torchpde._noise.specification import NoiseSpec
+from torchpde._numerics.stencils import wrapped
 from torchpde._util.tensors import is_readable
 
 _FILL_DEPTH = 8
@@ -87,6 +88,8 @@ class Pipeline:
     has_safeguards: bool = False
     #: The axis of bands that may help each other. It is that of the channels, or one of the stack.
     band_axis: int | None = None
+    #: For a periodic model, tiles have so many further pixels, so that all else wraps around too.
+    margin: int = 0
 
     @property
     def sample(self) -> Sample:
@@ -162,15 +165,24 @@ class Pipeline:
 
         Without tiles, it is enough for any image.
         """
-        overlap = halo(self.model) + (_FILL_DEPTH if self._may_have_holes(tiles) else 0)
+        overlap = halo(self.model) + self.reach_around_model(tiles)
+        return self.along_models_axes(overlap)
+
+    def reach_around_model(self, tiles: Sequence[Tile] | None) -> int:
+        """Return how far the work before and after the model looks, in pixels."""
+        reach = _FILL_DEPTH if self._may_have_holes(tiles) else 0
         if self.has_safeguards:
             bands = self.band_axis if tiles is None else tiles[0].statistics.bands
-            overlap += safeguards.overlap(self.model, has_bands=bands is not None)
-        if not (isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma):
-            reach = farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
-            overlap = max(overlap + reach, FLAT_REACH)
+            reach += safeguards.overlap(self.model, has_bands=bands is not None)
+        if isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma:
+            return reach
+        reach += farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
+        return max(reach, FLAT_REACH)
+
+    def along_models_axes(self, pixels: int) -> list[int]:
+        """Return that many pixels for each spatial axis, but none across slices."""
         across = self.layout.slice_axis if self.by_slices else None
-        return [0 if axis == across else overlap for axis in range(self.layout.spatial_dims)]
+        return [0 if axis == across else pixels for axis in range(self.layout.spatial_dims)]
 
     @torch.no_grad()
     def run(self, tiles: Sequence[Tile]) -> list[Finish]:
@@ -184,6 +196,8 @@ class Pipeline:
         have_holes = _have_holes(tiles, originals)
         batches = list(map(self._repair, tiles, originals, have_holes))
         run_model: RunModel = partial(self._run_model, waiting)
+        if self.margin:
+            run_model = partial(_within_margin, run_model, self.margin)
         if self.has_safeguards:
             run_model = safeguards.Safeguard.around(self.model, run_model)
         if bands := tiles[0].statistics.bands:
@@ -325,6 +339,20 @@ def run_at_white(
     """Run a model whose white is `white` on a batch in which it is 1."""
     run = model if spectrum is None else partial(model, spectrum=spectrum)
     return run(x, sigma=sigma) if white == 1 else run(x * white, sigma=sigma * white) / white
+
+
+def _within_margin(
+    run_model: RunModel, margin: int, x: Tensor, sigma: Tensor, spectrum: Tensor | None
+) -> Tensor:
+    """Run a periodic model on what lies inside the margin, and continue its result beyond."""
+
+    def inside(image: Tensor) -> Tensor:
+        return image[
+            :, :, *(slice(margin, -margin) if n > 1 else slice(1) for n in image.shape[2:])
+        ]
+
+    result = run_model(inside(x), inside(sigma), spectrum)
+    return wrapped(result, [(margin, margin)] * (x.ndim - 2))
 
 
 def widest_halo(model: Diffusion) -> int:
