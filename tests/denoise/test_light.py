@@ -48,6 +48,7 @@ def test_other_dim_images_keep_their_type(image):
 
 def test_a_pedestal_a_bright_stain_or_holes_do_not_hide_the_loss():
     assert_keeps_light(expected(COUNTS + 100) - 100)
+    assert_keeps_light(expected(COUNTS + 100, sigma=0.45) - 100)
     stains = np.stack([photons(3000), COUNTS])
     assert_keeps_light(expected(stains, channel_axis=0)[1])
     holed = np.where(np.arange(160) < 9, 7777, COUNTS).astype("u2")

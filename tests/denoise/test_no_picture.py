@@ -55,6 +55,24 @@ def test_a_gap_between_the_windows_of_the_sample_is_kept_in_tiles_and_blocks_too
     assert_array_equal(expected(da.from_array(image, chunks=400), sigma=10).compute(), whole)
 
 
+@pytest.mark.parametrize(
+    ("ground", "gap", "dead"), [(0, -1, -2), (0, -2, -1), (-1024, -3024, -3024)]
+)
+@pytest.mark.parametrize("photons", [3, 3000])
+def test_narrow_gaps_of_a_detector_are_no_pepper(ground, gap, dead, photons):
+    image = ground + rng().poisson(photons * GREY).astype("i4")
+    image[40] = image[:, 70:72] = gap
+    image[rng(1).random(image.shape) < 0.004] = dead
+    result, is_marked = denoise(image, FAST, dtype="float32"), image < ground
+    assert_array_equal(result[is_marked], image[is_marked])
+    assert_allclose(result[~is_marked].mean(), image[~is_marked].mean(), atol=0.005 * photons)
+
+
+def test_read_noise_below_zero_is_no_gap():
+    image = rng().normal(8 * GREY, 0.6).round().clip(-2).astype("i2")
+    assert (image < 0).any() and (denoise(image, FAST, dtype="float32") != image)[image < 0].all()
+
+
 def test_named_impulses_are_replaced_however_far_off():
     image = (1000 * noisy(GREY) + 400).astype("u2")
     image[::17, ::13] = 65535

@@ -14,11 +14,14 @@ Range = tuple[float, float]
 _CUSTOMARY: dict[Range, float] = {
     **{(-(10.0**digits), 1 - 10.0**digits): 0.25 for digits in (3, 4, 5, 6)},
     **{(-(2.0**bits), 3 - 2.0**bits): 0.25 for bits in (15, 31)},
+    (-3024.0, -3024.0): 0.25,  # Outside a CT scanner's field of view.
     **{(2.0**bits - 4, 2.0**bits): 1.0 for bits in (15, 16, 31, 32)},
 }
 # Any other value is a mark if it recurs and is this many times as large as the data, and in any
 # case if it is so many times as large.
 _FAR, _ABSURD = 8, 1e9
+# A detector that counts in signed integers marks its gaps and dead pixels so.
+_NO_COUNTS, _SHORTEST_GAP = (-2.0, -1.0), 16
 _BLACK_OR_WHITE = (0, 1, 255)
 _MOST_MARKS = 3
 _FEW = 4096
@@ -69,8 +72,17 @@ def find_fill_values(sample: np.ndarray, *, only_absurd: bool = False) -> FillVa
             if not only_absurd:
                 ranges += _marks_around(low, high, outside)
             if all(any(start <= value <= end for start, end in ranges) for value in outside):
-                return FillValues(ranges)
+                has_gaps = not only_absurd and lowest[0][0] in _NO_COUNTS and _has_gaps(sample)
+                return FillValues((*ranges, _NO_COUNTS) if has_gaps else ranges)
     return FillValues(_beyond(math.inf))
+
+
+def _has_gaps(sample: np.ndarray) -> bool:
+    """Noise reaches below zero too, but not all along a row or a column of an image of counts."""
+    if sample.dtype.kind != "i" or sample.ndim < 2 or min(sample.shape[-2:]) < _SHORTEST_GAP:
+        return False
+    is_negative = sample < 0
+    return bool(is_negative.mean() < 0.5 and any(is_negative.all(axis).any() for axis in (-1, -2)))
 
 
 def _marks_around(low: float, high: float, counts: dict[float, int]) -> tuple[Range, ...]:

@@ -23,6 +23,9 @@ from torchpde._noise.sampling import Read, Sample, Windows
 from torchpde._noise.specification import NoiseSpec
 
 _ROUGH_WINDOWS, _ROUGH_PIXELS = 16, 2**16
+# The share of pixels without a photon, at 3 and at 0.002 photons a pixel.
+_LEAST_DARK, _MOST_DARK = 0.05, 0.998
+_PEDESTAL_PIXELS = 2**13
 #: A lazy image of more values is not searched for what is not blank, since that reads all of it.
 MOST_SEARCHED = 2**30
 
@@ -42,6 +45,8 @@ class ImageStatistics:
     fill_values: FillValues = field(default_factory=FillValues)
     #: A quick, rough level of its noise, whatever the user has said.
     rough_sigma: float = 0.0
+    #: The stored value of no light, if it has few photons, whatever the user has said.
+    pedestal: float = 0.0
     #: For the safeguards: the lowest and the highest normalised value of each channel's sample.
     extremes: tuple[tuple[float, float], ...] = ()
     #: If its bands, or it and the other bands of its cube, are denoised together.
@@ -97,7 +102,9 @@ class ImageStatistics:
             if pixels.dtype.kind == "f" and not spec.has_numbers:
                 windows = replace(windows, values=without_ringing(windows.values))
             found = estimate_parameters(windows, spec, layout.is_rgb, mixes_colours)
-        return cls(scale, mean, found, has_opacity, fill_values, _rough_sigma(windows.values))
+        pedestal = _pedestal(pixels, is_data) if pixels.dtype.kind != "f" else 0.0
+        rough_sigma = _rough_sigma(windows.values)
+        return cls(scale, mean, found, has_opacity, fill_values, rough_sigma, pedestal)
 
     @property
     def may_have_holes(self) -> bool:
@@ -107,7 +114,9 @@ class ImageStatistics:
     def dark_level(self, channel: int) -> float:
         """The stored value of no light. A camera adds a pedestal to its counts."""
         noise, scale = self.noise.best[channel], self.scale
-        return scale.black + scale.range * noise.zero if isinstance(noise, PhotonNoise) else 0.0
+        if isinstance(noise, PhotonNoise):
+            return scale.black + scale.range * noise.zero
+        return self.pedestal
 
     def mean_light(self, channel: int) -> float:
         return abs(self.scale.black + self.scale.range * self.mean - self.dark_level(channel))
@@ -142,6 +151,15 @@ def samples_of(layout: Layout, taken: np.ndarray, read: Read | None) -> list[Tak
     if read is None or not (better := sample.search(taken, read)):
         return [(sample, taken)]
     return [(sample, taken), (better, read(better.indices))]
+
+
+def _pedestal(counts: np.ndarray, is_data: np.ndarray) -> float:
+    """Return the lowest value if many pixels have it, but not all, or else 0."""
+    step = counts.size // _PEDESTAL_PIXELS | 1
+    some = counts.flat[::step][is_data.flat[::step]]
+    if some.size and _LEAST_DARK < np.mean(some == some.min()) < _MOST_DARK:
+        return float(some.min())
+    return 0.0
 
 
 def _rough_sigma(windows: Tensor) -> float:
