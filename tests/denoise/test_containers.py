@@ -219,6 +219,7 @@ def test_dask_arrays_with_query_planning():
         "def run(x): return dask.compute(torchpde.denoise(x, 'heat', sigma=0.1))[0]\n"
         "x = np.random.default_rng(0).normal(0, 0.1, (64, 64))\n"
         "np.testing.assert_allclose(run(da.from_array(x, 32)), run(x), atol=1e-6)\n"
-        "assert torchpde.estimate_noise(da.from_array(x, 32)) == torchpde.estimate_noise(x)"
+        "x = np.pad(np.tile(x, (3, 3)), 400)\n"
+        "assert torchpde.estimate_noise(da.from_array(x, 300)) == torchpde.estimate_noise(x)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

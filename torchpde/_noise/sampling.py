@@ -174,7 +174,11 @@ def take(array: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
     """Return the values at a grid of positions along the array's last axes."""
     if not isinstance(array, np.ndarray):  # Dask takes one list of positions at a time.
         for axis, at in enumerate(indices, start=array.ndim - len(indices)):
-            array = array[(slice(None),) * axis + (at,)]
+            before = (slice(None),) * axis
+            if hasattr(array, "expr"):  # Under query planning, it takes only slices.
+                array = np.concatenate([array[*before, part] for part in _slices(at)], axis)
+            else:
+                array = array[*before, at]
         return array.compute() if hasattr(array, "compute") else np.asarray(array)
     steps = [np.diff(at) if len(at) > 1 else np.ones(1, int) for at in indices]
     if all(step.min() == step.max() > 0 for step in steps):
@@ -185,6 +189,14 @@ def take(array: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
     rows: tuple[Any, ...] = (..., *np.ix_(*others))
     runs = np.split(last, np.flatnonzero(steps[-1] != 1) + 1)
     return np.concatenate([array[*rows, run[0] : run[-1] + 1] for run in runs], -1)
+
+
+def _slices(at: np.ndarray) -> list[slice]:
+    """Return rising positions as one slice if they are evenly spaced, or else as their runs."""
+    steps = np.diff(at)
+    step = int(steps[0]) if steps.size and steps.min() == steps.max() > 0 else 1
+    runs = np.split(at, np.flatnonzero(steps != step) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1, step) for run in runs]
 
 
 def _grid(plane: Sequence[int], pixels: int, side: int) -> tuple[list[int], list[int]]:
