@@ -244,6 +244,11 @@ def test_the_default_takes_few_launches_and_moves_few_bytes(monkeypatch):
         model(x, 0.1)
     assert 60 < len(traffic.launches) <= 200
     assert 2000 < sum(traffic.launches) / x.numel() <= 7500
+    white, model.takes_spectrum = len(traffic.launches), True
+    for spectrum in [torch.ones(16, 16, device=DEVICE)] * 2:  # The first call builds constants.
+        with Traffic() as traffic:
+            model(x, 0.1, spectrum=spectrum)
+    assert len(traffic.launches) <= white + 70
 
 
 def test_a_bad_kernel_is_reported_once_and_changes_no_result(monkeypatch):

@@ -5,12 +5,14 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.nn.utils import prune
 
 import torchpde
 from torchpde import LearnedDiffusion, NonlocalDiffusion
 from torchpde._engine.backends.eager import EagerStepper
 from torchpde._engine.problem import Problem
 from torchpde._numerics import spectrum as spectra
+from torchpde._numerics.operators import Operator
 
 MODELS = {
     "local": lambda **o: LearnedDiffusion(2, stencils=6, features=14, **o),
@@ -68,9 +70,8 @@ def test_a_stencil_gets_the_variance_that_it_has_on_such_noise(size, channels, h
     noise = 2 * F.avg_pool2d(noise, 2) if halved else noise
     responses = (F.conv2d if dims == 2 else F.conv3d)(noise, taps)
     measured = responses.flatten(2).square().mean(2) / taps.flatten(1).square().sum(1)
-    covariance = spectra.patch_covariance(spectra.excess_over_white(spectrum), halved=halved)
     assert measured.max() > 1.5 * measured.min()
-    found = spectra.relative_variance(taps, covariance)
+    found = spectra.relative_variances(taps, spectra.excess_over_white(spectrum), halved=halved).T
     torch.testing.assert_close(found, measured, rtol=0.05, atol=0)
 
 
@@ -242,3 +243,30 @@ def test_a_coefficient_may_still_be_called_spectrum():
 
     x = torch.rand(8, 8)
     torch.testing.assert_close(Scaled(spectrum=1.0)(x, spectrum=0.5), Scaled(spectrum=0.5)(x))
+
+
+def test_each_step_gets_the_variances_of_its_own_stencils(monkeypatch):
+    model, x, seen, call = small("nonlocal"), batch("nonlocal"), [], Operator.__call__
+    spectrum = coloured(x)
+    prune.l1_unstructured(model.grey[0].stencils, "raw", 0.5)
+    model.grey[0].stencils.raw_orig.data.normal_()
+    monkeypatch.setattr(Operator, "__call__", lambda *given: seen.append(given[1]) or call(*given))
+    with torch.autocast("cpu"):
+        model(x, 0.1, spectrum=spectrum)
+    seen = [inputs for inputs in seen if hasattr(inputs, "relative_variance")]
+    assert len(seen) == 4
+    excess = spectra.excess_over_white(spectrum[:, None])
+    for inputs in seen:
+        taps, halved = getattr(inputs, "key_taps", inputs.taps), inputs.u.shape != x.shape
+        expected = spectra.relative_variances(taps, excess, halved=halved)
+        torch.testing.assert_close(inputs.relative_variance, expected.T)
+
+
+def test_constants_from_inference_serve_training(monkeypatch):
+    monkeypatch.setattr("torchpde._util.tensors._constants", {})
+    model, x = small("local"), batch("local")
+    with torch.inference_mode():
+        model(x, 0.1, spectrum=coloured(x))
+    spectrum = coloured(x).requires_grad_()
+    model(x, 0.1, spectrum=spectrum).square().sum().backward()
+    assert spectrum.grad.abs().sum() > 0

@@ -31,13 +31,17 @@ class StencilBank(nn.Module):
     @property
     def taps(self) -> Tensor:
         """The stencils, of shape (count, channels, 8, 8) or (count, channels, 6, 6, 6)."""
-        return self.raw - self.raw.mean(tuple(range(2, self.raw.ndim)), keepdim=True)
+        return summing_to_zero(self.raw)
 
     def forward(self, u: Tensor) -> Tensor:
         return apply_stencils(u, self.taps.to(u))
 
     def transposed(self, flux: Tensor, like: Tensor) -> Tensor:
         return apply_transposed(flux, self.taps.to(flux), like)
+
+
+def summing_to_zero(raw: Tensor) -> Tensor:
+    return raw - raw.mean(tuple(range(2, raw.ndim)), keepdim=True)
 
 
 def apply_stencils(u: Tensor, taps: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """When Python may look at a tensor's values, and whether a call may be repeated later."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 # It compares as a version, not as text.
 _BEFORE_2_10, _BEFORE_2_14 = torch.__version__ < "2.10", torch.__version__ < "2.14"
+_constants: dict[Hashable, Tensor] = {}
 
 
 def is_transformed() -> bool:
@@ -89,6 +90,23 @@ def on_device(numbers: Any, like: Tensor) -> Tensor:
     values = torch.tensor(numbers, dtype=like.dtype, device="cpu")
     # CUDA takes the numbers before it returns, with no wait. MPS would read them once freed.
     return values if like.is_cpu else values.to(like.device, non_blocking=like.is_cuda)
+
+
+def constant(build: Callable[..., Tensor], like: Tensor, *sizes: int) -> Tensor:
+    """``build(like, *sizes)``, which reads only the dtype and the device of `like`.
+
+    It is kept for good, since a CUDA graph may read it, so it has to be small and never changed.
+    """
+    if not is_ordinary(like):
+        return build(like, *sizes)
+    if (key := (build, like.dtype, like.device, *sizes)) not in _constants:
+        if is_capturing(like.device):
+            return build(like, *sizes)
+        with torch.inference_mode(False):
+            # This copy is waited for, so that any stream may read it.
+            built = build(torch.empty(0, dtype=like.dtype, device="cpu"), *sizes)
+            _constants.setdefault(key, built.to(like.device))
+    return _constants[key]
 
 
 def stand_in(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -6,17 +6,20 @@ from typing import Any, NamedTuple, Unpack
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from torchpde._model import Diffusion, Options, PerStep, Rule, Value
 from torchpde._numerics.learned_flux import LEARNED_FLUX, FluxInputs
 from torchpde._numerics.operators import Implementation, Operator
-from torchpde._numerics.spectrum import (
-    excess_over_white,
-    noise_colour,
-    patch_covariance,
-    relative_variance,
+from torchpde._numerics.spectrum import excess_over_white, noise_colour, relative_variances
+from torchpde._numerics.stencil_bank import (
+    SIZE,
+    STRIDE,
+    WIDTHS,
+    StencilBank,
+    cells,
+    summing_to_zero,
 )
-from torchpde._numerics.stencil_bank import SIZE, STRIDE, WIDTHS, StencilBank, cells
 from torchpde._util.checks import check_weights, whole_number
 
 _MOST_STEPS = 1000
@@ -31,18 +34,11 @@ class Noise(NamedTuple):
     """What a step is told of the noise."""
 
     variance: Tensor
-    covariance: Tensor | None = None
-    """If it is not white, the `patch_covariance` of each image."""
-    coarse_covariance: Tensor | None = None
-    """The same for the image at half its size."""
+    relative: Tensor | None = None
+    """Unless it is white, a factor on that for each image and each stencil of the `banks`."""
 
-
-def relative_to_white(taps: Tensor, noise: Noise) -> Tensor | None:
-    """The variance of each stencil's response, over that for white noise."""
-    if noise.covariance is None:
-        return None
-    size = taps[0].numel()
-    return relative_variance(taps, noise.covariance.reshape(-1, size, size))
+    def of_stencils(self, first: int, count: int) -> Tensor | None:
+        return None if self.relative is None else self.relative.flatten(1).narrow(1, first, count)
 
 
 class _Faint(nn.modules.conv._ConvNd):
@@ -65,6 +61,9 @@ class FaintConv3d(_Faint, nn.Conv3d):
 class LearnedStep(nn.Module):
     """The weights of one step, and its equation."""
 
+    is_halved = False
+    """Whether its stencils apply to the image at half its size."""
+
     def __init__(self, channels: int, stencils: int, features: int, dilation: int, dims: int = 2):
         super().__init__()
         plain, faint = (nn.Conv2d, FaintConv2d) if dims == 2 else (nn.Conv3d, FaintConv3d)
@@ -79,6 +78,9 @@ class LearnedStep(nn.Module):
         nn.init.ones_(self.stop)
         nn.init.zeros_(self.lam)
 
+    def banks(self) -> list[StencilBank]:
+        return [self.stencils]
+
     def forward(
         self, u: Tensor, e: Tensor, f: Tensor, noise: Noise, implementation: Implementation
     ) -> tuple[Tensor, Tensor]:
@@ -91,7 +93,7 @@ class LearnedStep(nn.Module):
         layers = weights_of(self.gather, self.spread, self.steer, like=u)
         taps = self.stencils.taps.to(u)
         weights = taps, *layers, self.stop.to(u), self.spread.dilation[0]
-        relative = relative_to_white(taps, noise)
+        relative = noise.of_stencils(0, taps.shape[0])
         return FluxInputs._make([u, e, noise.variance, None, *weights, relative])
 
 
@@ -207,11 +209,8 @@ class LearnedDiffusion(Diffusion):
 
     def spectrum_values(self, spectrum: Tensor, x: Tensor) -> Mapping[str, Tensor]:
         excess = excess_over_white(self._by_image(spectrum, x))
-        values = {"noise_bands": noise_colour(excess), **self._covariances(excess)}
-        return {name: value.flatten(1) for name, value in values.items()}
-
-    def _covariances(self, excess: Tensor) -> dict[str, Tensor]:
-        return {"covariance": patch_covariance(excess)}
+        steps: Any = list(self.colour if self._is_rgb(x) else self.grey)[: self.steps]
+        return {"noise_bands": noise_colour(excess), "relative": _by_step(steps, excess)}
 
     def _by_image(self, spectrum: Tensor, x: Tensor) -> Tensor:
         """The cross spectra of each image that a step sees, or those that all of them share."""
@@ -249,14 +248,13 @@ class LearnedDiffusion(Diffusion):
     def step(
         self, state: State, f: Tensor, *,
         dt: Tensor, sigma: Tensor, grey: LearnedStep, colour: LearnedStep | None = None,
-        covariance: Tensor | None = None, coarse_covariance: Tensor | None = None,
-        implementation: Implementation = Implementation.REFERENCE,
+        relative: Tensor | None = None, implementation: Implementation = Implementation.REFERENCE,
     ) -> State:  # fmt: skip
         is_rgb = self._is_rgb(f)
         variance = sigma.square().mean(1, keepdim=True) if is_rgb else sigma.square()
         if any(side != 1 for side in variance.shape[2:]):
             variance = _cell_means(variance.expand(-1, -1, *f.shape[2:]))
-        noise = Noise(variance, covariance, coarse_covariance)
+        noise = Noise(variance, relative)
         if self._is_one_image(f):
             weights = colour if colour and is_rgb else grey
             rate, *fields = weights(*state, f, noise, implementation)
@@ -291,6 +289,19 @@ class LearnedDiffusion(Diffusion):
         if not self.supports_volumes:
             self.grey, self.colour = PerStep(self.grey), PerStep(self.colour)
             self.bytes_per_pixel = self._bytes_per_pixel()
+
+
+def _by_step(steps: list[LearnedStep], excess: Tensor) -> Tensor:
+    """Their `Noise.relative`. All steps on a grid go at once, since a GPU waits for each launch."""
+    found: dict[int, Tensor] = {}
+    for halved in (False, True):
+        banks = {n: step.banks() for n, step in enumerate(steps) if step.is_halved == halved}
+        if banks:
+            raw = torch.cat([bank.raw for own in banks.values() for bank in own]).to(excess)
+            counts = [sum([bank.raw.shape[0] for bank in own]) for own in banks.values()]
+            variances = relative_variances(summing_to_zero(raw), excess, halved=halved)
+            found.update(zip(banks, variances.split(counts), strict=True))
+    return pad_sequence([found[n] for n in range(len(steps))], batch_first=True).mT
 
 
 def _cell_means(x: Tensor) -> Tensor:

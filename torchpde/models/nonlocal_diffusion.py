@@ -18,7 +18,6 @@ from torchpde._numerics.levels import (
 )
 from torchpde._numerics.nonlocal_means import NONLOCAL_MEANS, WINDOW, MeansInputs
 from torchpde._numerics.operators import Implementation
-from torchpde._numerics.spectrum import patch_covariance
 from torchpde._numerics.stencil_bank import MARGIN, SIZE, STRIDE, StencilBank, cells
 from torchpde._util.checks import whole_number
 from torchpde.models.learned_diffusion import (
@@ -26,7 +25,6 @@ from torchpde.models.learned_diffusion import (
     LearnedDiffusion,
     LearnedStep,
     Noise,
-    relative_to_white,
     weights_of,
 )
 
@@ -59,6 +57,8 @@ class LocalStep(LearnedStep):
 class CoarseStep(LearnedStep):
     """The same step on a grid of half the size. The two edge fields learn from each other."""
 
+    is_halved = True
+
     def __init__(self, channels: int, stencils: int, features: int):
         super().__init__(channels, stencils, _coarse(features), 1)
         self.down = nn.Conv2d(features, _coarse(features), 2, 2)
@@ -74,7 +74,7 @@ class CoarseStep(LearnedStep):
             variance = RESTRICT(RestrictInputs(variance), implementation)
         coarse = RESTRICT_EDGES(TransferInputs(e, coarse, *down), implementation)
         # The mean of four pixels has a quarter of their variance, and a step twice their width.
-        noise = Noise(variance / 4, noise.coarse_covariance)
+        noise = noise._replace(variance=variance / 4)
         inputs = self.flux_inputs(RESTRICT(RestrictInputs(u), implementation), coarse, noise)
         flux, coarse = LEARNED_FLUX(inputs, implementation)
         change = RESTRICT(RestrictInputs(u - f, repeats=0), implementation)
@@ -97,6 +97,9 @@ class NonlocalStep(LearnedStep):
         self.share = nn.Conv2d(features, features, 1, bias=False)
         self.shift = shift
 
+    def banks(self) -> list[StencilBank]:
+        return [self.stencils, self.keys]
+
     def forward(  # type: ignore[override]
         self, u: Tensor, e: Tensor, coarse: Tensor, f: Tensor, noise: Noise,
         implementation: Implementation,
@@ -104,7 +107,7 @@ class NonlocalStep(LearnedStep):
         local, key_taps = self.flux_inputs(u, e, noise), self.keys.taps.to(u)
         attend, attend_bias, share = weights_of(self.attend, self.share, like=u)
         weights = local.taps, key_taps, attend.flatten(1), attend_bias, share.flatten(1)
-        relative = relative_to_white(key_taps, noise)
+        relative = noise.of_stencils(local.taps.shape[0], key_taps.shape[0])
         inputs = MeansInputs(u, f, e, noise.variance, *weights, self.shift, relative)
         means, e = NONLOCAL_MEANS(inputs, implementation)
         flux, e = LEARNED_FLUX(local._replace(edges=e, means=means), implementation)
@@ -194,10 +197,6 @@ class NonlocalDiffusion(LearnedDiffusion):
             return CoarseStep(channels, stencils // 2, self.features)
         # Every other turn, the windows straddle the last ones' borders.
         return NonlocalStep(channels, stencils // 2, self.features, turn % 2 * WINDOW // 2)
-
-    def _covariances(self, excess: Tensor) -> dict[str, Tensor]:
-        coarse = patch_covariance(excess, halved=True)
-        return super()._covariances(excess) | {"coarse_covariance": coarse}
 
     def initial(self, f: Tensor, *, noise_bands: Tensor | None = None) -> State:
         fine = [cells(side) for side in f.shape[2:]]

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._model.binding.replicas import apply_pruning
 from torchpde._model.definition.description import Description
-from torchpde._util.tensors import is_readable, without_metadata
+from torchpde._util.tensors import full_precision, is_readable, without_metadata
 
 
 def spectrum_tables(described: Description, spectrum: Any, x: Tensor) -> dict[str, Tensor]:
@@ -17,8 +18,11 @@ def spectrum_tables(described: Description, spectrum: Any, x: Tensor) -> dict[st
             f"this {described.name} takes no spectrum: pass only a sigma that covers the noise, "
             "or use a learned diffusion that was trained with takes_spectrum=True"
         )
-    rows = described.model.spectrum_values(_checked(spectrum, x), x)
-    return {name: row[None, :, :, *[None] * (x.ndim - 2)] for name, row in rows.items()}
+    apply_pruning(described.model)  # The values may depend on the weights.
+    with full_precision(x.device):
+        values = described.model.spectrum_values(_checked(spectrum, x), x)
+    pixels = [None] * (x.ndim - 2)
+    return {n: (v if v.ndim == 3 else v[None]).to(x.dtype)[..., *pixels] for n, v in values.items()}
 
 
 def _checked(spectrum: Any, x: Tensor) -> Tensor:

@@ -159,6 +159,7 @@ class Contract(nn.Module):
     def spectrum_values(self, spectrum: Tensor, x: Tensor) -> Mapping[str, Tensor]:
         """Return the keywords that a call with a `spectrum` adds, each as (images, numbers).
 
+        One that differs from step to step has an axis for the steps before those.
         The spectrum has an axis for the images of the batch `x`, and one or two for its channels.
         A method gets each keyword with more axes of size 1, in place of the pixels.
         """
