@@ -176,7 +176,9 @@ def take(array: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
         for axis, at in enumerate(indices, start=array.ndim - len(indices)):
             before = (slice(None),) * axis
             if hasattr(array, "expr"):  # Under query planning, it takes only slices.
-                array = np.concatenate([array[*before, part] for part in _slices(at)], axis)
+                from dask.array import concatenate
+
+                array = concatenate([array[*before, part] for part in _slices(at)], axis)
             else:
                 array = array[*before, at]
         return array.compute() if hasattr(array, "compute") else np.asarray(array)
