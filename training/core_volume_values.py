@@ -24,7 +24,7 @@ ITERATIONS = {
     "dlhpde": 320,
     "coupled-pde": 80,
 }
-PEAK_PENALTIES = {"fusion": 0.5, "adaptive-threshold": 0.5}
+PEAK_PENALTIES = {"fusion": 0.5, "adaptive-threshold": 0.5, "dlhpde": 0.5}
 THICKNESSES = (1, 2, 3, 6)
 
 _SHAPE = (8, 20, 20)
@@ -66,7 +66,7 @@ def recipe(name: str, model: Diffusion) -> Recipe:
     def project_for_volumes() -> None:
         # A volume has more of the patterns that a step beyond the stable limit enlarges.
         if name in CONSTRAINED:
-            project(model, longest_step=1 / 3 if name == "isotropic-tv" else 1 / 4)
+            project(model, longest_step=1 / 4)
 
     return constrained_recipe(
         model,

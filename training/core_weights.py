@@ -1,9 +1,10 @@
-"""Learn the weights of the classic, hybrid and variational models on train400."""
+"""Learn the weights of the classic, hybrid and variational models on grey photographs."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -17,12 +18,14 @@ from torchpde._fit.patches import PatchSampler
 from torchpde._fit.tuning import Tuning
 from torchpde._model import learnable
 from training.drawings import drawings
-from training.pictures import parser, read_folder
+from training.photographs import read_photographs
+from training.pictures import as_bytes, centres, parser
 from training.recipes import set_up
 from training.stability import Batch, constrained_recipe, stability_penalty
 
 SIGMAS = (12, 18, 25, 25, 30, 35, 45, 60)
 ITERATIONS, HEAT_ITERATIONS, VARIATIONAL_ITERATIONS = 800, 200, 120
+SIDE = 180
 
 _each = partial(Learn, per_step=True)
 STARTS: dict[str, Callable[..., Diffusion]] = {
@@ -59,15 +62,17 @@ class Stage(NamedTuple):
 
 
 CONSTRAINED = {
-    "isotropic-tv": [Stage(600)],
+    "isotropic-tv": [Stage(600, 2.0, sigmas=(10, 18, 25, 25, 30, 35, 45))],
     "fusion": [
         Stage(1100, 0.5, 0.3),
         Stage(500, 0.4, 0.3, 0.05, side=56, sigmas=(20, 25, 30)),
-        Stage(3500, 0.15, 0.3, 0.08, sigmas=(15, 20, 25, 30), peak_penalty=0.25),
+        Stage(3500, 0.15, 0.3, 0.08, sigmas=(10, 15, 20, 25, 25, 30), peak_penalty=0.35),
     ],
-    # A stage against its peaks harms it at faint noise, or costs it 0.03 dB on photographs.
-    "adaptive-threshold": [Stage(1300, 0.15)],
-    "coupled-pde": [Stage(500)],
+    # Without the lowest level it leaves pictures with faint noise worse than they were.
+    "adaptive-threshold": [
+        Stage(4000, 0.1, sigmas=(6, 20, 25, 25, 25, 30, 35, 45), peak_penalty=0.04)
+    ],
+    "coupled-pde": [Stage(500, 2.0)],
 }
 """The models that take a one-pixel checkerboard for flat, and so are trained within bounds."""
 
@@ -83,6 +88,8 @@ def start(name: str) -> Diffusion:
         # These set how many sweeps the implicit steps take, and would grow without end.
         model.dt, model.psi, model.phi = map(float, (frozen.dt, frozen.psi, frozen.phi))
         model.diffusivity = Curve(per_step=True, start="leaky")
+        # The blur keeps the short stencil of its start, which is quicker and does nearly as well.
+        model.xi._version = 1
     if name == "adaptive-threshold":
         # A curve here turns the expanded Perona–Malik term into strong backward diffusion.
         model.diffusivity = "rational"
@@ -112,10 +119,21 @@ def project(model: Diffusion, longest_step: float) -> None:
         model.diffusivity.raw.clamp_(max=0.6)
 
 
-def add_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
-    """Noisy copies, with each of `SIGMAS` in turn, and their levels."""
-    sigma = torch.tensor(SIGMAS).repeat(len(clean))[: len(clean)] / 255
-    return clean + sigma.view(-1, 1, 1, 1) * torch.randn_like(clean), sigma
+def read_grey(data: Path) -> list[Tensor]:
+    """The training and the validation photographs. Their middles hold less sky and wall."""
+    return [centres(as_bytes(photos, "L"), SIDE) / 255 for photos in read_photographs(data)]
+
+
+def add_noise(
+    sets: list[Tensor], levels: tuple[int, ...] = SIGMAS
+) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
+    """Each set as (noisy, clean), with each level in turn, and the levels of all the pictures."""
+    sigmas = [torch.tensor(levels).repeat(len(clean))[: len(clean)] / 255 for clean in sets]
+    pairs = [
+        (clean + sigma.view(-1, 1, 1, 1) * torch.randn_like(clean), clean)
+        for clean, sigma in zip(sets, sigmas, strict=True)
+    ]
+    return pairs, torch.cat(sigmas)
 
 
 def stage_recipe(model: Diffusion, photos: Tensor, stage: Stage) -> Recipe:
@@ -138,19 +156,21 @@ def stage_recipe(model: Diffusion, photos: Tensor, stage: Stage) -> Recipe:
     )
 
 
-def fit_recipe(model: Diffusion, clean: Tensor) -> Recipe:
+def fit_recipe(model: Diffusion, sets: list[Tensor]) -> Recipe:
     """The recipe of `fit`, with a penalty on instability."""
-    noisy, sigma = add_noise(clean)
-    loss, iterations = "mse", ITERATIONS
+    levels, loss, iterations = SIGMAS, "mse", ITERATIONS
     if isinstance(model, torchpde.Heat):
         # Blur only harms at low noise and in texture, whose squared errors would rule its time.
-        noisy, clean, sigma = (values[sigma > 20 / 255] for values in (noisy, clean, sigma))
-        loss, iterations = "l1", HEAT_ITERATIONS
+        levels, loss, iterations = SIGMAS[2:], "l1", HEAT_ITERATIONS
+    pairs, sigma = add_noise(sets, levels)
     options = Hyperparameters(
         loss, pass_sigma=True, iterations=iterations, batch_size=8, patch_size=48,
-        learning_rate=0.1, network_learning_rate=1e-3, validation=0.1, seed=0,
+        learning_rate=0.1, network_learning_rate=1e-3, validation=None, seed=0,
     )  # fmt: skip
-    recipe = Tuning(model, [(noisy, clean)], None, sigma, options, checkpoint=None).recipe
+    recipe = Tuning(model, pairs, None, sigma, options, checkpoint=None).recipe
+    if isinstance(model, torchpde.Heat):
+        # Any other time harms some patches, so validation would keep the start.
+        recipe = replace(recipe, validate=None)
 
     def loss_with_penalty(batches: tuple[int, list]) -> Tensor:
         _, (batch,) = batches
@@ -165,21 +185,21 @@ def main() -> None:
         "names", nargs="*", default=[*STARTS, *VARIATIONAL], help="(default: all)"
     )
     args = set_up(arguments)
-    clean = torch.stack(read_folder(args.data / "train400"))
+    sets = read_grey(args.data)
     for name in args.names:
         torch.manual_seed(0)
         model = start(name)
         if name in CONSTRAINED:
             for number, stage in enumerate(CONSTRAINED[name]):
-                train(stage_recipe(model, clean, stage), args.runs / f"{name}-{number}")
+                train(stage_recipe(model, sets[0], stage), args.runs / f"{name}-{number}")
         elif name in VARIATIONAL:
-            noisy, sigma = add_noise(clean)
+            (training, validation), sigma = add_noise(sets)
             torchpde.fit(
-                model, noisy, clean, sigma=sigma, iterations=VARIATIONAL_ITERATIONS, patch_size=48,
-                learning_rate=0.05, checkpoint=args.runs / name,
+                model, *training, sigma=sigma, iterations=VARIATIONAL_ITERATIONS, patch_size=48,
+                learning_rate=0.05, validation=validation, checkpoint=args.runs / name,
             )  # fmt: skip
         else:
-            train(fit_recipe(model, clean), args.runs / name)
+            train(fit_recipe(model, sets), args.runs / name)
         model.save(args.out / f"{name}.safetensors")
         print(name, model, flush=True)
 

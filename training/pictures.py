@@ -26,7 +26,7 @@ T = TypeVar("T")
 def parser(description: str | None) -> argparse.ArgumentParser:
     """Start a recipe's command line, with the folder that holds the image sets."""
     arguments = argparse.ArgumentParser(description=description)
-    arguments.add_argument("data", type=Path, help="the folder with train400, bsd68 and so on")
+    arguments.add_argument("data", type=Path, help="the folder with nips2017, bsd68 and so on")
     return arguments
 
 

@@ -64,10 +64,10 @@ def frozen_calls(inputs):
 
 
 def shipped_calls(inputs):
-    for name in SHIPPED.split():
+    """The other weights have been trained again since."""
+    for name in (name for name in SHIPPED.split() if "diffusion" in name):
         model = torchpde.pretrained(name)
         yield name, model, inputs["volume" if model.spatial_dims == 3 else "image"]
-    yield "dlhpde, 3D", torchpde.pretrained("dlhpde", spatial_dims=3), inputs["volume"]
     yield "grey", torchpde.pretrained("nonlocal-diffusion"), inputs["image"][:, :1]
 
 
