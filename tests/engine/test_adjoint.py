@@ -126,3 +126,16 @@ def test_an_output_without_a_gradient_adds_nothing_to_those_of_the_others(size):
     x, guide = picture(2, 2, 1, *size, dtype=torch.float64)
     found = value_and_gradients(model, x, guide=guide)
     assert_close(found, value_and_gradients(adapted(model, backend="conv"), x, guide=guide))
+
+
+@pytest.mark.filterwarnings("ignore:with dt")
+@pytest.mark.parametrize("eps", [1e-12, 1.0, 1e20])
+def test_quotients_that_share_a_divisor_keep_their_gradients_in_float32(eps):
+    x = torch.rand(1, 1, 12, 20)
+    x[..., :6, :8] = 0.5
+    found = []
+    for backend, dtype in (("fused", torch.float32), ("slices", torch.float64)):
+        model = Fusion(1, eps=Learn(eps), backend=backend).to(dtype)
+        image = x.to(dtype).requires_grad_()
+        found.append(torch.autograd.grad(model(image).square().sum(), [image, model.eps.raw]))
+    assert_close(*found, rtol=1e-3, atol=1e-4, check_dtype=False)

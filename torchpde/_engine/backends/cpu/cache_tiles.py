@@ -15,6 +15,8 @@ _FRESH_MEMORY = 200
 """What the page faults of a second buffer cost, which a single pass does without."""
 _ROW = 24
 """What the ends of a row cost, in cells."""
+_ROW_OF_STATES = 100
+"""The same in a backward pass, which reads many states from afar: prefetching starts anew."""
 _CALL = 300
 """What it costs to start an instruction on a layer of a sweep."""
 _SHORTEST_LAYER, _WIDEST_INTERLEAVED = 200, 64
@@ -114,6 +116,7 @@ def choose(
             per_cell += (count > 1) * _FRESH_MEMORY
             if replay:
                 per_cell += _replay_cost(replay, cells, depth) * (steps - count)
+                per_cell *= (x + _ROW_OF_STATES) / (x + _ROW)
                 per_cell += _FRESH_MEMORY * replay.state_bytes / 4 * (count - 1)
             rounds = math.ceil(task.planes * math.prod(splits) / task.threads)
             best = min(best, (rounds * cells * per_cell, tile, depth))

@@ -14,7 +14,11 @@ from torchpde._engine.backends.cpu import cache_tiles, codegen, compiler, thread
 from torchpde._engine.backends.cpu.codegen import Variant
 from torchpde._engine.backends.cpu.compiler import Source
 from torchpde._engine.backends.cpu.launch import Launch, integers
-from torchpde._engine.backends.cpu.rounding import may_be_quick, with_exact_tests
+from torchpde._engine.backends.cpu.rounding import (
+    may_be_quick,
+    with_exact_tests,
+    with_shared_inverses,
+)
 from torchpde._engine.backends.cpu.runtime import Layout, Runtime, tiles_of
 from torchpde._engine.backends.cpu.step_code import StepCode
 from torchpde._engine.backends.cpu.toolchain import CannotCompile
@@ -65,6 +69,7 @@ class CpuKernel(Kernel):
         program, quick = adjoint(self.program), self.dtype == torch.float32
         if quick and not self._quick:
             program = with_exact_tests(program)
+        program = with_shared_inverses(program) if quick else program
         return StepCode("adjoint", program, self.dtype, quick, interleaved)
 
     def _sources_of(self, variant: Variant) -> list[Source]:

@@ -119,6 +119,8 @@ class _Printer:
         once, by_row = "\n  ".join(self.once.values()), "\n    ".join(self.by_row.values())
         (rows, vectors), beside = self.ahead, f"{self.beside} * {self.pixel}"
         offset = "Index" if len(self.rows) <= _MOST_ROWS_IN_REGISTERS else "int&"
+        # Offsets that are in registers leave their place free for those of the next row.
+        early = offset == "Index"
         add = "((V*)sums)[{0}] = total{0};" if self.plan.interleaved else _ADD_TO_ROW
         return f"""
 EXPORT LOOP({self.name}) {{
@@ -134,9 +136,11 @@ EXPORT LOOP({self.name}) {{
   const Index left = (most(own.left, {beside}) + WIDTH - 1) / WIDTH * WIDTH;
   const Index right = own.right - {vectors + self.abreast} * WIDTH - {beside} + 1;
   const Index top = most(own.top, {self.above}), bottom = own.bottom - {self.below};
+  if ({early:d}) rows.move_to(first, pitch);
   for (Index y = first; y < band.end; ++y) {{
-    rows.move_to(y, pitch);
+    if (!{early:d}) rows.move_to(y, pitch);
     {" ".join(f"const {offset} row{k} = rows.now.each[{k}];" for k in self.rows.values())}
+    if ({early:d}) rows.move_to(y + 1, pitch);
     {by_row}
     const Index far = y >= top && y < bottom ? right : 0;
     for (Index x = -{vectors} * WIDTH; x < width; x += WIDTH) {{
@@ -174,8 +178,12 @@ EXPORT LOOP({self.name}) {{
         total, nodes, term = f"total{node.column}", self.opaque, node.source
         self.columns.add(node.column)
         self.once[total] = f"V {total} = {{}};"
-        # A term that is zero but where a test holds is one masked addition.
         added = "{total} + {0}"
+        # Without the sign in between, a product and its addition are one instruction.
+        zero, negated = operands_of(nodes[term], "sub") or (term, term)
+        if nodes[zero] == Constant(0.0):
+            term, added = negated, "{total} - {0}"
+        # A term that is zero but where a test holds is one masked addition.
         test, chosen, other = operands_of(nodes[term], "where") or (term, term, term)
         if nodes[other] == Constant(0.0) and (sides := operands_of(nodes[test], "eq")):
             left, right = (self._value(side, place) for side in sides)

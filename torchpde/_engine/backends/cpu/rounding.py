@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from typing import cast
 
-from torchpde._graph.node import Constant, Input, Node, Pointwise
+from torchpde._graph.node import Constant, Input, Node, Pointwise, with_operands
 from torchpde._graph.operations import OPERATIONS, WHOLE_PART, Primitive
 from torchpde._graph.program import Program
 
@@ -48,6 +50,44 @@ def with_exact_tests(program: Program) -> Program:
         elif position in tested:
             tested.update(node.operands)
     return replace(program, nodes=tuple(nodes))
+
+
+def with_shared_inverses(program: Program) -> Program:
+    """Several quotients of one divisor, or of its root, as products with one inverse.
+
+    The chain rule divides again and again, and each division would wait for the one before.
+    """
+    nodes, new = program.nodes, list[Node]()
+    quotients = {p: found for p in program.live if (found := operands_of(nodes[p], "div"))}
+    roots = {operands_of(nodes[b], "sqrt"): b for _, b in quotients.values()}
+    divisors = [roots.get((b,), b) for _, b in quotients.values()]
+    moved: dict[int, int] = {}
+
+    def add(node: Node) -> int:
+        new.append(node)
+        return len(new) - 1
+
+    def apply(name: str, *operands: int) -> int:
+        return add(Pointwise(cast(Primitive, OPERATIONS[name]), operands))
+
+    @cache
+    def inverse(b: int) -> int:
+        if (b,) in roots:
+            return apply("mul", *[inverse(roots[b,])] * 2)
+        # The root itself may come later than the first quotient of its square.
+        squares = [moved[square] for square in operands_of(nodes[b], "sqrt")]
+        return apply("div", add(Constant(1.0)), apply("sqrt", *squares) if squares else moved[b])
+
+    for position, node in enumerate(nodes):
+        a, b = quotients.get(position, (position, position))
+        if position not in quotients or divisors.count(roots.get((b,), b)) == 1:
+            moved[position] = add(with_operands(node, moved))
+        elif nodes[a] == Constant(1.0):
+            moved[position] = inverse(b)
+        else:
+            moved[position] = apply("mul", moved[a], inverse(b))
+    outputs = tuple(moved[output] for output in program.outputs)
+    return replace(program, nodes=tuple(new), outputs=outputs)
 
 
 def has_jumps(program: Program) -> bool:
