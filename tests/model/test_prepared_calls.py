@@ -77,6 +77,9 @@ def counts(replayed, monkeypatch):
     "make",
     [
         PeronaMalik,
+        torchpde.Heat,
+        lambda: torchpde.ROF(3),
+        lambda: torchpde.TGV(3),
         Tanh,
         Telegraph,
         lambda: PeronaMalik(diffusivity=Tukey()),
@@ -92,6 +95,19 @@ def test_a_second_call_needs_no_trace_and_no_route(make, counts):
     before = dict(counts)
     assert_close(model(x.flip(-1), 0.1), expected)
     assert counts == before
+
+
+@torch.no_grad()
+def test_adjusted_tables_follow_sigma_and_a_subclass_may_read_the_pixels(counts):
+    class ByBrightness(torchpde.Heat):
+        def adjust_tables(self, tables, x, sigma):
+            return {"dt": tables["dt"] * x.mean()}
+
+    x = picture(1, 1, 5, 6)
+    for kind in (torchpde.Heat, ByBrightness):
+        fused, plain = (kind(2, backend=backend) for backend in ("fused", "conv"))
+        for image, sigma in ((x, 0.1), (x / 2, 0.1), (x, 0.2)):
+            assert_close(fused(image, sigma), plain(image, sigma))
 
 
 def test_a_users_model_trains_on_one_trace(counts):

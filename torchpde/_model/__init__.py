@@ -7,7 +7,7 @@ from torchpde._model.binding.inputs import Inputs, bind_inputs
 from torchpde._model.binding.tiles import halo, maps_of, on_tile
 from torchpde._model.copies import adapted, learnable
 from torchpde._model.definition.coefficients import Coefficient, Learned
-from torchpde._model.definition.contract import BLUR, PerStep, Rule
+from torchpde._model.definition.contract import BLUR, PerStep, Rule, ignores_pixels
 from torchpde._model.definition.curve import Curve
 from torchpde._model.definition.description import Description
 from torchpde._model.definition.settings import description_of, learn_reference_sigma, part_names

@@ -19,6 +19,7 @@ from torchpde._model import (
     bind_inputs,
     complex_images,
     description_of,
+    ignores_pixels,
 )
 from torchpde._numerics.grid import Grid, dot
 
@@ -126,6 +127,7 @@ class Variational(Diffusion):
         images = u.shape[0] if u.ndim == density.ndim else 1
         return density.reshape(images, math.prod(density.shape) // max(images, 1)).sum(1) / gain
 
+    @ignores_pixels
     def adjust_tables(
         self, tables: Mapping[str, Tensor], x: Tensor, sigma: Tensor | None
     ) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model import Diffusion, Options, Value
+from torchpde._model import Diffusion, Options, Value, ignores_pixels
 from torchpde._numerics.flows import heat_limit, pull_stiffness
 from torchpde._numerics.schemes import Stiffness
 from torchpde._util.checks import warn
@@ -57,6 +57,7 @@ class Heat(Diffusion):
     def stable_dt(self) -> float:
         return heat_limit(self.grid)
 
+    @ignores_pixels
     def adjust_tables(
         self, tables: Mapping[str, Tensor], x: Tensor, sigma: Tensor | None
     ) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchpde._model import Options, Rule, Value, maps_named
+from torchpde._model import Options, Rule, Value, ignores_pixels, maps_named
 from torchpde._numerics.grid import BACKWARD, FORWARD, Grid, total
 from torchpde.models._variational import Variational, edge_weight, length, project, proximal_step
 
@@ -119,6 +119,7 @@ class TGV(Variational):
             q,
         )
 
+    @ignores_pixels
     def adjust_tables(
         self, tables: Mapping[str, Tensor], x: Tensor, sigma: Tensor | None
     ) -> dict[str, Tensor]:

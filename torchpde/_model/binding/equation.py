@@ -11,7 +11,13 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from torchpde._engine.problem import Problem, State, Stop, Values
 from torchpde._graph.node import Unfusable
-from torchpde._model.binding.inputs import Inputs, bind_inputs, reads_pixels, step_numbers
+from torchpde._model.binding.inputs import (
+    Inputs,
+    adjusts_tables,
+    bind_inputs,
+    reads_pixels,
+    step_numbers,
+)
 from torchpde._model.binding.key import key_of
 from torchpde._model.binding.recomputation import AsItWas
 from torchpde._model.binding.replicas import (
@@ -92,7 +98,7 @@ def problem_of(described: Description, inputs: Inputs) -> Problem:
         stored_images=described.stored_images,
         under_autocast=is_autocast(unit.device),
         key=partial(key_of, model),
-        keyed_tables=() if reads_pixels(described) else (*numbers, "n"),
+        keyed_tables=() if adjusts_tables(model) or reads_pixels(described) else (*numbers, "n"),
         tracing=partial(refuse_side_effects, equation.model),
         recomputing=partial(AsItWas, equation.model),
     )

@@ -134,10 +134,15 @@ def _bind_complex(
     return Inputs(parts(x), unit, tables, inputs.passed, guide, fixed, is_complex=True)
 
 
+def adjusts_tables(model: Contract) -> bool:
+    return getattr(model.adjust_tables, "__func__", None) is not Contract.adjust_tables
+
+
 def reads_pixels(described: Description) -> bool:
     """Whether a model's tables may depend on more of the batch than its shape."""
-    adjusts = getattr(described.model.adjust_tables, "__func__", None) is not Contract.adjust_tables
-    return adjusts or any(isinstance(part, Predicted) for part in described.coefficients.values())
+    model = described.model
+    looks = adjusts_tables(model) and not hasattr(model.adjust_tables, "ignores_pixels")
+    return looks or any(isinstance(part, Predicted) for part in described.coefficients.values())
 
 
 def step_numbers(steps: int, x: Tensor) -> Tensor:

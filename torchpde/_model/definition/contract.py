@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor, nn
 
 from torchpde._numerics.schemes import Stiffness
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,12 @@ class Rule:
 
 BLUR = Rule(positive=True, most=1000)
 """The deviation of a blur, whose stencil is eight times as wide."""
+
+
+def ignores_pixels(adjust_tables: Method) -> Method:
+    """Mark an `adjust_tables` that reads no value of `x`, so that a repeated call may skip it."""
+    vars(adjust_tables)["ignores_pixels"] = True
+    return adjust_tables
 
 
 class PerStep(nn.ModuleList):
