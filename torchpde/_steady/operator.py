@@ -119,5 +119,6 @@ def _backward(ctx: Any, cotangent: Tensor) -> Any:
 
 
 torch.library.impl(_NAME, "default", _solve)
-torch.library.register_fake(_NAME, lambda f, *_: f.new_empty(f.shape))
+# `register_fake` would search all modules for its caller's source, which slows our import down.
+torch.library.impl(_NAME, "Meta", lambda f, *_: f.new_empty(f.shape))
 torch.library.register_autograd(_NAME, _backward, setup_context=_remember)

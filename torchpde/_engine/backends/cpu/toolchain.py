@@ -110,7 +110,9 @@ def _tunings(command: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
     if sys.platform == "darwin" or any(name in Path(command[0]).name for name in ("clang", "zig")):
         return usual
     # On x86, GCC interleaves independent operations only if it is asked to.
-    return ("-march=native", "-fschedule-insns", "-fsched-pressure"), *usual
+    best = "-march=native", "-fschedule-insns", "-fsched-pressure"
+    # A kernel calls no library, and searching them takes a sixth of a small kernel's time.
+    return (*best, "-nostdlib") if sys.platform == "linux" else best, *usual
 
 
 @cache

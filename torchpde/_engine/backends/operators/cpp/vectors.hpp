@@ -5,6 +5,12 @@
 #pragma clang fp contract(fast)
 #else
 #pragma GCC optimize("fp-contract=fast")
+#if !BACKWARD
+// These passes gain next to nothing on loops that are tuned by hand, and the first call waits for them.
+#pragma GCC optimize("no-tree-vectorize,no-tree-vrp,no-tree-pre,no-gcse,no-code-hoisting,no-tree-dse,no-dse")
+#pragma GCC optimize("no-schedule-insns2,no-rerun-cse-after-loop,no-cse-follow-jumps,no-peephole2")
+#pragma GCC optimize("no-ipa-cp,no-ipa-icf,no-crossjumping,no-tree-tail-merge,no-store-merging,no-thread-jumps")
+#endif
 #endif
 
 typedef long long Index;
