@@ -67,7 +67,7 @@ RECIPES = {
     ),
     "noise estimator": (
         "noise_estimator.__main__",
-        "DATA/colour-train --shards 1 --steps 3",
+        "DATA --shards 3 --steps 3",
         {"SHARD": 3, "BATCH": 8, "REPORT_EVERY": 3},
     ),
 }

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpde._noise import bands, level_network
 from torchpde._noise import patches as patch_statistics
-from torchpde._noise.level_network import predict_levels
+from torchpde._noise.level_network import KNOTS, NoisePrediction, PatchEvidence
 from torchpde._noise.neighbours import lower_median
 
-_MOST_PATCHES = 700
+_MOST_PATCHES = 640
 #: The uncertainty of an image that is too small for the network.
 _BLIND_GUESS = 0.5
 #: Below this share of the detail in the quietest patches, a level means that there is no noise.
@@ -20,6 +21,10 @@ _PATCHES_TO_TRUST, _ERROR_TO_DISTRUST = (16, 64), (0.35, 0.7)
 #: The uncertainty of any small sample, and how many times the rest of it is taken off the level.
 _CHANCE, _MARGIN = 0.03, 5
 _FINEST_BAND = (15.0, 22.0)
+#: Noise counts as white, and as even, within these root mean squares of a relative error.
+_WHITE, _EVEN = 0.12, 0.05
+#: The points of the map over place, along each axis.
+_PLACES = 9
 # The median of |n| for a standard normal n.
 _MEDIAN_SIZE = 0.6745
 
@@ -31,12 +36,12 @@ class NoiseLevelFunction:
     knots: Tensor
     deviations: Tensor
     shares: Tensor
-    #: How far the noisy values that belong to each knot vary about it.
+    #: How far the noisy values of a patch at each knot vary about their mean.
     contrasts: Tensor
-    #: The factor from the deviation to the white noise that covers the spectrum.
-    correlation: float
     #: The error to expect in the logarithm of the level.
     uncertainty: float
+    #: How far each channel lies above the knots.
+    tints: Tensor
     #: The (C, C, 16, 16) cross spectra, with a mean of 1 on the diagonal. None is white noise.
     spectrum: Tensor | None = None
     #: Factors on the deviations, on a regular grid from the image's first corner to its last, with
@@ -60,25 +65,48 @@ class NoiseLevelFunction:
         if len(patches) == 0:
             knot = windows.double().nanmean().nan_to_num()[None]
             deviation = torch.full_like(knot, 0.8 * finest_deviation(windows))
-            return cls(knot, deviation, torch.ones_like(knot), deviation, 1.0, _BLIND_GUESS)
+            tints = knot.new_zeros(windows.shape[1], 1)
+            return cls(knot, deviation, torch.ones_like(knot), deviation, _BLIND_GUESS, tints)
         described = patch_statistics.describe(patches.to(device))
         described = patch_statistics.PatchStatistics(*(field.cpu() for field in described))
-        evidence, prediction = predict_levels(described, speckled=speckled)
-        members, values = evidence.shares.double() + 1e-12, patches.double().flatten(1)
-        weights = (members / members.sum(0)).T
-        knots = (weights @ values.mean(1)).cummax(0).values
-        variances = values.var(1) + (values.mean(1) - knots[:, None]) ** 2
-        contrasts, deviations = (
-            (weights * variances).sum(1).sqrt(),
-            prediction.deviations.double().exp(),
+        positions = torch.full((len(patches), 2), 0.5) if positions is None else positions
+        evidence, knots = PatchEvidence.of(described, positions, speckled=speckled)
+        found = cls._predicted(level_network.trained_network()(evidence), evidence, knots, patches)
+        if found.deviations.max() < _TRACE * described.contrast.quantile(0.1).exp():
+            return replace(found, deviations=0 * found.deviations, spectrum=None, place_map=None)
+        return (found if speckled else found._bounded_by_evidence(patches))._simplified()
+
+    @classmethod
+    def _predicted(
+        cls, prediction: NoisePrediction, evidence: PatchEvidence, knots: Tensor, patches: Tensor
+    ) -> "NoiseLevelFunction":
+        power = (2 * prediction.spectrum[0, : patches.shape[1]].double()).exp()
+        total = (power @ bands.areas().double()).mean()
+        spectrum = bands.cross_spectra(power / total, prediction.coherence[0].double()).float()
+
+        fit, numbers = prediction.fit, torch.arange(KNOTS)
+        place_map, typical = _place_map(fit.by_place[0], evidence.positions[0])
+        curve = level_network.tone_terms(numbers[None], evidence.steps)[0] @ fit.by_tone[0]
+        deviations = (fit.constant[0] + curve + typical).double().exp()
+
+        members = (1 - (evidence.tones - numbers[:, None]).abs()).clamp(min=0).double() + 1e-12
+        weights, values = members / members.sum(1, keepdim=True), patches.flatten(2)
+        means = values.mean(2, keepdim=True)
+        # In units of its own noise, a highlight does not outweigh the other patches of a knot.
+        levels = prediction.levels[-1, 0].double().exp()
+        spreads = torch.linalg.vector_norm(values - means, dim=(1, 2), dtype=torch.float64) / levels
+        contrasts = deviations * (weights @ spreads**2 / values[0].numel()).sqrt()
+        tints = (weights @ (means - means.mean(1, keepdim=True))[..., 0].double()).T
+        return cls(
+            knots,
+            deviations * total.sqrt(),
+            members.mean(1),
+            contrasts,
+            float(prediction.uncertainty),
+            tints,
+            spectrum,
+            place_map,
         )
-        if deviations.max() < _TRACE * described.contrast.quantile(0.1).exp():
-            deviations = torch.zeros_like(deviations)
-        correlation, uncertainty = math.exp(prediction.correlation), float(prediction.uncertainty)
-        level_function = cls(
-            knots, deviations, members.mean(0), contrasts, correlation, uncertainty
-        )
-        return level_function if speckled else level_function._bounded_by_evidence(patches)
 
     def _bounded_by_evidence(self, patches: Tensor) -> "NoiseLevelFunction":
         """Without enough evidence, believe only in white noise, which the finest detail bounds.
@@ -86,20 +114,48 @@ class NoiseLevelFunction:
         In a small crop, coarse noise cannot be told from foliage, and the foliage matters more.
         """
         plenty = np.interp(len(patches), _PATCHES_TO_TRUST, [0, 1])
-        trust = plenty * np.interp(self.uncertainty, _ERROR_TO_DISTRUST, [1, 0])
+        trust = float(plenty * np.interp(self.uncertainty, _ERROR_TO_DISTRUST, [1, 0]))
         if trust == 1 or self.sigma == 0:
             return self
+        assert self.spectrum is not None
         detail = (patches - patches.mean((2, 3), keepdim=True)) / self.sigma
-        finest = patch_statistics.powers(detail.float()) @ patch_statistics.rings(
-            patch_statistics.SIZE, _FINEST_BAND
-        )
-        share = min(1.03 * math.sqrt(finest.mean()), 1) ** float(1 - trust)
+        finest = bands.powers(detail.float()) @ bands.rings(bands.SIZE, _FINEST_BAND)
+        white_share = min(1.03 * math.sqrt(finest.mean()), 1)
+        share = white_share ** (1 - trust)
         # So small a sample may be all fine texture. The margin grows with the uncertainty.
         margin = _MARGIN * min(max(self.uncertainty - _CHANCE, 0), _ERROR_TO_DISTRUST[0] / 2)
-        share *= math.exp(-margin * (1 - plenty))
         return replace(
-            self, deviations=share * self.deviations, correlation=self.correlation ** float(trust)
+            self,
+            deviations=share * math.exp(-margin * (1 - plenty)) * self.deviations,
+            spectrum=torch.lerp(_identity(self.spectrum), self.spectrum, trust),
+            place_map=self.place_map if trust > 0.5 else None,
         )
+
+    def _simplified(self) -> "NoiseLevelFunction":
+        """Drop a spectrum that is as good as white."""
+        if self.spectrum is None:
+            return self
+        departure = (self.spectrum - _identity(self.spectrum)).square().sum(0).mean().sqrt()
+        return replace(self, spectrum=None) if departure < _WHITE else self
+
+    def of_channel(self, channel: int) -> "NoiseLevelFunction":
+        """One colour's part of a joint reading. It holds if the level hardly follows the light."""
+        spectrum, factor = self.spectrum, 1.0
+        if spectrum is not None:
+            own = spectrum[None, None, channel, channel] + 1e-12
+            spectrum, factor = own / own.mean(), math.sqrt(own.mean())
+        return replace(
+            self,
+            knots=(self.knots + self.tints[channel]).cummax(0).values,
+            deviations=factor * self.deviations,
+            tints=torch.zeros_like(self.tints[:1]),
+            spectrum=spectrum,
+        )._simplified()
+
+    @property
+    def correlation(self) -> float:
+        """The factor from the deviation to the white noise that covers the spectrum."""
+        return 1.0 if self.spectrum is None else bands.covering_factor(self.spectrum)
 
     @property
     def sigma(self) -> float:
@@ -132,13 +188,16 @@ def placed_patches(windows: Tensor, origins: Tensor, sides: Tensor) -> tuple[Ten
     The windows' first corners are the (N, axes) `origins`, and the (2, axes) `sides` lead from
     there down and across a window. Each axis of the image runs from 0 to 1.
     """
-    size = patch_statistics.SIZE
-    if min(windows.shape[2:]) < size:
-        return windows.new_empty(0, windows.shape[1], size, size), origins[:0].float()
-    patches = patch_statistics.cut(windows, _MOST_PATCHES)
-    within = patch_statistics.centres(windows, _MOST_PATCHES).float() @ sides.float()
-    usable = patch_statistics.informative(patches)
-    return patches[usable], (origins.float()[:, None] + within).flatten(0, 1)[usable]
+    if min(windows.shape[2:]) < bands.SIZE:
+        return windows.new_empty(0, windows.shape[1], bands.SIZE, bands.SIZE), origins[:0].float()
+    most: float = _MOST_PATCHES
+    usable = patch_statistics.informative(patches := patch_statistics.cut(windows, most))
+    if (share := float(usable.float().mean())) < 0.6:  # What is not blank gets the others' share.
+        most /= share + 0.01
+        usable = patch_statistics.informative(patches := patch_statistics.cut(windows, most))
+    within = patch_statistics.centres(windows, most) @ sides.float()
+    positions = (origins.float()[:, None] + within).flatten(0, 1)
+    return (patches, positions) if usable.all() else (patches[usable], positions[usable])
 
 
 def finest_deviation(windows: Tensor) -> float:
@@ -149,3 +208,21 @@ def finest_deviation(windows: Tensor) -> float:
     if math.prod(windows.shape) < 8:
         return 0.0
     return lower_median(windows.abs()) / _MEDIAN_SIZE
+
+
+def _place_map(coefficients: Tensor, positions: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return the map unless it is as good as even, and the logarithm of what was divided out."""
+    seen = level_network.place_terms(positions) @ coefficients
+    typical = ((2 * seen).logsumexp(0) - math.log(len(seen))) / 2
+    if (seen - typical).square().mean() < _EVEN**2:
+        return None, typical
+    axes = [torch.linspace(0, 1, _PLACES)] * positions.shape[1]
+    grid = torch.stack(torch.meshgrid(axes, indexing="ij"), -1)
+    # The rim lies a little beyond the patches, and a blank area may lie far beyond them.
+    reach = 0.15 * (seen.max() - seen.min())
+    field = level_network.place_terms(grid) @ coefficients
+    return (field.clamp(seen.min() - reach, seen.max() + reach) - typical).exp(), typical
+
+
+def _identity(spectrum: Tensor) -> Tensor:
+    return torch.eye(len(spectrum))[..., None, None].expand_as(spectrum)

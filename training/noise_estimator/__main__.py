@@ -1,190 +1,131 @@
 """Train the network that measures noise, on simulated noise alone.
 
-    python -m training.noise_estimator PHOTOS...
+    python -m training.noise_estimator DATA --device cuda --workers 12
 
-PHOTOS are folders of clean photographs.
+DATA holds the folders of `training.photographs`.
 """
 
 import argparse
-import math
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
-import torch.nn.functional as F
 from safetensors.torch import load_file, save
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from torchpde._fit.loop import Recipe, train
-from torchpde._noise.level_network import (
-    MANY,
-    WEIGHTS,
-    LevelNetwork,
-    LevelPrediction,
-    PatchEvidence,
-)
+from torchpde._fit.loop import Recipe
+from torchpde._noise.level_network import MANY, WEIGHTS, LevelNetwork
 from torchpde._util.atomic import atomic_path
-from training.noise_estimator.examples import MIXES, Example, Mix, example
-from training.pictures import hold_out, read_photos
-from training.recipes import decay, mixed_precision, report_every, set_up
+from training.noise_estimator.examples import BY_PATCH, SCENES, Examples, draw_examples
+from training.noise_estimator.objective import Errors, Objective
+from training.photographs import Photographs, read_photographs
+from training.recipes import decay, drawn_by, report_every, run, set_up
 from training.simulation.noises import NOISES
-from training.simulation.scenes import SCENES, Photos
 from training.soap import Soap
 
-SHARD = 1000
-#: Examples are padded to the first of these numbers of patches that holds them.
-LENGTHS = (25, MANY)
-BATCH = 128
-#: For this share of the steps, an example shows only so many of its patches, at half the cost.
-EARLY, FEW = 0.7, 56
-RATE, WEIGHT_DECAY = 3e-3, 0.02
-REPORT_EVERY = 1000
-# In grey levels. Less makes no visible difference, and the photographs have as much themselves.
-NEGLIGIBLE = 1.2
-# Removing picture is worse than leaving noise. Coarse noise is the exception: it needs the level.
-OVERESTIMATE = 1.5
-# Beyond this error in the logarithm, the result gets worse than the input, and that costs more yet.
-# Small crops are where it happens.
-HARM, HARM_COST, HARM_COST_IN_CROPS = 0.3, 1, 4
-
-_BY_PATCH = PatchEvidence._fields[:3]
-
-Sets = list[Example]
+SHARD = 250
+#: One shard in so many shows the photographs that are held out.
+HELD_OUT_EVERY = 25
+BATCH = 256
+RATE, WEIGHT_DECAY = 3e-3, 0.03
+REPORT_EVERY = 2000
 
 
-def shard(photos: Photos, mix: Mix, seed: int, path: Path) -> Example:
-    """Return padded examples, from the file if it was written before."""
-    if not path.exists():
-        rng = np.random.default_rng(seed)
-        rows = [row for _ in range(SHARD) if (row := example(photos, mix, rng))]
-        joined = {
-            key: pad_sequence([torch.atleast_1d(r[key]) for r in rows], True) for key in rows[0]
+class Pool:
+    """Examples on a device. Their patches lie in one table, without padding."""
+
+    def __init__(self, shards: list[Examples]):
+        self.rows = {
+            key: torch.cat([shard.pop(key) for shard in shards]) for key in list(shards[0])
         }
+        counts = self.rows["count"]
+        self.starts, self.size, self.device = counts.cumsum(0) - counts, len(counts), counts.device
+
+    def take(self, numbers: Tensor) -> Examples:
+        slots, counts = torch.arange(MANY, device=self.device), self.rows["count"][numbers, None]
+        places = self.starts[numbers, None] + slots % counts
+        taken = {key: v[places if key in BY_PATCH else numbers] for key, v in self.rows.items()}
+        return taken | {"present": slots < counts}
+
+    def batch(self, done: int) -> Examples:
+        """Some of them lose some of their patches, which are stored in a random order."""
+        rows = self.take(torch.randint(self.size, (BATCH,), device=self.device))
+        chances = torch.rand(BATCH, 1 + MANY, device=self.device)
+        is_kept = chances[:, 1:] < 0.45 + chances[:, :1]
+        is_kept[:, :9] = True
+        return rows | {"present": rows["present"] & is_kept}
+
+
+def write_shard(photographs: Photographs, folder: Path, number: int) -> Path:
+    """Return its file, which a resumed run finds written."""
+    path = folder / f"noise-examples-{number}"
+    if not path.exists():
+        photos = photographs.training if number % HELD_OUT_EVERY else photographs.validation
         with atomic_path(path) as temporary:
-            temporary.write_bytes(save({key: values.squeeze(1) for key, values in joined.items()}))
-    return load_file(path)
+            temporary.write_bytes(save(draw_examples(photos, SHARD, number)))
+    return path
 
 
-def by_length(shards: list[Example]) -> Sets:
-    """Sort the examples into one set for each of `LENGTHS`, so that little work is on padding."""
-
-    def pieces(number: int, key: str) -> Iterator[Tensor]:
-        for rows in shards:
-            counts = rows["mass"].sum(1).round()
-            values = rows[key][torch.bucketize(counts, torch.tensor(LENGTHS)) == number]
-            if key in _BY_PATCH:  # Negative padding cuts.
-                later_axes = [0, 0] * (values.ndim - 2)
-                values = F.pad(values, [*later_axes, 0, LENGTHS[number] - values.shape[1]])
-            yield values
-
-    return [
-        {key: torch.cat(list(pieces(n, key))) for key in shards[0]} for n in range(len(LENGTHS))
-    ]
-
-
-def subsample(rows: Example) -> Example:
-    """Keep a random `FEW` of each example's patches, and padding only where it has fewer."""
-    present = rows["shares"].sum(-1)
-    kept = (present + torch.rand_like(present)).topk(min(FEW, present.shape[1])).indices
-    examples = torch.arange(len(kept))[:, None]
-    return rows | {key: rows[key][examples, kept] for key in _BY_PATCH}
-
-
-def errors(network: LevelNetwork, rows: Example) -> tuple[Tensor, Tensor]:
-    """Return each example's loss, and its error in the logarithm of the level."""
-    evidence = PatchEvidence(*(rows[key] for key in PatchEvidence._fields))
-    with mixed_precision():
-        prediction = network(evidence._replace(statistics=evidence.statistics.float()))
-    prediction = LevelPrediction(*(values.float() for values in prediction))
-    # The noisier parts of an image hold more of what there is to gain.
-    weights = rows["mass"] * (rows["variances"] + NEGLIGIBLE**2).sqrt()
-    weights = weights / weights.sum(1, keepdim=True)
-
-    def error(found_log: Tensor, true_log: Tensor) -> Tensor:
-        found = 2 * (prediction.deviations + found_log[:, None])
-        found = torch.logaddexp(found, torch.tensor(NEGLIGIBLE**2).log())
-        return (
-            found - (rows["variances"] * (2 * true_log[:, None]).exp() + NEGLIGIBLE**2).log()
-        ) / 2
-
-    def cost(error: Tensor) -> Tensor:
-        # The absolute value makes clear cases exact, and the square hedges in unclear ones.
-        size = torch.hypot(error, torch.tensor(0.03)) - 0.03 + 0.5 * error.clamp(-3, 3) ** 2
-        harmful = (error > 0) & (rows["correlation"][:, None] < 0.3)
-        steepness = HARM_COST_IN_CROPS if evidence.contrast.shape[1] == LENGTHS[0] else HARM_COST
-        harm = OVERESTIMATE * size + steepness * (error - HARM).clamp(min=0)
-        return (weights * torch.where(harmful, harm, size)).sum(1)
-
-    level = error(prediction.correlation, rows["correlation"])
-    miss = (weights * level.abs()).sum(1).detach()
-    uncertainty = miss / (prediction.uncertainty + 0.01) + (prediction.uncertainty + 0.01).log()
-    return cost(level) + 0.3 * cost(error(*torch.zeros(2, 1))) + 0.01 * uncertainty, miss
-
-
-def recipe(network: LevelNetwork, sets: Sets, steps: int) -> Recipe:
-    sizes = [len(rows["mass"]) for rows in sets]
-
-    def batch(done: int) -> Sets:
-        chosen = []
-        for rows, size in zip(sets, sizes, strict=True):
-            places = torch.randint(size, (round(BATCH * size / sum(sizes)),))
-            some = {key: values.index_select(0, places) for key, values in rows.items()}
-            chosen.append(subsample(some) if done < EARLY * steps else some)
-        return chosen
-
+def recipe(objective: Objective, pool: Pool, steps: int) -> Recipe:
+    weights = list(objective.network.parameters())
     return Recipe(
-        network,
-        Soap(network.parameters(), 1, longest=1),
+        objective.network,
+        Soap(weights, 1, longest=1),
         steps,
-        batch,
-        loss=lambda chosen: sum(errors(network, rows)[0].sum() for rows in chosen) / BATCH,
+        pool.batch,
+        loss=lambda rows: objective(rows).loss.mean(),
         schedule=lambda done: RATE * min((done + 1) / 100, 1, 1.4 * (1 - done / steps)),
         max_norm=1,
-        after_step=partial(decay, list(network.parameters()), WEIGHT_DECAY),
-        identity={"number of examples": sum(sizes)},
+        after_step=partial(decay, weights, WEIGHT_DECAY),
+        identity={"number of examples": pool.size},
     )
 
 
-def report(network: LevelNetwork, sets: Sets) -> str:
-    """The mean error in the logarithm of the level: overall, by noise and by scene."""
-    misses = torch.cat([errors(network, rows)[1] for rows in sets])
-    lines = [f"{misses.mean():.3f}"]
+def report(objective: Objective, seen: Pool, unseen: Pool) -> str:
+    """The mean errors of the level and the spectrum: overall, by noise and by scene."""
+
+    def errors(pool: Pool) -> Errors:
+        numbers = torch.arange(min(pool.size, unseen.size), device=pool.device)
+        parts = [objective(pool.take(some)) for some in numbers.split(BATCH)]
+        return Errors(*(torch.cat(field).cpu() for field in zip(*parts, strict=True)))
+
+    def means(found: Errors, chosen: Tensor | slice = slice(None)) -> str:
+        return f"{found.level[chosen].mean():.3f}/{found.spectrum[chosen].mean():.3f}"
+
+    found = errors(unseen)
+    lines = [f"loss {found.loss.mean():.3f}, {means(found)}, in training {means(errors(seen))}"]
     for key, names in (("noise", NOISES), ("scene", SCENES)):
-        kinds = torch.cat([rows[key] for rows in sets])
-        means = (f" {name} {misses[kinds == n].mean():.3f}" for n, name in enumerate(names))
-        lines.append(" ".join(means))
+        kinds = unseen.rows[key].cpu()
+        lines.append(
+            "  ".join(f"{name} {means(found, kinds == n)}" for n, name in enumerate(names))
+        )
     return "\n".join(lines)
 
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("photos", type=Path, nargs="+")
-    arguments.add_argument("--shards", type=int, default=36, help=f"of {SHARD} examples")
-    arguments.add_argument("--steps", type=int, default=6000)
+    arguments.add_argument("data", type=Path)
+    arguments.add_argument("--shards", type=int, default=600, help=f"of {SHARD} examples")
+    arguments.add_argument("--steps", type=int, default=12000)
     args = set_up(arguments, WEIGHTS.parent)
-    seen, unseen = hold_out([photo for folder in args.photos for photo in read_photos(folder)], 10)
+    write = partial(write_shard, read_photographs(args.data), args.runs)
+    paths = drawn_by(args.workers, write, range(args.shards))
+    shards = [load_file(path, str(args.device)) for path in paths]
+    unseen = Pool(shards[::HELD_OUT_EVERY])
+    seen = Pool([shard for number, shard in enumerate(shards) if number % HELD_OUT_EVERY])
+    if args.device.type == "cuda":
+        torch.cuda.empty_cache()
+        # The other library's solver waits for the GPU, which a graph cannot.
+        torch.backends.cuda.preferred_linalg_library("cusolver")
 
-    def shards(photos: Photos, first: int, count: int) -> Sets:
-        return by_length(
-            [
-                shard(photos, mix, seed, args.runs / f"noise-examples-{seed}")
-                for n, mix in enumerate(MIXES)
-                for seed in range(1000 * n + first, 1000 * n + first + math.ceil(count * mix.share))
-            ]
-        )
-
-    held_out, sets = shards(unseen, 0, 2), shards(seen, 2, args.shards)
-    network = LevelNetwork()
-    train(
-        recipe(network, sets, args.steps),
+    objective = Objective(LevelNetwork().to(args.device), args.device)
+    run(
+        recipe(objective, seen, args.steps),
         args.runs / "noise-estimator",
-        report_every(REPORT_EVERY, partial(report, network, held_out)),
+        report_every(REPORT_EVERY, partial(report, objective, seen, unseen)),
     )
     with atomic_path(args.out / WEIGHTS.name) as path:
-        path.write_bytes(save(network.state_dict()))
+        path.write_bytes(save(objective.network.cpu().state_dict()))
 
 
 if __name__ == "__main__":

@@ -4,148 +4,135 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from torchpde._noise import patches
+from torchpde._noise import bands, patches
 from torchpde._noise.level_network import MANY, PatchEvidence
-from training.simulation.noises import NOISES
-from training.simulation.noisy import LUMA, Noisy
-from training.simulation.sampling import blur, normal
-from training.simulation.scenes import SCENES, Photos
+from training.learned_diffusions.patches import close_up as print_or_cloth
+from training.noise_estimator.mixes import MIXES
+from training.simulation import scenes
+from training.simulation.noises import NOISES, OF_COLOURS
+from training.simulation.noisy import LUMA, Noisy, compress
+from training.simulation.sampling import blur, draw_from, normal
+from training.simulation.scenes import Photos
 
-#: The share of each scene, for noise that can fall on anything, and for that of instruments.
-_ANYTHING = {
-    "photograph": 24, "close_up": 5, "foliage": 13, "leaves": 7, "surface": 14, "text": 9,
-    "screen": 9, "line_art": 7, "pattern": 3, "stars": 6, "phantom": 3,
-}  # fmt: skip
-_FILMED = {"photograph": 25, "close_up": 62, "phantom": 5, "stars": 3, "leaves": 2, "screen": 3}
-_SCANNED = {"anatomy": 75, "close_up": 20, "phantom": 5}
-_HAZY = {"close_up": 55, "anatomy": 20, "leaves": 7, "stars": 8, "phantom": 10}
-_PRINTED = {"text": 40, "line_art": 30, "screen": 15, "foliage": 15}
-_OUTDOORS = {"photograph": 70, "foliage": 30}
-#: The share of each side of picture.
-_SMALL, _LARGE = {24: 2, 32: 26, 48: 6}, {64: 8, 112: 35, 160: 17, 224: 6}
+SCENES = scenes.SCENES | {"print_or_cloth": print_or_cloth}
+#: The fields with a row for each patch. The others have one for each example.
+BY_PATCH = (*PatchEvidence._fields[:6], "variances")
 
+_IN_HALF_PRECISION = ("statistics", "spectra", "coherence")
+_OF_PHOTOGRAPHS = ("photograph", "foliage", "close_up")
+#: Linear speckle that is coarse is much like texture, so the user often has to name it.
+_STATED = {"speckle": 0.6, "ultrasound": 0.15, "coherence_tomography": 0.1}
 
-class Mix(NamedTuple):
-    """What the examples of a shard are drawn from."""
-
-    #: Its shards, for each one of `PICTURES`.
-    share: float
-    sizes: dict[int, int]
-    #: For each noise: its share, the share of colour pictures, and the scenes.
-    noises: dict[str, tuple[int, float, dict[str, int]]]
+Examples = dict[str, Tensor]
 
 
-PICTURES = Mix(
-    1,
-    _SMALL | _LARGE,
-    {
-        "clean": (19, 0.4, _ANYTHING),
-        "white": (32, 0.3, _ANYTHING),
-        "signal_dependent": (3, 0.3, _ANYTHING),
-        "photons": (5, 0.2, _ANYTHING),
-        "magnitude": (3, 0, _FILMED),
-        "speckle": (6, 0.1, _FILMED),
-        "interpolation": (3, 0.3, _FILMED),
-        "jpeg": (3, 0.6, _FILMED),
-        "microscope": (8, 0.1, _FILMED),
-        "camera": (18, 0.8, _FILMED),
-    },
-)
-SCANS = Mix(
-    0.125,
-    _SMALL | _LARGE,
-    {
-        "scanner": (60, 0, _SCANNED),
-        "magnitude": (8, 0, _SCANNED),
-        "interpolation": (14, 0, _SCANNED),
-        "white": (8, 0, _SCANNED),
-        "clean": (10, 0, _SCANNED),
-    },
-)
-# In a small crop, strong coarse noise is as good as foliage, so this has none.
-DIM_LIGHT = Mix(0.25, _LARGE, {"widefield": (80, 0, _HAZY), "photons": (20, 0.1, _PRINTED)})
-# They cost little, and the rare crop whose texture looks like noise takes many to learn.
-CROPS = Mix(0.22, _SMALL, {"white": (80, 0.15, _OUTDOORS), "clean": (20, 0.15, _OUTDOORS)})
-# These show as many kinds of scene and noise, at half the cost.
-THUMBNAILS = PICTURES._replace(share=0.5, sizes={48: 1, 64: 4})
-MIXES = PICTURES, SCANS, DIM_LIGHT, CROPS, THUMBNAILS
-
-_SPECTRUM = (1.2, 3.1, 4.6, 6.5, 9.5, 14, 22)
-
-Example = dict[str, Tensor]
+class _Drawn(NamedTuple):
+    seen: Tensor
+    positions: Tensor
+    is_stated: bool
+    truth: Examples
 
 
-def example(photos: Photos, mix: Mix, rng: Generator) -> Example | None:
-    """Draw a scene and a noise. A blank picture gives nothing."""
-    noise = _draw({name: share for name, (share, *_) in mix.noises.items()}, rng)
-    _, coloured, scenes = mix.noises[noise]
-    scene = _draw(scenes, rng)
-    noisy = _noisy(photos, scene, noise, _draw(mix.sizes, rng), rng.random() >= coloured, rng)
-    seen, truth = (
-        patches.cut(torch.tensor(array, dtype=torch.float32).permute(2, 0, 1)[None], MANY)
-        for array in (noisy.image, noisy.noise)
-    )
+def draw_examples(photos: Photos, count: int, seed: int) -> Examples:
+    """Draw so many examples, less those that came out blank."""
+    rng = np.random.default_rng(seed)
+    drawn = [each for _ in range(count) if (each := _draw(photos, rng))]
+    rows = [row for channels in (1, 3) for row in _described(drawn, channels)]
+    joined = {key: torch.cat([row[key] for row in rows]) for key in rows[0]}
+    return joined | {key: joined[key].half() for key in _IN_HALF_PRECISION}
+
+
+def _described(drawn: list[_Drawn], channels: int) -> list[Examples]:
+    """Describing the patches of several examples at once is quicker."""
+    drawn, rows = [each for each in drawn if each.seen.shape[1] == channels], []
+    for start in range(0, len(drawn), 6):
+        some = drawn[start : start + 6]
+        described = patches.describe(torch.cat([each.seen for each in some]))
+        parts = [field.split([len(each.seen) for each in some]) for field in described]
+        for each, *fields in zip(some, *parts, strict=True):
+            statistics = patches.PatchStatistics(*fields)
+            evidence, _ = PatchEvidence.of(statistics, each.positions, speckled=each.is_stated)
+            row = evidence._asdict()
+            row["count"] = row.pop("present").sum(1).long()
+            rows.append({k: v[0] if k in BY_PATCH else v for k, v in row.items()} | each.truth)
+    return rows
+
+
+def _draw(photos: Photos, rng: Generator) -> _Drawn | None:
+    mix = MIXES[draw_from({n: mix.share for n, mix in enumerate(MIXES)}, rng)]
+    noise = draw_from({name: share for name, (share, *_) in mix.noises.items()}, rng)
+    _, coloured, shares = mix.noises[noise]
+    scene, size = draw_from(shares, rng), draw_from(mix.sizes, rng)
+    noisy = _noisy(photos, scene, noise, size, rng.random() >= coloured, rng)
+    windows = [torch.tensor(a, dtype=torch.float32).permute(2, 0, 1)[None] for a in noisy[:2]]
+    seen, true_noise = (patches.cut(each.contiguous(), 1.2 * MANY) for each in windows)
     kept = rng.permutation(patches.informative(seen).nonzero()[:, 0].numpy())[:MANY]
     if len(kept) == 0:
         return None
-    # Coarse speckle is too much like texture to be removed unless the user names it.
-    stated = noise == "speckle" and (not noisy.white or rng.random() < 0.3)
-    evidence = PatchEvidence.of(patches.describe(seen[kept]), speckled=stated)
-    mass, power = evidence.shares.sum(0), truth[kept].square().mean((1, 2, 3))
-    return evidence._asdict() | {
-        "statistics": evidence.statistics.half(),
-        "mass": mass,
-        "variances": power @ evidence.shares / (mass + 1e-9),
-        "correlation": torch.zeros(()) if noisy.white else log_spectral_peak(truth[kept]),
-        "noise": torch.tensor(list(NOISES).index(noise)),
-        "scene": torch.tensor(list(SCENES).index(scene)),
+    truth = _truth(true_noise[kept], noisy.white, is_even=noise == "white")
+    kinds = {"noise": list(NOISES).index(noise), "scene": list(SCENES).index(scene)}
+    truth |= {key: torch.tensor([number]) for key, number in kinds.items()}
+    positions = patches.centres(windows[0], 1.2 * MANY)[kept]
+    return _Drawn(seen[kept], positions, rng.random() < _STATED.get(noise, 0), truth)
+
+
+def _truth(noise: Tensor, is_white: bool, is_even: bool) -> Examples:
+    """The variance in each patch, and the power and the coherence in each band."""
+    channels, coherence = noise.shape[1], torch.zeros(3, bands.BANDS)
+    if is_white:
+        variances, power = noise.square().mean((1, 2, 3)), torch.ones(channels, bands.BANDS)
+    else:
+        cosines = bands.cosines(bands.opponent(noise))
+        by_patch = bands.by_band(cosines.square())
+        variances = (by_patch @ bands.areas()).mean(1)
+        weights = (variances + 1).rsqrt()
+        power = torch.tensordot(weights, by_patch, 1) + 1e-9
+        if channels == 3:
+            products = torch.tensordot(
+                weights, cosines[:, bands.FIRST] * cosines[:, bands.SECOND], 1
+            )
+            coherence = bands.by_band(products) / (power[bands.FIRST] * power[bands.SECOND]).sqrt()
+        power = power / (power @ bands.areas()).mean()
+    return {
+        "variances": variances.mean().expand(len(noise)) if is_even else variances,
+        "power": F.pad(power, (0, 0, 0, 3 - channels))[None],
+        "true_coherence": coherence[None],
+        "is_white": torch.tensor([is_white]),
     }
 
 
 def _noisy(photos: Photos, scene: str, noise: str, size: int, grey: bool, rng: Generator) -> Noisy:
     # The margin shifts the blocks of JPEG against the patches.
     margin = int(rng.integers(8))
-    if not grey or noise == "camera":
-        photos = [photo for photo in photos if photo.mode == "RGB"]
-    image = SCENES[scene](photos, size + margin, rng).astype(np.float32)
+    image = _scene(photos, scene, size + margin, rng)
     to_grey = LUMA[:, None] if rng.random() < 0.6 else np.eye(3, 1, -rng.integers(3), np.float32)
-    if grey and noise != "camera":
+    if grey and noise not in OF_COLOURS:
         image = image @ to_grey
     noisy, truth, white = NOISES[noise](image, rng)
-    if grey and noise == "camera":
+    if grey and noise in OF_COLOURS:
         noisy, truth = (noisy @ to_grey).round(), truth @ to_grey
     if rng.random() < 0.12:
         noisy = np.where(_mask(len(noisy), rng), rng.choice([0, 0, 255, 128, -1000]), noisy)
     return Noisy(noisy[margin:, margin:], truth[margin:, margin:], white)
 
 
+def _scene(photos: Photos, name: str, size: int, rng: Generator) -> np.ndarray:
+    """Most pictures that count as clean were once a JPEG, and a few have large pixels."""
+    pixel = int(rng.integers(2, 5)) if rng.random() < 0.015 and size > 60 else 1
+    image = SCENES[name](photos, -(-size // pixel), rng).astype(np.float32)
+    if name in _OF_PHOTOGRAPHS and rng.random() < 0.3:
+        image = compress(image, rng.uniform(75, 98), rng)
+    return image if pixel == 1 else image.repeat(pixel, 0).repeat(pixel, 1)[:size, :size]
+
+
 def _mask(size: int, rng: Generator) -> np.ndarray:
     """Padding, or the background of a picture that was cut out."""
     if rng.random() < 0.4:
-        return np.abs(np.indices((size, size, 1)) - size / 2)[:2].max(0) > size * rng.uniform(
-            0.3, 0.5
-        )
+        distance = np.abs(np.indices((size, size, 1)) - size / 2)[:2].max(0)
+        return distance > size * rng.uniform(0.3, 0.5)
     field = blur(normal((size, size, 1), rng), size / 12)
     return field < np.quantile(field, rng.uniform(0.1, 0.6))
-
-
-def log_spectral_peak(noise: Tensor) -> Tensor:
-    """Return the logarithm of the peak of the noise's spectrum, over its deviation.
-
-    A denoiser for white noise does best at about the level that just covers the spectrum. The
-    maximum is a soft one, or the scatter of a flat spectrum would raise it.
-    """
-    spectra = patches.powers(patches.opponent(noise)).mean(0) @ patches.rings(
-        patches.SIZE, _SPECTRUM
-    )
-    spectrum = torch.cat([spectra[0], spectra[-2:].mean(0)]) + 1e-9
-    peak = torch.softmax(3 * spectrum.log(), 0) @ spectrum
-    return (peak / (noise.square().mean() + 1e-9)).log().clamp(min=0) / 2
-
-
-def _draw(shares: dict, rng: Generator):
-    weights = np.array(list(shares.values()))
-    return list(shares)[rng.choice(len(weights), p=weights / weights.sum())]
