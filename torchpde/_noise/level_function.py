@@ -84,7 +84,7 @@ class NoiseLevelFunction:
         total = (power @ bands.areas().double()).mean()
         spectrum = bands.cross_spectra(power / total, prediction.coherence[0].double()).float()
 
-        fit, numbers = prediction.fit, torch.arange(KNOTS)
+        fit, numbers = prediction.fit, torch.arange(KNOTS, dtype=torch.float32)
         place_map, typical = _place_map(fit.by_place[0], evidence.positions[0])
         curve = level_network.tone_terms(numbers[None], evidence.steps)[0] @ fit.by_tone[0]
         deviations = (fit.constant[0] + curve + typical).double().exp()
