@@ -39,10 +39,7 @@ def cosines(squares: Tensor) -> Tensor:
 
     The transform is orthonormal, so white noise has its variance in every coefficient.
     """
-    size = squares.shape[-1]
-    if size < SIZE:  # One product for both axes is quicker, as long as its matrix is small.
-        return squares.flatten(-2) @ beside(squares, _basis(size, axes=2))
-    return _along_both_axes(squares, _basis(size, axes=1))
+    return squares.flatten(-2) @ beside(squares, _basis(squares.shape[-1]))
 
 
 def powers(squares: Tensor) -> Tensor:
@@ -50,14 +47,8 @@ def powers(squares: Tensor) -> Tensor:
 
 
 def by_band(products: Tensor) -> Tensor:
-    """Average the products of a patch's `cosines` over each band.
-
-    A patch's mean cannot be told from the picture, so its band takes after its two neighbours.
-    """
-    members = _members()
-    bands = _along_both_axes(products.unflatten(-1, (SIZE, SIZE)), members / members.sum(0))
-    bands[..., 0] = (bands[..., 1] + bands[..., SIDE]) / 2
-    return bands
+    """Average the products of a patch's `cosines` over each band."""
+    return products @ beside(products, _band_means())
 
 
 def cross_spectra(power: Tensor, coherence: Tensor) -> Tensor:
@@ -72,8 +63,7 @@ def cross_spectra(power: Tensor, coherence: Tensor) -> Tensor:
         matrix[FIRST, SECOND] = matrix[SECOND, FIRST] = coherence
         turn = F.normalize(on_device(_OPPONENT, power))
         spectra = torch.kron(turn, turn).T @ (matrix * (power * power[:, None]).sqrt()).view(9, -1)
-    spectra = _along_both_axes(spectra.reshape(-1, SIDE, SIDE), _members().T)
-    return spectra.view(len(power), len(power), SIZE, SIZE)
+    return (spectra @ beside(spectra, _members()).T).view(len(power), len(power), SIZE, SIZE)
 
 
 def covering_power(power: Tensor, covered_rings: Tensor) -> Tensor:
@@ -105,14 +95,13 @@ def rings(size: int, edges: tuple[float, ...]) -> Tensor:
 
 def band_rings(edges: tuple[float, ...] = _COVERED_RINGS) -> Tensor:
     """The same for `by_band`."""
-    return _along_both_axes(rings(SIZE, edges).T.view(-1, SIZE, SIZE), _members()).T
+    return _members().T @ rings(SIZE, edges)
 
 
 @functools.cache
 def areas() -> Tensor:
     """Return each band's share of the frequencies."""
-    widths = _members().sum(0) / SIZE
-    return widths.outer(widths).flatten()
+    return _members().mean(0)
 
 
 def frequencies(size: int) -> tuple[Tensor, Tensor]:
@@ -125,19 +114,23 @@ def beside(x: Tensor, table: Tensor) -> Tensor:
     return table.to(x, non_blocking=x.is_cuda)
 
 
-def _along_both_axes(squares: Tensor, matrix: Tensor) -> Tensor:
-    matrix = beside(squares, matrix)
-    return ((squares @ matrix).mT @ matrix).mT.flatten(-2)
-
-
 @functools.cache
 def _members() -> Tensor:
-    """Which band each frequency along an axis belongs to."""
-    return torch.eye(SIDE, device="cpu")[[n for n, w in enumerate(_WIDTHS) for _ in range(w)]]
+    """Which band each coefficient belongs to."""
+    along = torch.eye(SIDE, device="cpu")[[n for n, w in enumerate(_WIDTHS) for _ in range(w)]]
+    return torch.kron(along, along)
 
 
 @functools.cache
-def _basis(size: int, axes: int) -> Tensor:
+def _band_means() -> Tensor:
+    """A patch's mean cannot be told from the picture, so its band takes after its neighbours."""
+    means = _members() / _members().sum(0)
+    means[:, 0] = (means[:, 1] + means[:, SIDE]) / 2
+    return means
+
+
+@functools.cache
+def _basis(size: int) -> Tensor:
     index = torch.arange(size, dtype=torch.float64, device="cpu")
     basis = F.normalize(torch.cos(math.pi / size * index[:, None] * (index + 0.5)))
-    return (torch.kron(basis, basis) if axes == 2 else basis).T.float().contiguous()
+    return torch.kron(basis, basis).T.float().contiguous()

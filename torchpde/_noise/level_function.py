@@ -12,7 +12,7 @@ from torchpde._noise import patches as patch_statistics
 from torchpde._noise.level_network import KNOTS, NoisePrediction, PatchEvidence
 from torchpde._noise.neighbours import lower_median
 
-_MOST_PATCHES = 640
+_MOST_PATCHES = 500
 #: The uncertainty of an image that is too small for the network.
 _BLIND_GUESS = 0.5
 #: Below this share of the detail in the quietest patches, a level means that there is no noise.
