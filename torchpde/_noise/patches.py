@@ -53,7 +53,7 @@ def cut(windows: Tensor, most: float) -> Tensor:
 def centres(windows: Tensor, most: float) -> Tensor:
     """Return where the patches that `cut` takes from each window lie in it, from 0 to 1."""
     corners = torch.cartesian_prod(*_starts(windows, most))
-    return (corners + SIZE / 2) / torch.tensor(windows.shape[2:])
+    return (corners.float() + SIZE / 2) / torch.tensor(windows.shape[2:])
 
 
 def informative(patches: Tensor) -> Tensor:
