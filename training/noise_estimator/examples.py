@@ -123,7 +123,7 @@ def _noisy(photos: Photos, scene: str, noise: str, size: int, grey: bool, rng: G
 def _scene(photos: Photos, name: str, size: int, rng: Generator) -> np.ndarray:
     """Most pictures that count as clean were once a JPEG, and a few have large pixels."""
     pixel = int(rng.integers(2, 5)) if rng.random() < 0.015 and size > 60 else 1
-    image = SCENES[name](photos, -(-size // pixel), rng).astype(np.float32)
+    image = SCENES[name](photos, -(-size // pixel), rng).astype(np.float32).clip(0, 255)
     if name in _OF_PHOTOGRAPHS and rng.random() < 0.3:
         image = compress(image, rng.uniform(75, 98), rng)
     return image if pixel == 1 else image.repeat(pixel, 0).repeat(pixel, 1)[:size, :size]
