@@ -105,8 +105,8 @@ def report(objective: Objective, seen: Pool, unseen: Pool) -> str:
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("data", type=Path)
-    arguments.add_argument("--shards", type=int, default=600, help=f"of {SHARD} examples")
-    arguments.add_argument("--steps", type=int, default=12000)
+    arguments.add_argument("--shards", type=int, default=1400, help=f"of {SHARD} examples")
+    arguments.add_argument("--steps", type=int, default=18000)
     args = set_up(arguments, WEIGHTS.parent)
     write = partial(write_shard, read_photographs(args.data), args.runs)
     paths = drawn_by(args.workers, write, range(args.shards))
