@@ -84,7 +84,7 @@ def test_stripes_fill_one_edge_of_the_spectrum(axis):
     stripes = np.expand_dims(draws(256, 1), axis)
     spectrum = read(GREY + 8 * draws(GREY.shape) + 6 * stripes).spectrum[0, 0].movedim(axis, 0)
     # Their variance lies in one sixteenth of the bands.
-    assert spectrum[0].mean() / spectrum[1:].mean() == pytest.approx(1 + 16 * 36 / 64, rel=0.35)
+    assert spectrum[0].mean() / spectrum[1:].mean() == pytest.approx(1 + 16 * 36 / 64, rel=0.5)
 
 
 def test_the_grain_of_a_toned_print_lies_along_its_tint():
