@@ -64,8 +64,9 @@ def vignetted(picture: np.ndarray, rng: Generator) -> Case:
 
 
 def ct(picture: np.ndarray, rng: Generator) -> Case:
-    """Filtered back-projection with a soft kernel, in Hounsfield units."""
-    body, angles = _radius(picture) < 0.85, np.linspace(0, 180, 240, endpoint=False)
+    """Filtered back-projection with a soft kernel, in Hounsfield units. An oval has streaks."""
+    axis, angles = np.linspace(-1, 1, len(picture)), np.linspace(0, 180, 240, endpoint=False)
+    body = np.hypot(axis / 0.9, axis[:, None] / 0.62) < 1
     water = 5 / len(picture)
     exact = radon(water * ndimage.gaussian_filter(body * (0.85 + picture / 800), 0.7), angles)
     measured = -np.log(rng.poisson(3e4 * np.exp(-exact)).clip(1) / 3e4)

@@ -58,7 +58,7 @@ def test_the_sample_is_bounded_and_symmetric(shape):
         assert_array_equal(at, length - 1 - at[::-1])
 
 
-@pytest.mark.parametrize(("model", "channels"), [(FAST, [1, 3]), ("heat", [1, 1, 1])])
+@pytest.mark.parametrize(("model", "channels"), [(FAST, [3]), ("heat", [3])])
 def test_a_colour_image_is_read_only_as_its_model_needs(model, channels, monkeypatch):
     image, describe, read = noisy(ASTRONAUT), patches.describe, []
     expected = denoise(image, model, noise=estimate_noise(image))

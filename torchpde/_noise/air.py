@@ -14,8 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchpde._noise import place_map
+from torchpde._noise.bands import SIZE, powers
 from torchpde._noise.neighbours import distinct_values
-from torchpde._noise.patches import SIZE, powers
 from torchpde._noise.reading import Reading
 
 #: The mean of Rayleigh's distribution over its root mean square, and its variance over σ².

@@ -208,6 +208,11 @@ class _Fitter:
         return (self.channel(c).noise for c in range(3))
 
     def _read(self, c: int) -> Reading:
+        """One reading serves all three colours, unless their noise follows their own light."""
+        is_additive = self._spec.kind in (None, "gaussian", "impulse")
+        may_share = is_additive and self._has_colours and self._look_alike
+        if may_share and not fitting.follows_brightness(self._colours.nlf):
+            return self._colours.of_channel(c)
         speckled = self._spec.kind == "speckle"
         return Reading.of(self._windows.of_channel(c), self._spec.device, speckled=speckled)
 

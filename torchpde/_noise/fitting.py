@@ -17,6 +17,7 @@ from torchpde._noise.air import Air
 from torchpde._noise.channel_noise import ChannelNoise
 from torchpde._noise.class_maps import is_class_map
 from torchpde._noise.frozen_array import FrozenArray
+from torchpde._noise.ground import without_ground
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
 from torchpde._noise.reading import Reading
 from torchpde._noise.specification import NoiseSpec
@@ -70,6 +71,8 @@ def fit_channel(windows: Tensor, read: Callable[[], Reading], spec: NoiseSpec) -
         return ChannelFit.of(*wide)
     if spec.kind in (None, "rician") and (found := _fit_to_air(reading, spec)):
         return found
+    reading = without_ground(reading, spec.device)
+    nlf = reading.nlf
     if nlf.sigma < _NONE:
         return ChannelFit(ChannelNoise(0.0))
     match spec.kind:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpde._noise.bands import SIZE, powers
 from torchpde._noise.frozen_array import FrozenArray
-from torchpde._noise.patches import SIZE, powers
 from torchpde._noise.reading import Reading
 
 _FEWEST_SLICES, _FEWEST_BLOCKS, _MOST_BLOCKS = 3, 4, 128
