@@ -35,10 +35,10 @@ class Plan(NamedTuple):
 
 
 PLANS = {
-    "nonlocal-diffusion": Plan(NonlocalDiffusion, (40_000, 32_000), 5e-3),
-    "learned-diffusion": Plan(LearnedDiffusion, (14_000, 12_000), 5e-3),
+    "nonlocal-diffusion": Plan(NonlocalDiffusion, (30_000, 22_000), 5e-3),
+    "learned-diffusion": Plan(LearnedDiffusion, (10_000, 8000), 5e-3),
     "learned-diffusion-fast": Plan(
-        partial(LearnedDiffusion, 3, stencils=32, features=16), (8000, 8000), 5e-3
+        partial(LearnedDiffusion, 3, stencils=32, features=16), (7000, 7000), 5e-3
     ),
 }
 CHANNELS = {"grey": 1, "colour": 3}

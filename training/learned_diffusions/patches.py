@@ -96,7 +96,7 @@ def draw_patches(photos: Photos, channels: int, count: int, seed: int) -> list[n
     patches: list[Patch] = []
     for _ in range(count):
         kind = draw_from(shares, rng)
-        scene = draw_from(NOISES[kind][2], rng)(photos, SIDE, rng).astype(np.float32)
+        scene = draw_from(NOISES[kind][2], rng)(photos, SIDE, rng).clip(0, 255).astype(np.float32)
         patches.append(patch_of(kind, scene, channels, rng))
     *images, spectra, are_redrawn = zip(*patches, strict=True)
     planes = [np.stack([np.moveaxis(each, 2, 0) for each in field]) for field in images]
