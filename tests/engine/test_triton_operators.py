@@ -175,7 +175,9 @@ def test_shipped_weights_on_many_sizes(name, channels, exact):
 @pytest.mark.parametrize("channels", [1, 3])
 def test_rounded_products_with_a_spectrum(channels, spectra):
     model, x = torchpde.pretrained("nonlocal-diffusion"), picture(2, channels, 61, 70)
-    assert_agrees(model, x, 0.1, 0.25, 5e-2, steep_spectra(spectra, channels))
+    # The gradient of one sigma is a sum that may all but cancel, so each pixel has its own.
+    sigma = torch.full_like(x[:, :1], 0.1)
+    assert_agrees(model, x, sigma, 0.25, 5e-2, steep_spectra(spectra, channels))
 
 
 @needs_a_gpu

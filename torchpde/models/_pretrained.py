@@ -35,8 +35,8 @@ def pretrained(
 ) -> Diffusion:
     """Return a model with the weights that ship in the package.
 
-    The weights were learned with Gaussian noise, on photographs or on synthetic volumes, and serve
-    every noise level: give it as ``sigma`` in the call. They can be trained further.
+    The weights were learned on photographs or on synthetic volumes, and are free for any use. They
+    serve every noise level: give it as ``sigma`` in the call. They can be trained further.
 
     Parameters
     ----------

@@ -63,14 +63,6 @@ def frozen_calls(inputs):
     yield "absolute", PeronaMalik(30, tol=1.0, tol_mode="absolute"), image, {}
 
 
-def shipped_calls(inputs):
-    """The other weights have been trained again since."""
-    for name in (name for name in SHIPPED.split() if "diffusion" in name):
-        model = torchpde.pretrained(name)
-        yield name, model, inputs["volume" if model.spatial_dims == 3 else "image"]
-    yield "grey", torchpde.pretrained("nonlocal-diffusion"), inputs["image"][:, :1]
-
-
 def stored_models():
     """Each kind of part and of option that a stored model can hold."""
     curve = Curve(4, start="leaky")

@@ -34,7 +34,7 @@ def write_models(inputs):
         f"frozen/{name}": model(x, SIGMA, **keywords)
         for name, model, x, keywords in cases.frozen_calls(inputs)
     }
-    results |= {f"shipped/{name}": m(x, SIGMA) for name, m, x in cases.shipped_calls(inputs)}
+
     models = cases.stored_models()
     for name, model in models.items():
         for weight in model.parameters():

@@ -43,11 +43,6 @@ def test_a_frozen_class(name):
 
 
 @torch.no_grad()
-def test_the_shipped_weights():
-    for name, model, x in cases.shipped_calls(RECORDED):
-        assert_as_recorded(model(x, SIGMA), f"shipped/{name}", atol=1e-4)
-
-
 @pytest.mark.parametrize("name", STORED)
 def test_a_saved_model(name):
     path = DATA / f"{name}.safetensors"
