@@ -159,6 +159,19 @@ def test_the_option_is_stored(tmp_path):
     assert torchpde.load(tmp_path / "model.safetensors").takes_spectrum is True
 
 
+def test_the_option_goes_with_a_state_dict():
+    taught, plain = (
+        torch.nn.Sequential(small("nonlocal", takes_spectrum=t)) for t in (True, False)
+    )
+    of_taught, of_a_release = taught.state_dict(), plain.state_dict()
+    del of_a_release._metadata["0"]["takes_spectrum"]
+    taught.load_state_dict(dict(of_a_release))
+    assert taught[0].takes_spectrum
+    taught.load_state_dict(of_a_release)
+    plain.load_state_dict(of_taught)
+    assert plain[0].takes_spectrum and not taught[0].takes_spectrum
+
+
 @pytest.mark.parametrize("takes_spectrum", [False, True])
 def test_a_subclass_takes_the_option_from_its_file(takes_spectrum, tmp_path):
     class Small(LearnedDiffusion):

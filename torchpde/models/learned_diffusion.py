@@ -283,6 +283,18 @@ class LearnedDiffusion(Diffusion):
     def _is_one_image(self, x: Tensor) -> bool:
         return self._is_rgb(x) or x.shape[1] == 1
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["takes_spectrum"] = self.takes_spectrum
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any) -> None:
+        """Weights that were trained without spectra lose about 1 dB if they are given one."""
+        metadata = args[0]
+        if "version" in metadata and any(key.startswith(prefix) for key in state):
+            self.takes_spectrum = metadata.get("takes_spectrum", False)
+        super()._load_from_state_dict(state, prefix, *args)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # Release 0.1.0 pickled plain lists, and no estimate of the memory.
