@@ -1,16 +1,20 @@
 """A name keeps what stands out of the noise and does no harm. An instance is the model itself."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 import skimage
 import tifffile
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 import torchpde
 from tests.denoise.denoise_support import GREY, noisy, psnr
 from torchpde import adapters, denoise
 from torchpde._cli import main
+from torchpde._denoise.safeguards import Safeguard
 from torchpde.models._names import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -30,6 +34,64 @@ def test_no_name_makes_a_picture_worse_or_leaves_its_range(name):
         assert psnr(after, truth) > psnr(before, truth) - 0.01
         assert before.min() - 1e-6 < after.min() < after.max() < before.max() + 1e-6
     assert -1e-6 < result[-1].min() < result[-1].max() < 1 + 1e-6
+
+
+def both(image, name="nonlocal-diffusion", **options):
+    """The results with the safeguards and without."""
+    return [denoise(image, model, **options) for model in (name, torchpde.pretrained(name))]
+
+
+@pytest.mark.parametrize("case", ["grey", "colour", "a map"])
+def test_flaws_in_a_weave_stay(case):
+    y, x = np.mgrid[:120, :120]
+    weave = 0.5 + 0.2 * np.sign(np.sin(x * np.pi / 3 + 0.1) * np.sin(y * np.pi / 5 + 0.1))
+    is_flaw = ((x - 18) % 30 < 5) & ((y - 20) % 35 < 5)
+    sigma = 0.03 + 0.0004 * x if case == "a map" else 0.05
+    depth = sigma * (0.95 if case == "colour" else 1.5) * np.ones_like(weave)
+    clean = weave + depth * is_flaw
+    if case == "colour":
+        clean, weave, depth = (np.dstack([each] * 3) for each in (clean, weave, depth))
+    guarded, bare = both(noisy(clean, sigma), sigma=sigma)
+    assert ((guarded - weave) / depth)[is_flaw].mean() > 0.7
+    assert psnr(guarded, clean) > psnr(bare, clean) + 0.2
+
+
+def test_faint_stars_keep_most_of_their_photons():
+    y, x = np.mgrid[:150, :150]
+    squares = (x % 25 - 12) ** 2 + (y % 25 - 12) ** 2
+    clean = 2 + 38 * np.exp(-squares / 5) / (5 * np.pi)
+    guarded, bare = both(np.random.default_rng(3).poisson(clean).astype("f4"))
+    assert (guarded[squares < 30] - guarded[squares >= 30].mean()).sum() > 0.55 * 38 * 36
+    assert psnr(guarded, clean) > psnr(bare, clean)
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (16, 40, 40)])
+def test_the_threshold_follows_the_spectrum(shape):
+    def blurred(image):
+        return ndimage.gaussian_filter(image, 1, mode="wrap")
+
+    grain, spot = blurred(noisy(np.zeros(shape), 1)), np.zeros(shape, "f4")
+    spot[(8,) * len(shape)] = 1
+    bands = np.exp(-((np.pi * (np.arange(16) + 0.5) / 16) ** 2))
+    spectrum = reduce(np.multiply.outer, [bands / bands.mean()] * len(shape))
+
+    def put_back(image, spectrum):
+        x = torch.from_numpy(image / grain.std())[None, None]
+        return Safeguard(4.8)(x, 0 * x, x.new_ones([1] * x.ndim), spectrum).abs().amax()
+
+    spectrum = torch.tensor(spectrum, dtype=torch.float32)[None, None]
+    assert put_back(grain, spectrum) == 0 < put_back(grain, None)
+    assert put_back(grain + 15 * blurred(spot), spectrum) > 2
+
+
+def test_little_noise_is_taken_for_spots():
+    clean = skimage.data.chelsea()[60:188, 120:280] / 255
+    grain = ndimage.gaussian_filter(
+        np.random.default_rng(0).laplace(size=clean.shape), (0.8, 0.8, 0)
+    )
+    for image in noisy(clean, 0.1), clean + 0.06 * grain / grain.std():
+        guarded, bare = both(image)
+        assert psnr(guarded, clean) > psnr(bare, clean) - 0.01
 
 
 def test_a_volume_is_not_made_worse():

@@ -198,14 +198,15 @@ class Pipeline:
         run_model: RunModel = partial(self._run_model, waiting)
         if self.margin:
             run_model = partial(_within_margin, run_model, self.margin)
-        if self.has_safeguards:
-            run_model = safeguards.Safeguard.around(self.model, run_model)
-        if bands := tiles[0].statistics.bands:
+        if not self.has_safeguards:
+            results = remove_noise(run_model, batches, self.strength)
+        elif bands := tiles[0].statistics.bands:
             missing = self._batch(torch.cat(originals).isnan()) if any(have_holes) else None
             at_once = 1 if self.memory_limit else max(_BATCH_PIXELS // originals[0][0].numel(), 1)
+            run_model = safeguards.Safeguard.around(self.model, run_model)
             results = bands.remove_noise(run_model, batches, missing, self.strength, at_once)
         else:
-            results = remove_noise(run_model, batches, self.strength)
+            results = safeguards.remove_only_noise(self.model, run_model, batches, self.strength)
         for tile, *stages in zip(tiles, sources, originals, batches, results, strict=True):
             waiting += self._write(tile, *stages)  # type: ignore[arg-type]
         return waiting

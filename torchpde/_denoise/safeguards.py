@@ -16,12 +16,12 @@ from torch import Tensor
 from torchpde._engine.one_step import evaluate
 from torchpde._engine.problem import Values
 from torchpde._model import Diffusion
-from torchpde._noise.noise_model import RunModel
+from torchpde._noise.noise_model import NoisyBatch, RunModel, remove_noise
 from torchpde._numerics.grid import Grid, total
 from torchpde._util.tensors import is_readable, on_device
 from torchpde.models.learned_diffusion import LearnedDiffusion
 
-_REACH = 8
+_REACH = 10
 _BINOMIAL = {-1: 0.25, 0: 0.5, 1: 0.25}
 _WIDE_BINOMIAL = {2 * offset: weight for offset, weight in _BINOMIAL.items()}
 # The blurs of two matched filters, for spots with deviations of about 1 and 1.7 pixels.
@@ -35,7 +35,13 @@ _MOST_SMOOTHED, _MOST_REMOVED = 1.5, 2.5
 # So that squares stay finite where the level is 0.
 _LEAST_LEVEL, _LARGEST = 1e-30, 1e6
 _RANGE_RADIUS = 2
-_THRESHOLD = 5.5
+# The first is for white noise. Noise with a spectrum has been processed, and has heavier tails:
+# most of all that of a camera's colours.
+_THRESHOLD, _COLOURED_THRESHOLD, _CAMERA_THRESHOLD = 3.6, 4.8, 7.0
+# Among photons, faint spots are common and bright, and the transform has lowered their peaks.
+_LESS_FOR_PHOTONS = 0.5
+# How quickly, beyond the threshold, the core of a spot and its wings come back.
+_CORE, _WINGS = 0.3, 3.0
 
 
 @dataclass(frozen=True)
@@ -48,14 +54,22 @@ class Safeguard:
     pools_channels: bool = False
     #: Whether the model can only smooth, so that it cannot remove noise from a texture.
     only_smooths: bool = False
+    #: By how much the threshold is lower for a bright spot in one channel.
+    favours_bright: float = 0.0
 
     @classmethod
-    def around(cls, model: Diffusion, run_model: RunModel) -> RunModel:
+    def around(
+        cls, model: Diffusion, run_model: RunModel, *, counts_photons: bool = False
+    ) -> RunModel:
         """Return a function that runs the model, and then examines what it has removed."""
 
         def run(x: Tensor, sigma: Tensor, spectrum: Tensor | None) -> Tensor:
             is_colour = model.mixes_colours and x.shape[1] == 3
-            safeguard = cls(_THRESHOLD, is_colour, not isinstance(model, LearnedDiffusion))
+            threshold = _THRESHOLD
+            if spectrum is not None:
+                threshold = _CAMERA_THRESHOLD if is_colour else _COLOURED_THRESHOLD
+            only_smooths = not isinstance(model, LearnedDiffusion)
+            safeguard = cls(threshold, is_colour, only_smooths, _LESS_FOR_PHOTONS * counts_photons)
             return safeguard(x, run_model(x, sigma, spectrum), sigma, spectrum)
 
         return run
@@ -74,9 +88,23 @@ class Safeguard:
         # Coarse noise has few independent values in a window, so its power there varies widely.
         most = _MOST_SMOOTHED if self.only_smooths else _MOST_REMOVED
         values["most_power"] = most * strongest.clamp(min=1)
+        values["favours_bright"] = x.new_full([1] * x.ndim, self.favours_bright)
         grid = Grid((1.0,) * dims, shared_edges=self.pools_channels)
         function = partial(_put_back, grid, self.only_smooths)
         return _fused(function, result, values, _put_back, grid, self.only_smooths)
+
+
+def remove_only_noise(
+    model: Diffusion, run_model: RunModel, batches: Sequence[NoisyBatch], strength: float
+) -> list[Tensor]:
+    """As `remove_noise`, with the safeguard that suits each batch."""
+    are_photons = [all(n.kind == "poisson" for n in batch.noise.channels) for batch in batches]
+    results = {}
+    for kind in set(are_photons):
+        alike = [batch for batch, its in zip(batches, are_photons, strict=True) if its == kind]
+        guarded = Safeguard.around(model, run_model, counts_photons=kind)
+        results[kind] = iter(remove_noise(guarded, alike, strength))
+    return [next(results[kind]) for kind in are_photons]
 
 
 def overlap(model: Diffusion, *, has_bands: bool) -> int:
@@ -116,12 +144,17 @@ def _spots(grid: Grid, residual: Tensor, values: Values) -> Tensor:
     responses = {"fine": fine, "coarse": _blur(grid, fine, _WIDE_BINOMIAL)}
     evidence = []
     for name, response in responses.items():
-        size = grid.shared(response.square()).sqrt() if grid.shared_edges else response.abs()
-        evidence.append((size * values[f"{name}_scale"] - values[f"{name}_threshold"]).relu())
+        score = response * values[f"{name}_scale"]
+        if grid.shared_edges:
+            score = grid.shared(score.square()).sqrt()
+        else:
+            score = torch.maximum(score + values["favours_bright"], -score)
+        evidence.append((score - values[f"{name}_threshold"]).relu())
     spot = _kernel(_FILTERS["coarse"])
-    mask = _blur(grid, total(evidence), dict(enumerate((spot / spot.max()).tolist(), -4)))
-    # This blur keeps the height of a small spot, and a quarter of the noise's power.
-    return mask.clamp(max=1) * (2 * once - fine)
+    core = _blur(grid, total(evidence), dict(enumerate((spot / spot.max()).tolist(), -4)))
+    wings = _WINGS * _blur(grid, core, _WIDE_BINOMIAL)
+    # The core also gets finer detail, which is noisier, but keeps the height of a small spot.
+    return wings.clamp(max=1) * fine + (_CORE * core).clamp(max=1) * 2 * (once - fine)
 
 
 def _smoothness(grid: Grid, u: Tensor, inverse_level: Tensor) -> Tensor:
