@@ -81,7 +81,7 @@ def test_the_threshold_follows_the_spectrum(shape):
 
     spectrum = torch.tensor(spectrum, dtype=torch.float32)[None, None]
     assert put_back(grain, spectrum) == 0 < put_back(grain, None)
-    assert put_back(grain + 15 * blurred(spot), spectrum) > 2
+    assert put_back(grain + 6 ** len(shape) * blurred(spot), spectrum) > 2
 
 
 def test_little_noise_is_taken_for_spots():

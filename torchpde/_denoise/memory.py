@@ -182,7 +182,7 @@ def _pipelines(
     shape = regions[0].source.shape[1:]
     cores = tiling.cut(regions[0].region, plan.counts)
     if pipeline.model.grid.periodic:
-        pipeline = replace(pipeline, margin=pipeline.reach_around_model(regions))
+        pipeline = replace(pipeline, margin=pipeline.reach(regions, of_model=0))
         margins = pipeline.along_models_axes(pipeline.margin)
         boxes = [(c, _grown(tiling.wrapping(c, plan.halos, shape), margins)) for c in cores]
     else:

@@ -165,18 +165,17 @@ class Pipeline:
 
         Without tiles, it is enough for any image.
         """
-        overlap = halo(self.model) + self.reach_around_model(tiles)
-        return self.along_models_axes(overlap)
+        return self.along_models_axes(self.reach(tiles, halo(self.model)))
 
-    def reach_around_model(self, tiles: Sequence[Tile] | None) -> int:
-        """Return how far the work before and after the model looks, in pixels."""
-        reach = _FILL_DEPTH if self._may_have_holes(tiles) else 0
+    def reach(self, tiles: Sequence[Tile] | None, of_model: int) -> int:
+        """Return how far a model of that reach looks, with the work before and after it."""
+        reach = of_model + (_FILL_DEPTH if self._may_have_holes(tiles) else 0)
         if self.has_safeguards:
             bands = self.band_axis if tiles is None else tiles[0].statistics.bands
             reach += safeguards.overlap(self.model, has_bands=bands is not None)
         if isinstance(self.noise, NoiseSpec) and self.noise.is_plain_sigma:
             return reach
-        reach += farthest_reach(self.model) if tiles is None else max(map(self._reach, tiles))
+        reach += farthest_reach(self.model) if tiles is None else max(map(self._noise_reach, tiles))
         return max(reach, FLAT_REACH)
 
     def along_models_axes(self, pixels: int) -> list[int]:
@@ -252,7 +251,7 @@ class Pipeline:
             for tile in tiles
         )
 
-    def _reach(self, tile: Tile) -> int:
+    def _noise_reach(self, tile: Tile) -> int:
         noise = tile.statistics.noise
         return NoiseModel.of(noise, self.model).reach + (impulses.REACH if noise.impulses else 0)
 
