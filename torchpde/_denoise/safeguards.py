@@ -77,9 +77,9 @@ class Safeguard:
     def __call__(self, x: Tensor, result: Tensor, sigma: Tensor, spectrum: Tensor | None) -> Tensor:
         """Return the model's `result` for the batch `x`, with what has to stay."""
         dims, values = x.ndim - 2, {"x": x, "level": sigma + _LEAST_LEVEL}
+        count = x.shape[1] if self.pools_channels else 1
         for name, blurs in _FILTERS.items():
             whole, strongest = _noise_power(spectrum, _kernel(blurs), x, self.pools_channels)
-            count = x.shape[1] if self.pools_channels else 1
             # The length of a Gaussian vector scatters like its strongest component, at most.
             excess = (whole / strongest).sqrt() - 1 + _MORE_FOR_FINE * (name == "fine")
             variance = float(np.square(_kernel(blurs)).sum()) ** dims
@@ -88,6 +88,7 @@ class Safeguard:
         # Coarse noise has few independent values in a window, so its power there varies widely.
         most = _MOST_SMOOTHED if self.only_smooths else _MOST_REMOVED
         values["most_power"] = most * strongest.clamp(min=1)
+        values["channels"] = x.new_full([1] * x.ndim, count)
         values["favours_bright"] = x.new_full([1] * x.ndim, self.favours_bright)
         grid = Grid((1.0,) * dims, shared_edges=self.pools_channels)
         function = partial(_put_back, grid, self.only_smooths)
@@ -142,19 +143,24 @@ def _spots(grid: Grid, residual: Tensor, values: Values) -> Tensor:
     once = _blur(grid, residual, _BINOMIAL)
     fine = _blur(grid, once, _BINOMIAL)
     responses = {"fine": fine, "coarse": _blur(grid, fine, _WIDE_BINOMIAL)}
-    evidence = []
-    for name, response in responses.items():
-        score = response * values[f"{name}_scale"]
-        if grid.shared_edges:
-            score = grid.shared(score.square()).sqrt()
-        else:
-            score = torch.maximum(score + values["favours_bright"], -score)
-        evidence.append((score - values[f"{name}_threshold"]).relu())
+    scores = [response * values[f"{name}_scale"] for name, response in responses.items()]
+    if grid.shared_edges:
+        sizes = [grid.shared(score.square()).sqrt() for score in scores]
+    else:
+        sizes = [torch.maximum(score + values["favours_bright"], -score) for score in scores]
+    each = zip(responses, sizes, strict=True)
+    evidence = total([(size - values[f"{name}_threshold"]).relu() for name, size in each])
+
     spot = _kernel(_FILTERS["coarse"])
-    core = _blur(grid, total(evidence), dict(enumerate((spot / spot.max()).tolist(), -4)))
+    core = _blur(grid, evidence, dict(enumerate((spot / spot.max()).tolist(), -4)))
     wings = _WINGS * _blur(grid, core, _WIDE_BINOMIAL)
     # The core also gets finer detail, which is noisier, but keeps the height of a small spot.
-    return wings.clamp(max=1) * fine + (_CORE * core).clamp(max=1) * 2 * (once - fine)
+    found = wings.clamp(max=1) * fine + (_CORE * core).clamp(max=1) * 2 * (once - fine)
+    if not grid.shared_edges:
+        return found
+    # A channel that has no part in the spot would only get its noise back.
+    power = torch.maximum(*(score.square() for score in scores))
+    return found * power / (power + values["channels"])
 
 
 def _smoothness(grid: Grid, u: Tensor, inverse_level: Tensor) -> Tensor:
