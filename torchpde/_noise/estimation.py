@@ -20,6 +20,8 @@ from torchpde._noise.specification import NoiseSpec
 
 # Colours whose noise correlates by less than this share no grain.
 _SHARED = 0.15
+# Nor do they if one has less than this share of their mean power.
+_LEAST_POWER = 0.05
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ class _Fitter:
     def channel(self, c: int) -> ChannelFit:
         if c not in self._fits:
             values, read = self._windows.values[:, c : c + 1], functools.partial(self._read, c)
-            self._fits[c] = fitting.fit_channel(values, read, self._spec.of_channel(c))
+            self._fits[c] = fitting.fit_channel(values, read, self._informed.of_channel(c))
         return self._fits[c]
 
     def together(self) -> list[ChannelFit] | None:
@@ -194,7 +196,8 @@ class _Fitter:
         ):
             are_alike = all(wide) and colours.are_alike([each.level for each in self._noises()])
         else:  # The level of a nearly clean channel is a rough guess, so the detail has a say too.
-            are_alike = self._look_alike or colours.are_alike([n.sigma for n in self._noises()])
+            are_alike = self._look_alike or self._informed.is_photograph
+            are_alike = are_alike or colours.are_alike([each.sigma for each in self._noises()])
         if not are_alike:
             return None
         if self._spec.has_numbers or not any(noise.sigma for noise in self._noises()):
@@ -202,7 +205,7 @@ class _Fitter:
         if all(noise.kind == first.kind != "gaussian" for noise in self._noises()):
             shared = self._shared_grain()
             return [self.channel(c)._replace(cross_spectra=shared) for c in range(3)]
-        return [fitting.fit_colours(self._colours, self._spec)] * 3
+        return [fitting.fit_colours(self._colours, self._informed)] * 3
 
     def _noises(self) -> Iterator[ChannelNoise]:
         return (self.channel(c).noise for c in range(3))
@@ -228,6 +231,17 @@ class _Fitter:
         scales = crossed.flatten(2).mean(2).diagonal().rsqrt()
         crossed = torch.einsum("ij...,i,j->ij...", crossed, scales, scales)
         return crossed if spectra.colour_correlation(crossed) > _SHARED else None
+
+    @functools.cached_property
+    def _informed(self) -> NoiseSpec:
+        """The user's words, and whether the colours share their grain."""
+        if self._spec.kind is not None or not self._has_colours:
+            return self._spec
+        if (crossed := self._colours.nlf.spectrum) is None:
+            return self._spec
+        powers = crossed.mean((2, 3)).diagonal()
+        is_shared = spectra.colour_correlation(crossed) > _SHARED
+        return replace(self._spec, is_photograph=is_shared and bool(powers.min() > _LEAST_POWER))
 
     @functools.cached_property
     def _colours(self) -> Reading:

@@ -105,6 +105,8 @@ def _fit_additive(reading: Reading, spec: NoiseSpec) -> ChannelNoise:
         table = (tuple(values.tolist()) for values in (nlf.knots, nlf.deviations))
         return channel_noise.SignalDependentNoise(nlf.sigma, *table)
     may_be_clipped = spec.kind is None and len(patches) > 0 and nlf.place_map is None
+    if spec.is_photograph and nlf.spectrum is not None:
+        may_be_clipped = False  # Its sensor clipped other values than these, so the mean is kept.
     if may_be_clipped and (limits := clipping.find_limits(patches, nlf.sigma, spec.device)):
         return channel_noise.ClippedNoise(nlf.sigma, *limits)
     return ChannelNoise(nlf.sigma)

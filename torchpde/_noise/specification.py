@@ -21,6 +21,8 @@ class NoiseSpec:
     limits: tuple[float, float] | None = None
     #: The value that stands for no signal.
     zero: float = 0.0
+    #: Whether the channels are colours that share their grain, as those of a camera do.
+    is_photograph: bool = False
     #: Where a measurement does its work on whole windows and patches.
     device: str = "cpu"
 
