@@ -125,3 +125,13 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         torchpde.plot.curves(torchpde.PeronaMalik())
+
+
+def test_a_first_blind_call_loads_neither_torchs_compiler_nor_sympy():
+    """They take over a second, which is several times the call's own time."""
+    script = (
+        "import sys, torch, torchpde\n"
+        "torchpde.denoise(torch.rand(64, 64))\n"
+        "print(*{'torch._dynamo', 'sympy'} & set(sys.modules))"
+    )
+    assert not subprocess.check_output([sys.executable, "-c", script], text=True).strip()
