@@ -2,12 +2,15 @@
 
     python -m training.noise_estimator DATA --device cuda --workers 12
 
-DATA holds the folders of `training.photographs`.
+DATA holds the folders of `training.photographs`. The long first round runs on `--device`. A short
+second one, on the CPU, adds the textures and the noise that are most easily taken for each other.
 """
 
 import argparse
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from safetensors.torch import load_file, save
@@ -16,19 +19,31 @@ from torch import Tensor
 from torchpde._fit.loop import Recipe
 from torchpde._noise.level_network import MANY, WEIGHTS, LevelNetwork
 from torchpde._util.atomic import atomic_path
-from training.noise_estimator.examples import BY_PATCH, SCENES, Examples, draw_examples
+from training.noise_estimator.examples import BY_PATCH, NOISES, SCENES, Examples, draw_examples
+from training.noise_estimator.mixes import LOOKALIKES, MIXES, Mix
 from training.noise_estimator.objective import Errors, Objective
 from training.photographs import Photographs, read_photographs
 from training.recipes import decay, drawn_by, report_every, run, set_up
-from training.simulation.noises import NOISES
 from training.soap import Soap
 
 SHARD = 250
 #: One shard in so many shows the photographs that are held out.
 HELD_OUT_EVERY = 25
-BATCH = 256
-RATE, WEIGHT_DECAY = 3e-3, 0.03
+WEIGHT_DECAY = 0.03
 REPORT_EVERY = 2000
+
+
+class Round(NamedTuple):
+    mixes: tuple[Mix, ...]
+    #: The numbers of its shards, which are their seeds.
+    shards: range
+    steps: int
+    batch: int
+    rate: float
+
+
+FIRST = Round(MIXES, range(1400), 18000, 256, 3e-3)
+SECOND = Round((*MIXES, LOOKALIKES), range(2000, 2061), 1200, 64, 3e-4)
 
 
 class Pool:
@@ -47,10 +62,10 @@ class Pool:
         taken = {key: v[places if key in BY_PATCH else numbers] for key, v in self.rows.items()}
         return taken | {"present": slots < counts}
 
-    def batch(self, done: int) -> Examples:
+    def batch(self, size: int) -> Examples:
         """Some of them lose some of their patches, which are stored in a random order."""
-        rows = self.take(torch.randint(self.size, (BATCH,), device=self.device))
-        chances = torch.rand(BATCH, 1 + MANY, device=self.device)
+        rows = self.take(torch.randint(self.size, (size,), device=self.device))
+        chances = torch.rand(size, 1 + MANY, device=self.device)
         is_kept = chances[:, 1:] < 0.45 + chances[:, :1]
         is_kept[:, :9] = True
         return rows | {"present": rows["present"] & is_kept}
@@ -61,20 +76,21 @@ def write_shard(photographs: Photographs, folder: Path, number: int) -> Path:
     path = folder / f"noise-examples-{number}"
     if not path.exists():
         photos = photographs.training if number % HELD_OUT_EVERY else photographs.validation
+        mixes = (FIRST if number in FIRST.shards else SECOND).mixes
         with atomic_path(path) as temporary:
-            temporary.write_bytes(save(draw_examples(photos, SHARD, number)))
+            temporary.write_bytes(save(draw_examples(photos, mixes, SHARD, number)))
     return path
 
 
-def recipe(objective: Objective, pool: Pool, steps: int) -> Recipe:
+def recipe(objective: Objective, pool: Pool, plan: Round) -> Recipe:
     weights = list(objective.network.parameters())
     return Recipe(
         objective.network,
         Soap(weights, 1, longest=1),
-        steps,
-        pool.batch,
+        plan.steps,
+        lambda done: pool.batch(plan.batch),
         loss=lambda rows: objective(rows).loss.mean(),
-        schedule=lambda done: RATE * min((done + 1) / 100, 1, 1.4 * (1 - done / steps)),
+        schedule=lambda done: plan.rate * min((done + 1) / 100, 1, 1.4 * (1 - done / plan.steps)),
         max_norm=1,
         after_step=partial(decay, weights, WEIGHT_DECAY),
         identity={"number of examples": pool.size},
@@ -86,7 +102,7 @@ def report(objective: Objective, seen: Pool, unseen: Pool) -> str:
 
     def errors(pool: Pool) -> Errors:
         numbers = torch.arange(min(pool.size, unseen.size), device=pool.device)
-        parts = [objective(pool.take(some)) for some in numbers.split(BATCH)]
+        parts = [objective(pool.take(some)) for some in numbers.split(64)]
         return Errors(*(torch.cat(field).cpu() for field in zip(*parts, strict=True)))
 
     def means(found: Errors, chosen: Tensor | slice = slice(None)) -> str:
@@ -102,30 +118,36 @@ def report(objective: Objective, seen: Pool, unseen: Pool) -> str:
     return "\n".join(lines)
 
 
-def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("data", type=Path)
-    arguments.add_argument("--shards", type=int, default=1400, help=f"of {SHARD} examples")
-    arguments.add_argument("--steps", type=int, default=18000)
-    args = set_up(arguments, WEIGHTS.parent)
-    write = partial(write_shard, read_photographs(args.data), args.runs)
-    paths = drawn_by(args.workers, write, range(args.shards))
-    shards = [load_file(path, str(args.device)) for path in paths]
-    unseen = Pool(shards[::HELD_OUT_EVERY])
-    seen = Pool([shard for number, shard in enumerate(shards) if number % HELD_OUT_EVERY])
-    if args.device.type == "cuda":
+def train_round(
+    network: LevelNetwork,
+    plan: Round,
+    paths: Iterator[Path],
+    device: torch.device,
+    checkpoint: Path,
+) -> None:
+    shards: dict[bool, list[Examples]] = {False: [], True: []}
+    for number in plan.shards:
+        shards[number % HELD_OUT_EVERY == 0].append(load_file(next(paths), str(device)))
+    seen, unseen = map(Pool, shards.values())
+    if device.type == "cuda":
         torch.cuda.empty_cache()
         # The other library's solver waits for the GPU, which a graph cannot.
         torch.backends.cuda.preferred_linalg_library("cusolver")
+    objective = Objective(network.to(device), device)
+    reports = report_every(min(REPORT_EVERY, plan.steps), partial(report, objective, seen, unseen))
+    run(recipe(objective, seen, plan), checkpoint, reports)
 
-    objective = Objective(LevelNetwork().to(args.device), args.device)
-    run(
-        recipe(objective, seen, args.steps),
-        args.runs / "noise-estimator",
-        report_every(REPORT_EVERY, partial(report, objective, seen, unseen)),
-    )
+
+def main() -> None:
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("data", type=Path)
+    args = set_up(arguments, WEIGHTS.parent)
+    write, network = partial(write_shard, read_photographs(args.data), args.runs), LevelNetwork()
+    paths = drawn_by(args.workers, write, [*FIRST.shards, *SECOND.shards])
+    train_round(network, FIRST, paths, args.device, args.runs / "noise-estimator")
+    train_round(network, SECOND, paths, torch.device("cpu"), args.runs / "noise-estimator-second")
     with atomic_path(args.out / WEIGHTS.name) as path:
-        path.write_bytes(save(objective.network.cpu().state_dict()))
+        path.write_bytes(save(network.state_dict()))
 
 
 if __name__ == "__main__":

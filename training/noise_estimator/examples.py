@@ -1,5 +1,6 @@
 """Noisy scenes as the network sees them, each with its true noise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,17 @@ from torch import Tensor
 from torchpde._noise import bands, patches
 from torchpde._noise.level_network import MANY, PatchEvidence
 from training.learned_diffusions.patches import close_up as print_or_cloth
-from training.noise_estimator.mixes import MIXES
-from training.simulation import scenes
-from training.simulation.noises import NOISES, OF_COLOURS
+from training.noise_estimator import lookalikes
+from training.noise_estimator.mixes import Mix
+from training.simulation import noises, scenes
+from training.simulation.noises import OF_COLOURS
 from training.simulation.noisy import LUMA, Noisy, compress
 from training.simulation.sampling import blur, draw_from, normal
 from training.simulation.scenes import Photos
 
 SCENES = scenes.SCENES | {"print_or_cloth": print_or_cloth}
+SCENES |= {each.__name__: each for each in (lookalikes.pitted, lookalikes.twill, lookalikes.trunk)}
+NOISES = noises.NOISES | {"back_projection": lookalikes.back_projection}
 #: The fields with a row for each patch. The others have one for each example.
 BY_PATCH = (*PatchEvidence._fields[:6], "variances")
 
@@ -37,10 +41,10 @@ class _Drawn(NamedTuple):
     truth: Examples
 
 
-def draw_examples(photos: Photos, count: int, seed: int) -> Examples:
+def draw_examples(photos: Photos, mixes: Sequence[Mix], count: int, seed: int) -> Examples:
     """Draw so many examples, less those that came out blank."""
     rng = np.random.default_rng(seed)
-    drawn = [each for _ in range(count) if (each := _draw(photos, rng))]
+    drawn = [each for _ in range(count) if (each := _draw(photos, mixes, rng))]
     rows = [row for channels in (1, 3) for row in _described(drawn, channels)]
     joined = {key: torch.cat([row[key] for row in rows]) for key in rows[0]}
     return joined | {key: joined[key].half() for key in _IN_HALF_PRECISION}
@@ -62,8 +66,8 @@ def _described(drawn: list[_Drawn], channels: int) -> list[Examples]:
     return rows
 
 
-def _draw(photos: Photos, rng: Generator) -> _Drawn | None:
-    mix = MIXES[draw_from({n: mix.share for n, mix in enumerate(MIXES)}, rng)]
+def _draw(photos: Photos, mixes: Sequence[Mix], rng: Generator) -> _Drawn | None:
+    mix = mixes[draw_from({n: mix.share for n, mix in enumerate(mixes)}, rng)]
     noise = draw_from({name: share for name, (share, *_) in mix.noises.items()}, rng)
     _, coloured, shares = mix.noises[noise]
     scene, size = draw_from(shares, rng), draw_from(mix.sizes, rng)

@@ -78,3 +78,17 @@ WIDER_VIEWS = Mix(
 # They cost little, and the rare crop whose texture looks like noise takes many to learn.
 CROPS = Mix(15, _SMALL, {"white": (78, 0.15, _OUTDOORS), "clean": (22, 0.15, _OUTDOORS)})
 MIXES = PICTURES, WIDER_VIEWS, CROPS
+
+_TEXTURES = {"pitted": 50, "twill": 25, "surface": 10, "foliage": 15}
+LOOKALIKES = Mix(
+    45,
+    {64: 1, 80: 3, 104: 6, 144: 4, 192: 2},
+    {
+        "clean": (30, 0.15, _TEXTURES),
+        "white": (32, 0.15, _TEXTURES),
+        "back_projection": (38, 0, {"trunk": 1}),
+        "coherence_tomography": (7, 0, _LAYERED),
+        "ultrasound": (5, 0, _LAYERED),
+        "camera": (10, 1, _TEXTURES | {"photograph": 60}),
+    },
+)
