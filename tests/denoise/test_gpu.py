@@ -158,14 +158,14 @@ def test_bad_input_is_refused_as_on_the_cpu(device):
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 0.08}, {"noise": "poisson"}], ids=str)
 def test_only_the_sample_of_a_tensor_visits_the_host(device, options):
-    image = torch.from_numpy(noisy(np.tile(GREY, (8, 8)))).to(device)
+    image = torch.from_numpy(noisy(np.tile(GREY, (10, 8)))).to(device)
     model = Heat(1).to(device)
     denoise(image, model, **options)
     with Traffic() as traffic:
         denoise(image, model, **options)
-    # A measurement sends patches of the sample up again, and fetches their statistics.
+    # A measurement sends patches of the sample up again, and fetches their statistics and spectra.
     down, up = (sum(count for _, count in copies) for copies in (traffic.down, traffic.up))
-    most_down, most_up = (2**18 + 100, 100) if "sigma" in options else (1.5 * 2**18, 2**20)
+    most_down, most_up = (2**18 + 100, 100) if "sigma" in options else (2 * 2**18, 2**20)
     assert down < most_down < image.numel() / 3 and up < most_up + 2000
     assert len(traffic.down) <= (6 if "sigma" in options else 20)
 

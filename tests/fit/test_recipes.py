@@ -16,6 +16,7 @@ from training import core_weights
 from training.learned_diffusions.__main__ import Plan
 from training.learned_diffusions.examples import Batch
 from training.learned_diffusions.objective import objective
+from training.noise_estimator import __main__ as estimator
 from training.soap import Soap
 from training.volumes.__main__ import Round as VolumeRound
 
@@ -67,8 +68,12 @@ RECIPES = {
     ),
     "noise estimator": (
         "noise_estimator.__main__",
-        "DATA --shards 3 --steps 3",
-        {"SHARD": 3, "BATCH": 8, "REPORT_EVERY": 3},
+        "DATA",
+        {
+            "SHARD": 3,
+            "FIRST": estimator.FIRST._replace(shards=range(2), steps=3, batch=4),
+            "SECOND": estimator.SECOND._replace(shards=range(25, 27), steps=2, batch=4),
+        },
     ),
 }
 
