@@ -26,6 +26,8 @@ _SPIKES = 0.28
 _MANY_PHOTONS, _FAR = 60, 400
 # Below this many σ, a magnitude's mean hardly depends on the true value.
 _RICIAN_KNEE = 0.5
+# A `bias` is undone only up to this share of a value, so that the light is kept if it is misread.
+_MOST_LIFT = 0.015
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class ChannelNoise:
     spectrum: FrozenArray | None = field(default=None, kw_only=True)
     #: The factors on its deviation, on a grid over the image. None is the same noise everywhere.
     place_map: FrozenArray | None = field(default=None, kw_only=True)
+    #: By how much a tone curve has lowered its mean.
+    bias: float = field(default=0.0, kw_only=True)
 
     @property
     def level(self) -> float:
@@ -84,7 +88,8 @@ class ChannelNoise:
 
     def invert_unbiased(self, y: Tensor) -> Tensor:
         """The true values whose noisy versions, once stabilised, have the means y."""
-        return self.invert(y)
+        x = self.invert(y)
+        return x + torch.minimum(_MOST_LIFT * x, 1 - x).clamp(0, self.bias) if self.bias else x
 
 
 @dataclass(frozen=True)

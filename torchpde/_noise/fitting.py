@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpde._noise import channel_noise, clipping, photons, wide_range
+from torchpde._noise import channel_noise, clipping, photons, tone_curve, wide_range
 from torchpde._noise.air import Air
 from torchpde._noise.channel_noise import ChannelNoise
 from torchpde._noise.class_maps import is_class_map
@@ -101,15 +101,17 @@ def follows_brightness(nlf: NoiseLevelFunction) -> bool:
 def _fit_additive(reading: Reading, spec: NoiseSpec) -> ChannelNoise:
     """Return the simplest noise that fits and needs no transform."""
     nlf, patches = reading.nlf, reading.patches
+    is_developed = spec.is_photograph and nlf.spectrum is not None
+    bias = tone_curve.bias_of(reading) if is_developed else 0.0
     if spec.kind != "gaussian" and follows_brightness(nlf):
         table = (tuple(values.tolist()) for values in (nlf.knots, nlf.deviations))
-        return channel_noise.SignalDependentNoise(nlf.sigma, *table)
+        return channel_noise.SignalDependentNoise(nlf.sigma, *table, bias=bias)
     may_be_clipped = spec.kind is None and len(patches) > 0 and nlf.place_map is None
-    if spec.is_photograph and nlf.spectrum is not None:
-        may_be_clipped = False  # Its sensor clipped other values than these, so the mean is kept.
+    if is_developed:
+        may_be_clipped = False  # Its sensor clipped other values than these.
     if may_be_clipped and (limits := clipping.find_limits(patches, nlf.sigma, spec.device)):
         return channel_noise.ClippedNoise(nlf.sigma, *limits)
-    return ChannelNoise(nlf.sigma)
+    return ChannelNoise(nlf.sigma, bias=bias)
 
 
 def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:

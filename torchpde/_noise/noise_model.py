@@ -121,7 +121,7 @@ class NoiseModel:
 
         The gradient is that of the algebraic inverse, which the corrections hardly change.
         """
-        if self._is_of(_WITHOUT_TRANSFORM):
+        if self._is_of(_WITHOUT_TRANSFORM) and not any(noise.bias for noise in self.channels):
             return result
 
         def restore_channel(noise: ChannelNoise, c: int) -> Tensor:
