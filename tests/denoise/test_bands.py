@@ -102,6 +102,13 @@ def test_noise_that_the_bands_share_is_still_removed(width, sigma):
     assert help_given(cube(8) + 0.08 * grain / grain.std(), cube(8), sigma=sigma) > -0.2
 
 
+@pytest.mark.parametrize(("bands", "shared", "least"), [(8, 0, 3), (4, 0.8, -0.01)])
+def test_coarse_noise(bands, shared, least):
+    grain = noisy(0 * cube(bands), 1) + shared * noisy(0 * cube(1), 1, seed=1)
+    grain = ndimage.gaussian_filter(grain, (0.8, 0.8, 0))
+    assert help_given(cube(bands) + 0.06 * grain / grain.std(), cube(bands), FAST) > least
+
+
 def test_a_volume():
     scene = np.stack([SCENE[z : z + 32, :40] for z in range(8)])
     clean = cube(6, scene)

@@ -12,21 +12,24 @@ from torchpde._denoise.components import Components, find_components
 from torchpde._denoise.safeguards import Safeguard
 from torchpde._model import Diffusion
 from torchpde._noise import spectra
-from torchpde._noise.estimation import NoiseParameters
+from torchpde._noise.estimation import NoiseParameters, estimate_parameters
 from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.neighbours import fill_holes, flat_areas
 from torchpde._noise.noise_model import NoiseModel, NoisyBatch, RunModel
-from torchpde._noise.reading import Reading
 from torchpde._noise.sampling import Sample, Windows, evenly_spread
+from torchpde._noise.specification import NoiseSpec
 from torchpde._numerics.stencils import exact_convolution
 from torchpde._util.tensors import cpu_by_default, full_precision, on_device
 
 # Nearly all noise is in the residual here, and nearly none in the result, so a false spot costs
-# more than after a model.
-_THRESHOLD = 4.5
+# more than after a model. The second threshold is for noise with a spectrum, and its heavier tails.
+_THRESHOLD, _COLOURED_THRESHOLD = 4.5, 6.0
 # The values of a sample of all bands, unless each then has fewer pixels than the second number.
 _MOST_VALUES, _FEWEST_PIXELS = 2**21, 2**15
 _IMPUTATIONS = 6
+# A component with over so many times its share of the noise may have some that the bands share, and
+# surely has. Less than the last factor is taken for a failure to measure it.
+_SHARED, _TOO_LOUD, _LEAST_FACTOR = 1.15, 1.5, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +37,19 @@ class Bands:
     """What was measured on the sample of a cube. The images of all its bands share one."""
 
     components: Components
-    #: The (C, *bands) spectra of the noise in the bands and (K, *bands) in the components.
-    spectra: tuple[np.ndarray, np.ndarray] | None
+    #: (K,). The factor on the level that independent noise in the bands would give each component.
+    factors: np.ndarray
+    #: The (C, *bands) spectra of the noise in the bands, and (K, *bands) in the components.
+    band_spectra: Tensor | None
+    component_spectra: Tensor | None
 
     @property
     def count(self) -> int:
         return len(self.components.offset)
+
+    @property
+    def _threshold(self) -> float:
+        return _THRESHOLD if self.band_spectra is None else _COLOURED_THRESHOLD
 
     @classmethod
     @cpu_by_default()
@@ -61,24 +71,31 @@ class Bands:
         channels = [channel for noise in models for channel in noise.channels]
         deviations = np.array([channel.level / channel.correlation for channel in channels])
         correlations = np.array([each.correlation for noise in noises for each in noise.channels])
-
-        def measure_noise(component: Tensor) -> float:
-            # The estimate expects a picture, in which white is about 1.
-            unit = float(component.nan_to_num(float(component.nanmean())).std()) * 4
-            return unit * Reading.of(replace(windows[0], values=component / unit), device).nlf.sigma
-
         with full_precision(values.device):
-            found = find_components(
-                values, deviations, correlations, measure_noise, is_blind=is_blind
-            )
+            found = find_components(values, deviations, correlations, is_blind=is_blind)
         if found is None:
             return None
-        of_bands = _spectra(models)
-        if of_bands is None:
-            return cls(found, None)
-        shares = np.square(found.analysis * found.corrections * deviations) + 1e-30
-        mixed = np.tensordot(shares / shares.sum(1, keepdims=True), of_bands, 1)
-        return cls(found, (of_bands, mixed))
+
+        def measure_level(weights: np.ndarray) -> float:
+            bands = np.flatnonzero(weights)
+            parts = values[:, bands] * values.new_tensor(weights[bands]).view(-1, 1, 1)
+            image = replace(windows[0], values=parts.sum(1, keepdim=True))
+            noise = estimate_parameters(image, NoiseSpec("gaussian", device=device), is_rgb=False)
+            return NoiseModel.of(noise, model).channels[0].level
+
+        levels = found.corrections * [channel.level for channel in channels]
+        powers, is_mixed = np.square(found.analysis * levels), found.is_mixed
+        measured = np.ones(len(powers))
+        for k in np.flatnonzero(is_mixed & (is_blind | found.are_quiet)):
+            measured[k] = measure_level(found.analysis[k]) / math.sqrt(powers[k].sum())
+        of_bands = spectra.stacked([table for noise in models for table in _spectra(noise)])
+        # Noise that is both coarse and shared has another spectrum in each component, which is too
+        # hard to measure. Only to drop many components makes up for that.
+        is_shared = found.are_quiet.any() or measured.max() > _SHARED
+        if of_bands is not None and is_shared and len(found.dropped) < len(measured):
+            return None
+        mixed = spectra.stacked([_mean_spectrum(of_bands, power) for power in powers])
+        return cls(found, _factors(found, measured, is_blind), of_bands, mixed)
 
     def remove_noise(
         self,
@@ -98,7 +115,8 @@ class Bands:
             -1, *pixel
         )
         of_bands, of_components = (
-            (None, None) if self.spectra is None else (on_device(s, x)[None] for s in self.spectra)
+            None if each is None else on_device(each.numpy(), x)[None]
+            for each in (self.band_spectra, self.component_spectra)
         )
         # Other bands know better what is in a hole, and would else be tinted by the guess.
         for _ in range(_IMPUTATIONS if missing is not None and len(found.dropped) else 0):
@@ -107,14 +125,14 @@ class Bands:
             )
 
         noisy = _mix(found.analysis, x)
-        sigma = _mix(np.square(found.analysis * found.factors[:, None]), levels.square()).sqrt()
+        sigma = _mix(np.square(found.analysis * self.factors[:, None]), levels.square()).sqrt()
         denoised = _each_alone(run_model, noisy, sigma, of_components, at_once)
         result = _mix(found.synthesis, noisy, found.offset)
         if len(found.dropped):
             result = self._with_anomalies(x, result, levels, of_bands)
         result += _mix(found.synthesis, denoised - noisy)
         # What one band alone shows is spread thinly over the components.
-        result = Safeguard(_THRESHOLD)(x, result, levels, of_bands)
+        result = Safeguard(self._threshold)(x, result, levels, of_bands)
         parts = result.split([batch.values.shape[1] for batch in batches], 1)
         return [
             batch.noise.restore(part.to(batch.values), batch.values, strength, batch.place)
@@ -129,19 +147,21 @@ class Bands:
         strongest = max(dropped.max(), 1)
         # The safeguard expects noise in as many directions as there are bands.
         fewer = math.sqrt(self.count) - math.sqrt(max(dropped.sum() / strongest, 1))
-        safeguard = Safeguard(_THRESHOLD - fewer, pools_channels=True)
+        safeguard = Safeguard(self._threshold - fewer, pools_channels=True)
         return safeguard(x, projected, levels * math.sqrt(strongest), spectrum)
 
 
 def thinned(windows: Windows, bands: int) -> Windows:
     """Return as much of an image's sample as a cube of so many bands can hold."""
     values, pixels = windows.values, max(_MOST_VALUES // bands, _FEWEST_PIXELS)
-    if len(values) == 1:
+    if len(values) == 1 and windows.slice_axis is None:
         sample = Sample(bands, values.shape[2:])
         return sample.placed(torch.from_numpy(sample.take(values[0].numpy())))
-    count = min(max(pixels // values[0, 0].numel(), 1), len(values))
-    chosen = evenly_spread(len(values), 1, count)
-    return replace(windows, values=values[chosen], origins=windows.origins[chosen])
+    runs = windows.runs
+    count = min(max(pixels // (runs.shape[1] * values[0, 0].numel()), 1), len(runs))
+    chosen = runs[evenly_spread(len(runs), 1, count)].flatten()
+    numbers = torch.arange(len(chosen), device="cpu").view(-1, runs.shape[1])
+    return replace(windows, values=values[chosen], origins=windows.origins[chosen], runs=numbers)
 
 
 def _stabilised(windows: Tensor, noise: NoiseParameters, model: NoiseModel) -> Tensor:
@@ -152,14 +172,26 @@ def _stabilised(windows: Tensor, noise: NoiseParameters, model: NoiseModel) -> T
     return model.stabilise(windows).float()
 
 
-def _spectra(models: Sequence[NoiseModel]) -> np.ndarray | None:
-    tables = [
-        noise.spectrum and FrozenArray.of(noise.spectrum.tensor()[channel])
-        for noise in models
-        for channel in range(len(noise.channels))
-    ]
-    found = spectra.stacked(tables)
-    return None if found is None else found.numpy()
+def _factors(found: Components, measured: np.ndarray, is_blind: bool) -> np.ndarray:
+    """Trust what the bands' levels foretell, unless the `measured` factors on that are far off."""
+    if not is_blind:
+        return measured.clip(1)
+    # Components of pure noise show its level better than any one band does.
+    usual = math.sqrt(np.median(found.dropped)) if len(found.dropped) > 2 else 1.0
+    is_off = found.are_quiet | (measured > _TOO_LOUD * usual)
+    return np.where(found.is_mixed, np.where(is_off, measured.clip(_LEAST_FACTOR), usual), 1.0)
+
+
+def _spectra(noise: NoiseModel) -> list[FrozenArray | None]:
+    if noise.spectrum is None:
+        return [None] * len(noise.channels)
+    return [FrozenArray.of(each) for each in noise.spectrum.tensor()]
+
+
+def _mean_spectrum(of_bands: Tensor | None, powers: np.ndarray) -> FrozenArray | None:
+    if of_bands is None or not powers.any():
+        return None
+    return FrozenArray.of(torch.from_numpy(np.average(of_bands.numpy(), 0, powers)))
 
 
 def _joined_levels(batches: Sequence[NoisyBatch]) -> Tensor:

@@ -5,7 +5,6 @@ while the noise stays spread over all, so most of them hold nothing else and can
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch import Tensor
 
 # Means of so many pixels along each axis show the scene, with a quarter of white noise.
 _BIN = 4
-_FEWEST_DIFFERENCES, _FEWEST_PREDICTORS = 32, 4
+_FEWEST_DIFFERENCES, _MANY_BANDS = 32, 4
 # Two bands are related if their detail, less its noise, correlates so much, and if the correlation
 # with the noise is so many times its own error. Below the third share, detail counts as that much.
 _RELATED, _SIGNIFICANT, _LEAST_DETAIL = 0.75, 5, 0.1
@@ -24,9 +23,6 @@ _HEAVIEST = 30
 _LEVEL_ERROR = 1.5
 # Less than this share of the noise in a component means that the bands share some of theirs.
 _TOO_QUIET = 0.5
-# A component with over so many times its share of the noise has some that all bands share. Less
-# than the second factor is taken for a failure to measure it.
-_TOO_LOUD, _LEAST_FACTOR = 1.5, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +36,24 @@ class Components:
     offset: np.ndarray
     #: (C,). The factor on the level of each band, where the other bands show that it is too low.
     corrections: np.ndarray
-    #: (K,). The factor on the level that independent noise in the bands would give.
-    factors: np.ndarray
+    #: (K,). Whether the bands of each seem to share their noise, or to have less than was said.
+    are_quiet: np.ndarray
     #: The variances of the dropped components, in units of the noise's.
     dropped: np.ndarray
 
+    @property
+    def is_mixed(self) -> np.ndarray:
+        """Whether each component is made of several bands."""
+        return np.count_nonzero(self.analysis, 1) > 1
+
 
 def find_components(
-    windows: Tensor,
-    deviations: np.ndarray,
-    correlations: np.ndarray,
-    measure_noise: Callable[[Tensor], float],
-    *,
-    is_blind: bool,
+    windows: Tensor, deviations: np.ndarray, correlations: np.ndarray, *, is_blind: bool
 ) -> Components | None:
     """Return those of (N, C, H, W) windows, or None if no bands are related. NaN is missing.
 
     The noise of each band has a deviation, and by the factor in `correlations` more at the scale
-    of a few pixels. `measure_noise` gives the deviation in (N, 1, H, W) windows.
+    of a few pixels.
     """
     count = windows.shape[1]
     known = windows.isfinite().float().mean((0, 2, 3)).numpy()
@@ -71,7 +67,7 @@ def find_components(
 
     alone = np.eye(count)[np.setdiff1d(range(count), usable[np.concatenate(groups)])]
     rows, columns, offset = [alone], [alone], np.zeros(count)
-    corrections, factors, dropped = np.ones(count), [1.0] * len(alone), list[float]()
+    corrections, are_quiet, dropped = np.ones(count), [False] * len(alone), list[float]()
     for group in groups:
         bands, values = usable[group], whitened[:, group]
         if is_blind:
@@ -89,18 +85,10 @@ def find_components(
         columns.append(column)
         offset[bands] = (mean - kept.T @ kept @ mean) * levels
         dropped += variances.tolist()
-        # Components of pure noise show its level better than any one band does.
-        usual = math.sqrt(np.median(variances)) if is_blind and len(variances) > 2 else 1.0
-        for axis in kept:
-            level = usual
-            if is_blind or is_quiet:
-                component = (values * values.new_tensor(axis).view(-1, 1, 1)).sum(1, keepdim=True)
-                if (measured := measure_noise(component)) > _TOO_LOUD * usual or is_quiet:
-                    level = max(measured, _LEAST_FACTOR if is_blind else 1.0)
-            factors.append(level)
+        are_quiet += [is_quiet] * len(kept)
     analysis, synthesis = np.concatenate(rows), np.concatenate(columns).T
     return Components(
-        analysis, synthesis, offset, corrections, np.array(factors), np.array(dropped)
+        analysis, synthesis, offset, corrections, np.array(are_quiet), np.array(dropped)
     )
 
 
@@ -131,7 +119,7 @@ def _level_corrections(whitened: Tensor, correlations: np.ndarray) -> np.ndarray
     """What no other band predicts of a band is noise, if it is as fine as noise is."""
     pixels, bins = _complete_pixels(whitened), _complete_pixels(F.avg_pool2d(whitened, _BIN))
     count, mean = len(correlations), pixels.mean(0)
-    if count < _FEWEST_PREDICTORS or len(pixels) < 4 * count:
+    if count < _MANY_BANDS or len(pixels) < 4 * count:
         return np.ones(count)
     pixels -= mean
     precision = np.linalg.inv(pixels.T @ pixels / (len(pixels) - count) + 1e-6 * np.eye(count))
@@ -149,7 +137,7 @@ def _principal_axes(
 
     The last result says whether one axis has too little for noise that is independent.
     """
-    pixels, bins = _complete_pixels(whitened), _complete_pixels(F.avg_pool2d(whitened, _BIN))
+    pixels = _complete_pixels(whitened)
     mean = pixels.mean(0)
     pixels -= mean
     variances, axes = np.linalg.eigh(pixels.T @ pixels / len(pixels))
@@ -159,9 +147,14 @@ def _principal_axes(
     is_weak = variances < _LEVEL_ERROR * (1 + spread) ** 2
     is_weak[0] = False
     # A faint scene adds little to the variance, but unlike noise it survives binning.
-    surviving = _BIN**2 * np.square((bins - mean) @ axes.T).mean(0) / variances
-    usual = np.clip(np.median(surviving[is_weak]), 1, correlation**2) if is_weak.any() else 1
-    is_noise = is_weak & (surviving < usual * (1 + 4 * math.sqrt(2 / len(bins))))
+    is_noise = is_weak.copy()
+    for side in (_BIN, _BIN**2)[: 1 + (min(whitened.shape[2:]) >= _BIN**2)]:
+        if len(bins := _complete_pixels(F.avg_pool2d(whitened, side))):
+            surviving = side**2 * np.square((bins - mean) @ axes.T).mean(0) / variances
+            # More of coarse noise survives. Only many components can show how much.
+            usual = np.median(surviving[is_weak]) if is_weak.sum() >= _MANY_BANDS else 1
+            chance = (1 + 3.5 / math.sqrt(len(bins))) ** 2
+            is_noise &= surviving < np.clip(usual, 1, correlation**2) * chance
     is_quiet = variances[-1] < _TOO_QUIET * max(1 - spread, 0) ** 2
     return mean, axes[~is_noise], variances[is_noise], bool(is_quiet)
 
