@@ -64,8 +64,7 @@ class Bands:
     ) -> "Bands | None":
         """Measure normalised images with one or more bands each. None is for unrelated bands."""
         models = [NoiseModel.of(noise, model) for noise in noises]
-        each = zip(windows, noises, models, strict=True)
-        values = torch.cat([_stabilised(part.values, *noise) for part, *noise in each], 1)
+        values = torch.cat(list(map(_stabilised, windows, noises, models)), 1)
         is_flat = torch.cat([flat_areas(part.values, 2) for part in windows], 1).all(1, True)
         values = values.masked_fill(is_flat, torch.nan)
         channels = [channel for noise in models for channel in noise.channels]
@@ -118,11 +117,11 @@ class Bands:
             None if each is None else on_device(each.numpy(), x)[None]
             for each in (self.band_spectra, self.component_spectra)
         )
-        # Other bands know better what is in a hole, and would else be tinted by the guess.
-        for _ in range(_IMPUTATIONS if missing is not None and len(found.dropped) else 0):
-            x = torch.where(
-                missing, _mix(found.synthesis, _mix(found.analysis, x), found.offset), x
-            )
+        if missing is not None and len(found.dropped):
+            # Other bands know better what is in a hole, and would else be tinted by the guess.
+            for _ in range(_IMPUTATIONS):
+                projected = _mix(found.synthesis, _mix(found.analysis, x), found.offset)
+                x = torch.where(missing, projected, x)
 
         noisy = _mix(found.analysis, x)
         sigma = _mix(np.square(found.analysis * self.factors[:, None]), levels.square()).sqrt()
@@ -164,12 +163,10 @@ def thinned(windows: Windows, bands: int) -> Windows:
     return replace(windows, values=values[chosen], origins=windows.origins[chosen], runs=numbers)
 
 
-def _stabilised(windows: Tensor, noise: NoiseParameters, model: NoiseModel) -> Tensor:
-    if noise.impulses:
-        windows = noise.impulses.remove(windows, 2)
+def _stabilised(windows: Windows, noise: NoiseParameters, model: NoiseModel) -> Tensor:
+    values = noise.impulses.remove(windows.values, 2) if noise.impulses else windows.values
     # With many bands, few pixels are without a dead one.
-    windows = fill_holes(windows, windows.isnan(), 2, 1, math.nan)
-    return model.stabilise(windows).float()
+    return model.stabilise(fill_holes(values, values.isnan(), 2, 1, math.nan)).float()
 
 
 def _factors(found: Components, measured: np.ndarray, is_blind: bool) -> np.ndarray:

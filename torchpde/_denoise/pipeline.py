@@ -146,7 +146,7 @@ class Pipeline:
             place = zip(index, self.layout.stack_axes, strict=True)
             cube = tuple(i for i, axis in place if axis != self.band_axis)
             cubes.setdefault(cube, []).append(index)
-        linked, device = {}, "cpu" if self.device.type == "mps" else device
+        linked, device = StackStatistics(), "cpu" if self.device.type == "mps" else device
         for indices in cubes.values():
             count = len(indices) * self.layout.channels
             samples = (self.sample.placed(self._normalised(take(i), found[i])) for i in indices)
