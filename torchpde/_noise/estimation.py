@@ -20,6 +20,8 @@ from torchpde._noise.specification import NoiseSpec
 
 # Colours whose noise correlates by less than this share no grain.
 _SHARED = 0.15
+# A colour that reads below this share of its level in the joint reading has missed its noise.
+_MISSED = 0.4
 # Nor do they if one has less than this share of their mean power.
 _LEAST_POWER = 0.05
 
@@ -217,7 +219,12 @@ class _Fitter:
         if may_share and not fitting.follows_brightness(self._colours.nlf):
             return self._colours.of_channel(c)
         speckled = self._spec.kind == "speckle"
-        return Reading.of(self._windows.of_channel(c), self._spec.device, speckled=speckled)
+        alone = Reading.of(self._windows.of_channel(c), self._spec.device, speckled=speckled)
+        # A camera's grain may pass for texture in one colour, and is plain in all three.
+        if is_additive and self._has_colours:
+            joint = self._colours.of_channel(c)
+            return joint if alone.nlf.sigma < _MISSED * joint.nlf.sigma else alone
+        return alone
 
     def _shared_grain(self) -> Tensor | None:
         """The cross spectra of colours with their own transforms, which end at one level."""

@@ -44,6 +44,8 @@ class Round(NamedTuple):
 
 FIRST = Round(MIXES, range(1400), 18000, 256, 3e-3)
 SECOND = Round((*MIXES, LOOKALIKES), range(2000, 2061), 1200, 64, 3e-4)
+#: The share of the second round's change that is kept. With all of it, more of the first is lost.
+KEPT = 0.7
 
 
 class Pool:
@@ -145,9 +147,11 @@ def main() -> None:
     write, network = partial(write_shard, read_photographs(args.data), args.runs), LevelNetwork()
     paths = drawn_by(args.workers, write, [*FIRST.shards, *SECOND.shards])
     train_round(network, FIRST, paths, args.device, args.runs / "noise-estimator")
+    first = {key: weight.to("cpu", copy=True) for key, weight in network.state_dict().items()}
     train_round(network, SECOND, paths, torch.device("cpu"), args.runs / "noise-estimator-second")
+    kept = {key: first[key].lerp(weight, KEPT) for key, weight in network.state_dict().items()}
     with atomic_path(args.out / WEIGHTS.name) as path:
-        path.write_bytes(save(network.state_dict()))
+        path.write_bytes(save(kept))
 
 
 if __name__ == "__main__":
