@@ -9,6 +9,7 @@ from torchpde._denoise.estimate import NoiseEstimate, in_real_units
 from torchpde._denoise.pipeline import Pipeline, Tile
 from torchpde._denoise.statistics import normalise
 from torchpde._denoise.transfers import as_tensor
+from torchpde._noise.blanks import without_ringing
 from torchpde._noise.estimation import estimate_parameters
 from torchpde._noise.sampling import Sample
 from torchpde._noise.specification import NoiseSpec
@@ -103,6 +104,8 @@ def _exceeds_the_noise(removed: float, pipeline: Pipeline, tile: Tile) -> bool:
         sample = Sample(channels, tile.source.shape[1:], pipeline.layout.slice_axis)
         (values,) = normalise([as_tensor(sample.take(tile.source))], [tile.statistics], channels)
         windows = sample.placed(values)
+        if tile.source.dtype.kind == "f":
+            windows = replace(windows, values=without_ringing(windows.values))
         kind = pipeline.given_kind if pipeline.given_kind in ("speckle", "impulse") else None
         spec = NoiseSpec(kind).in_units(scale.black, scale.range)
         noise = estimate_parameters(windows, spec, is_rgb=True, mixes_colours=True)

@@ -24,6 +24,8 @@ _SHARED = 0.15
 _MISSED = 0.4
 # Nor do they if one has less than this share of their mean power.
 _LEAST_POWER = 0.05
+# If the colours together are read with more uncertainty than this, each is read alone too.
+_DOUBTFUL = 0.25
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class NoiseParameters:
 
     @property
     def spectrum(self) -> Tensor | None:
-        """The cross spectra, or else each channel's own. The mean power of a channel is 1."""
+        """The cross spectra, or else each channel's own, with a mean power of 1."""
         if self.colours and self.cross_spectra:
             return self.cross_spectra.tensor()
         return spectra.stacked([noise.spectrum for noise in self.best])
@@ -204,7 +206,8 @@ class _Fitter:
             return None
         if self._spec.has_numbers or not any(noise.sigma for noise in self._noises()):
             return [self.channel(c) for c in range(3)]
-        if all(noise.kind == first.kind != "gaussian" for noise in self._noises()):
+        have_own_kind = all(noise.kind == first.kind != "gaussian" for noise in self._noises())
+        if have_own_kind or self._are_surer_apart():
             shared = self._shared_grain()
             return [self.channel(c)._replace(cross_spectra=shared) for c in range(3)]
         return [fitting.fit_colours(self._colours, self._informed)] * 3
@@ -212,11 +215,19 @@ class _Fitter:
     def _noises(self) -> Iterator[ChannelNoise]:
         return (self.channel(c).noise for c in range(3))
 
+    def _are_surer_apart(self) -> bool:
+        doubt = self._colours.nlf.uncertainty
+        return doubt > _DOUBTFUL and all(
+            self.channel(c).noise.sigma and self.channel(c).uncertainty < doubt / 2
+            for c in range(3)
+        )
+
     def _read(self, c: int) -> Reading:
         """One reading serves all three colours, unless their noise follows their own light."""
         is_additive = self._spec.kind in (None, "gaussian", "impulse")
         may_share = is_additive and self._has_colours and self._look_alike
-        if may_share and not fitting.follows_brightness(self._colours.nlf):
+        may_share = may_share and self._colours.nlf.uncertainty <= _DOUBTFUL
+        if may_share and fitting.level_before_clipping(self._colours) is not None:
             return self._colours.of_channel(c)
         speckled = self._spec.kind == "speckle"
         alone = Reading.of(self._windows.of_channel(c), self._spec.device, speckled=speckled)
@@ -227,11 +238,13 @@ class _Fitter:
         return alone
 
     def _shared_grain(self) -> Tensor | None:
-        """The cross spectra of colours with their own transforms, which end at one level."""
+        """The cross spectra of colours with their own transforms and gains, which end at one level."""
         if all(isinstance(n, PhotonNoise) and not (n.read or n.spectrum) for n in self._noises()):
             return None
+        if not all(noise.level for noise in self._noises()):
+            return None
         planes = zip(self._noises(), self._windows.values.unbind(1), strict=True)
-        values = torch.stack([noise.stabilise(plane) for noise, plane in planes], 1)
+        values = torch.stack([n.stabilise(x) * (n.correlation / n.level) for n, x in planes], 1)
         reading = Reading.of(replace(self._windows, values=values), self._spec.device)
         if (crossed := spectra.spectrum_of(reading)) is None:
             return None

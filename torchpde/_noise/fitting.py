@@ -19,6 +19,7 @@ from torchpde._noise.class_maps import is_class_map
 from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.ground import without_ground
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
+from torchpde._noise.neighbours import extremes
 from torchpde._noise.reading import Reading
 from torchpde._noise.specification import NoiseSpec
 from torchpde._noise.spectra import spectrum_of
@@ -31,6 +32,8 @@ _CLOSE = 0.09
 _WHITE = 1.12
 #: Coarse noise looks like detail to a model, which does best somewhat above its spectrum's peak.
 _COARSE_MARGIN = 1.3
+#: So many deviations from an extreme, clipping takes next to nothing from the noise.
+_UNCLIPPED = 1.5
 
 
 class ChannelFit(NamedTuple):
@@ -94,23 +97,33 @@ def fit_colours(reading: Reading, spec: NoiseSpec) -> ChannelFit:
     return ChannelFit.of(_fit_additive(reading, spec), reading)
 
 
-def follows_brightness(nlf: NoiseLevelFunction) -> bool:
-    return nlf.misfit(nlf.sigma) > _CLOSE
+def level_before_clipping(reading: Reading) -> float | None:
+    """Return the one level that fits all brightnesses, if it may be lower near the extremes."""
+    nlf = reading.nlf
+    if not len(reading.patches):
+        return nlf.sigma
+    low, high = extremes(reading.patches)
+    is_far = torch.minimum(nlf.knots - low, high - nlf.knots) > _UNCLIPPED * nlf.sigma
+    if (share := nlf.mean(is_far.double())) < 0.2:
+        return nlf.sigma if nlf.misfit(nlf.sigma) <= _CLOSE else None
+    sigma = math.sqrt(nlf.mean(is_far * nlf.deviations**2) / share)
+    expected = torch.where(is_far, sigma, nlf.deviations.clamp(sigma / 2, sigma))
+    return sigma if nlf.misfit(expected) <= _CLOSE else None
 
 
 def _fit_additive(reading: Reading, spec: NoiseSpec) -> ChannelNoise:
     """Return the simplest noise that fits and needs no transform."""
     nlf, patches = reading.nlf, reading.patches
+    # A camera's sensor has clipped other values than those of its photograph.
     is_developed = spec.is_photograph and nlf.spectrum is not None
+    if spec.kind is None and len(patches) and nlf.place_map is None and not is_developed:
+        sigma = level_before_clipping(reading)
+        if sigma and (limits := clipping.find_limits(patches, sigma, spec.device)):
+            return channel_noise.ClippedNoise(sigma, *limits)
     bias = tone_curve.bias_of(reading) if is_developed else 0.0
-    if spec.kind != "gaussian" and follows_brightness(nlf):
+    if spec.kind != "gaussian" and nlf.misfit(nlf.sigma) > _CLOSE:
         table = (tuple(values.tolist()) for values in (nlf.knots, nlf.deviations))
         return channel_noise.SignalDependentNoise(nlf.sigma, *table, bias=bias)
-    may_be_clipped = spec.kind is None and len(patches) > 0 and nlf.place_map is None
-    if is_developed:
-        may_be_clipped = False  # Its sensor clipped other values than these.
-    if may_be_clipped and (limits := clipping.find_limits(patches, nlf.sigma, spec.device)):
-        return channel_noise.ClippedNoise(nlf.sigma, *limits)
     return ChannelNoise(nlf.sigma, bias=bias)
 
 
