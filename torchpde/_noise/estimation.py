@@ -238,7 +238,7 @@ class _Fitter:
         return alone
 
     def _shared_grain(self) -> Tensor | None:
-        """The cross spectra of colours with their own transforms and gains, which end at one level."""
+        """The cross spectra of colours that have their own transforms and gains."""
         if all(isinstance(n, PhotonNoise) and not (n.read or n.spectrum) for n in self._noises()):
             return None
         if not all(noise.level for noise in self._noises()):

@@ -23,9 +23,6 @@ from torchpde._noise.neighbours import FLAT_REACH, box_mean
 from torchpde._util.tensors import on_device
 
 _WITHOUT_TRANSFORM = (ChannelNoise, GivenNoise, SignalDependentNoise)
-# A model for white noise is told more if slices share their noise: the peak of the spectrum across
-# them, to this power.
-_ACROSS_SLICES = 0.35
 
 RunModel = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 """It takes a batch, its levels, and its spectrum or None."""
@@ -59,8 +56,6 @@ class NoiseModel:
         if spectrum is not None and model.takes_spectrum:
             channels = tuple(replace(c, correlation=1.0) if c.spectrum else c for c in channels)
         elif spectrum is not None:
-            if model.spatial_dims == 3 and (axis := noise.slice_axis) is not None:
-                channels = tuple(_covering_slices(channel, axis) for channel in channels)
             covers = torch.tensor([channel.correlation for channel in channels], device="cpu")
             is_crossed = spectrum.ndim > 1 + model.spatial_dims
             squares = covers.outer(covers) if is_crossed else covers**2
@@ -230,13 +225,6 @@ def _spectrum(
         return spectrum
     spectrum = spectrum.mean(noise.slice_axis - 3)
     return spectrum if is_crossed or not spectra.is_white(spectrum) else None
-
-
-def _covering_slices(noise: ChannelNoise, slice_axis: int) -> ChannelNoise:
-    if noise.spectrum is None:
-        return noise
-    peak = float(spectra.along_axis(noise.spectrum.tensor(), slice_axis).max())
-    return replace(noise, correlation=noise.correlation * peak**_ACROSS_SLICES)
 
 
 def _concatenate(tensors: Sequence[Tensor]) -> Tensor:
