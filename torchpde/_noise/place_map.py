@@ -34,8 +34,8 @@ def on_grid(factors: Tensor, positions: Sequence[Tensor]) -> Tensor:
             below, share = _cells(along, count)
             below = below.to(factors.device, non_blocking=factors.is_cuda)
             weight = on_device(share.numpy(), factors).view(-1, *[1] * (factors.ndim - 1 - axis))
-            ends = (factors.index_select(axis, below + step) for step in (0, 1))
-            factors = torch.lerp(*ends, weight)
+            low, high = (factors.index_select(axis, below + step) for step in (0, 1))
+            factors = torch.lerp(low, high, weight)
     return factors
 
 

@@ -158,7 +158,7 @@ class Sample:
         if (axis := self._slice_axis) is not None:
             origins[..., axis] += 0.5
             sides, length = np.delete(sides, axis, 0), min(_RUN, self._shape[axis])
-            lines = np.moveaxis(numbers, axis, -1)
+            lines: np.ndarray = np.moveaxis(numbers, axis, -1)
             runs = lines[..., : lines.shape[-1] // length * length].reshape(-1, length)
         return Windows(
             self.windows(taken),
@@ -184,8 +184,8 @@ def take(array: Any, indices: Sequence[np.ndarray]) -> np.ndarray:
         return array.compute() if hasattr(array, "compute") else np.asarray(array)
     steps = [np.diff(at) if len(at) > 1 else np.ones(1, int) for at in indices]
     if all(step.min() == step.max() > 0 for step in steps):
-        regular = (slice(at[0], at[-1] + 1, d[0]) for at, d in zip(indices, steps, strict=True))
-        return array[..., *regular]
+        regular: tuple[Any, ...] = (..., *(_slices(at)[0] for at in indices))
+        return array[regular]
     # Runs of pixels are copied several times as fast as single ones.
     *others, last = indices
     rows: tuple[Any, ...] = (..., *np.ix_(*others))

@@ -91,7 +91,7 @@ def _across_slices(reading: Reading) -> Tensor | None:
     across = ratios[ratios.mean(1) <= ratios.mean(1).median()].mean(0)
 
     # What slices have in common is mostly picture, so the lowest bands prove nothing.
-    if _FALLS * across[-1] > min(across[max(count // 4, 1)], _SLACK):
+    if _FALLS * across[-1] > across[max(count // 4, 1)].clamp(max=_SLACK):
         return None
     ceilings = across.max() * torch.linspace(0, 1, 256)[1:, None]
     capped = torch.minimum(across, ceilings)
