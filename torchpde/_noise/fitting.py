@@ -21,6 +21,7 @@ from torchpde._noise.ground import without_ground
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
 from torchpde._noise.neighbours import extremes
 from torchpde._noise.reading import Reading
+from torchpde._noise.slice_differences import with_picture_cancelled
 from torchpde._noise.specification import NoiseSpec
 from torchpde._noise.spectra import spectrum_of
 
@@ -74,7 +75,7 @@ def fit_channel(windows: Tensor, read: Callable[[], Reading], spec: NoiseSpec) -
         return ChannelFit.of(*wide)
     if spec.kind in (None, "rician") and (found := _fit_to_air(reading, spec)):
         return found
-    reading = without_ground(reading, spec.device)
+    reading = with_picture_cancelled(without_ground(reading, spec.device), spec.device)
     nlf = reading.nlf
     if nlf.sigma < _NONE:
         return ChannelFit(ChannelNoise(0.0))
