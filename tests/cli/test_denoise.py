@@ -76,7 +76,7 @@ def test_a_saved_model_is_used(photo):
 
 
 def test_the_default_model_does_not_take_three_stains_for_rgb(tmp_path):
-    data = noisy(3, 24, 32)
+    data = noisy(72, 32).reshape(3, 24, 32)  # Three scenes: bands of one would help each other.
     tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, metadata={"axes": "CYX"})
     assert main(["denoise", tmp_path / "a.tif", tmp_path / "b.tif"]) == 0
     assert_allclose(tifffile.imread(tmp_path / "b.tif"), list(map(torchpde.denoise, data)), atol=1)

@@ -176,6 +176,17 @@ def test_bands_that_do_not_fit_the_limit_together_run_one_by_one_with_a_warning(
     assert_allclose(result[..., 7], denoise(image[..., 7], FAST, sigma=0.08), atol=1e-5)
 
 
+def test_torchs_defaults_and_autocast_change_nothing():
+    image, options = noisy(cube(6)), {"channel_axis": -1, "sigma": 0.08}
+    expected = denoise(image, PM, **options)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"), torch.autocast("cpu"):
+            assert_allclose(denoise(image, PM, **options), expected, atol=1e-5)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (3, 50), (9, 9)])
 def test_tiny_cubes(shape):
     image = torch.from_numpy(noisy(cube(30)[: shape[0], : shape[1]]))

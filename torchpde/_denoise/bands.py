@@ -109,10 +109,9 @@ class Bands:
         `missing` marks the values that were only filled in from their neighbours.
         """
         x = torch.cat([batch.noise.stabilise(batch.values) for batch in batches], 1)
-        found, pixel = self.components, [1] * (x.ndim - 2)
-        levels = _joined_levels(batches) * on_device(strength * found.corrections, x).view(
-            -1, *pixel
-        )
+        found = self.components
+        corrections = on_device(found.corrections, x).view(-1, *[1] * (x.ndim - 2))
+        levels = strength * corrections * _joined_levels(batches)
         of_bands, of_components = (
             None if each is None else on_device(each.numpy(), x)[None]
             for each in (self.band_spectra, self.component_spectra)
