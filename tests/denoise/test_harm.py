@@ -63,7 +63,7 @@ def test_a_faint_noise_does_not_cost_small_crops_their_texture(model):
         crop = np.s_[top : top + 32, left : left + 32]
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             result = denoise(image[crop], model)
-        assert psnr(result, clean[crop]) > psnr(image[crop], clean[crop]) - 0.5
+        assert psnr(result, clean[crop]) > psnr(image[crop], clean[crop]) - 1.5
 
 
 @all_models

@@ -11,12 +11,17 @@ from torchpde._noise import bands, level_network
 from torchpde._noise import patches as patch_statistics
 from torchpde._noise.level_network import KNOTS, NoisePrediction, PatchEvidence
 from torchpde._noise.neighbours import lower_median
+from torchpde._noise.patches import PatchStatistics
 
 _MOST_PATCHES = 500
 #: The uncertainty of an image that is too small for the network.
 _BLIND_GUESS = 0.5
 #: Below this share of the detail in the quietest patches, a level means that there is no noise.
 _TRACE = 0.03
+#: A level below this share of the usual detail is read again, without this share of the patches.
+_FAINT, _TIED = 0.1, 0.3
+#: What flattens patches leaves noise at least so correlated. A finer grain is then the picture's.
+_COMPRESSED = 1.3
 _PATCHES_TO_TRUST, _ERROR_TO_DISTRUST = (16, 64), (0.35, 0.7)
 #: The uncertainty of any small sample, and how many times the rest of it is taken off the level.
 _CHANCE, _MARGIN = 0.03, 5
@@ -68,8 +73,23 @@ class NoiseLevelFunction:
             tints = knot.new_zeros(windows.shape[1], 1)
             return cls(knot, deviation, torch.ones_like(knot), deviation, _BLIND_GUESS, tints)
         described = patch_statistics.describe(patches.to(device))
-        described = patch_statistics.PatchStatistics(*(field.cpu() for field in described))
+        described = PatchStatistics(*(field.cpu() for field in described))
         positions = torch.full((len(patches), 2), 0.5) if positions is None else positions
+        found = cls._read(described, patches, positions, speckled)
+        is_clean = found.sigma < _FAINT * described.contrast.median().exp()
+        # A few patches that clipping or compression has flattened can speak against all others.
+        kept = described.ties < described.ties.quantile(1 - _TIED)
+        if not is_clean or kept.sum() < _PATCHES_TO_TRUST[1]:
+            return found
+        described = PatchStatistics(*(field[kept] for field in described))
+        again = cls._read(described, patches[kept], positions[kept], speckled)
+        is_sure = again.uncertainty < _ERROR_TO_DISTRUST[0] and again.correlation > _COMPRESSED
+        return again if is_sure and again.sigma > 2 * found.sigma else found
+
+    @classmethod
+    def _read(
+        cls, described: PatchStatistics, patches: Tensor, positions: Tensor, speckled: bool
+    ) -> "NoiseLevelFunction":
         evidence, knots = PatchEvidence.of(described, positions, speckled=speckled)
         found = cls._predicted(level_network.trained_network()(evidence), evidence, knots, patches)
         if found.deviations.max() < _TRACE * described.contrast.quantile(0.1).exp():

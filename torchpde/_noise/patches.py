@@ -41,6 +41,11 @@ class PatchStatistics(NamedTuple):
     coherence: Tensor
     brightness: Tensor
 
+    @property
+    def ties(self) -> Tensor:
+        """It grows with the share of the values that equal their neighbour."""
+        return self.statistics[:, -_COLOUR_STATISTICS - 3]
+
 
 def cut(windows: Tensor, most: float) -> Tensor:
     """Cut (N, C, H, W) windows into about `most` patches at most, which overlap by up to half."""
