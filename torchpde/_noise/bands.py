@@ -117,7 +117,8 @@ def beside(x: Tensor, table: Tensor) -> Tensor:
 @functools.cache
 def _members() -> Tensor:
     """Which band each coefficient belongs to."""
-    along = torch.eye(SIDE, device="cpu")[[n for n, w in enumerate(_WIDTHS) for _ in range(w)]]
+    along = torch.eye(SIDE, dtype=torch.float32, device="cpu")
+    along = along[[band for band, width in enumerate(_WIDTHS) for _ in range(width)]]
     return torch.kron(along, along)
 
 

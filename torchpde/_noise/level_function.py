@@ -236,7 +236,7 @@ def _place_map(coefficients: Tensor, positions: Tensor) -> tuple[Tensor | None, 
     typical = ((2 * seen).logsumexp(0) - math.log(len(seen))) / 2
     if (seen - typical).square().mean() < _EVEN**2:
         return None, typical
-    axes = [torch.linspace(0, 1, _PLACES)] * positions.shape[1]
+    axes = [torch.linspace(0, 1, _PLACES, dtype=positions.dtype)] * positions.shape[1]
     grid = torch.stack(torch.meshgrid(axes, indexing="ij"), -1)
     # The rim lies a little beyond the patches, and a blank area may lie far beyond them.
     reach = 0.15 * (seen.max() - seen.min())
@@ -245,4 +245,4 @@ def _place_map(coefficients: Tensor, positions: Tensor) -> tuple[Tensor | None, 
 
 
 def _identity(spectrum: Tensor) -> Tensor:
-    return torch.eye(len(spectrum))[..., None, None].expand_as(spectrum)
+    return torch.eye(len(spectrum), dtype=spectrum.dtype)[..., None, None].expand_as(spectrum)

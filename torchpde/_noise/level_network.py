@@ -120,8 +120,10 @@ class LevelNetwork(nn.Module):
             self.encode(evidence.statistics),
         )
         terms = tone_terms(evidence.tones, evidence.steps), place_terms(evidence.positions)
-        weights, levels = evidence.present / count, []
+        weights = evidence.present / count
+        levels: list[Tensor] = []
         for each in self.rounds:
+            assert isinstance(each, _Round)
             features, context = each.exchange(features, context, weights, evidence.present)
             fit, weights, level, place, features = each(features, context, terms, evidence, levels)
             if not levels:
@@ -206,7 +208,7 @@ def tone_terms(tones: Tensor, steps: Tensor) -> Tensor:
 
 def place_terms(positions: Tensor) -> Tensor:
     """Return the terms of a field over place: a slope along each axis, and a grid of bumps."""
-    centres = torch.linspace(0, 1, _BUMPS, device=positions.device)
+    centres = torch.linspace(0, 1, _BUMPS, dtype=positions.dtype, device=positions.device)
     along = F.normalize((-(((positions[..., None] - centres) * (_BUMPS - 1)) ** 2)).exp(), dim=-1)
     bumps = functools.reduce(
         lambda a, b: (a[..., None] * b[..., None, :]).flatten(-2), along.unbind(-2)
