@@ -142,7 +142,7 @@ def test_a_float_result_is_the_integer_one_before_rounding(model):
 @pytest.mark.parametrize(
     ("image", "options"),
     [
-        (skimage.data.gravel()[:128, :128], {"sigma": 40}),
+        (skimage.data.gravel()[:128, :128], {"sigma": 80}),
         (page(), {"sigma": 60}),
         (noisy(GREY, 0.01), {"strength": 10}),
         (noisy(GREY, 0.01), {"noise": estimate_noise(noisy(GREY, 0.2))}),

@@ -50,9 +50,7 @@ BY_HAND = {
 @pytest.mark.parametrize("kind", structured.KINDS)
 def test_blind_does_as_well_as_any_one_level(kind):
     case = structured.KINDS[kind](PICTURE, np.random.default_rng(4))
-    # These slices are small and nearly alike, so the estimate is in doubt and stays low.
-    behind = 1.0 if kind == "volume, blurred" else 0.3
-    assert case.gain(denoise(case.noisy, **case.options)) > BY_HAND[kind] - behind
+    assert case.gain(denoise(case.noisy, **case.options)) > BY_HAND[kind] - 0.3
 
 
 def test_the_streaks_of_a_plain_body_are_noise():
