@@ -33,7 +33,7 @@ def denoisers(coarse: bool = False) -> dict[str, tuple[Callable[[], nn.Module], 
     return {
         "torchpde": (
             lambda: torchpde.pretrained("learned-diffusion"),
-            grid(lambda step: 0.005 * step**0.5),
+            grid(lambda step: 0.02 * step**0.5),
         ),
         "deepinv's TV": (
             lambda: deepinv.models.TVDenoiser(n_it_max=50),

@@ -119,9 +119,13 @@ def plot(results: dict[str, tuple[float, float]], path: Path) -> None:
     axes = figure.subplots()
     for name, (psnr, seconds) in results.items():
         is_ours = name in (*LEARNED, "dlhpde", "perona-malik")
-        axes.semilogx(seconds, psnr, "o", color="C0" if is_ours else "grey")
-        # BM3D's settings lie too close for their names, which the table has.
-        axes.annotate(name.split(",")[0], (seconds, psnr), (6, -3), textcoords="offset points")
+        if not name.startswith("BM3D"):
+            axes.semilogx(seconds, psnr, "o", color="C0" if is_ours else "grey")
+            axes.annotate(name, (seconds, psnr), (0, 6), textcoords="offset points", ha="center")
+    # BM3D's settings lie too close for their names, which the table has.
+    bm3d = [(seconds, psnr) for name, (psnr, seconds) in results.items() if name.startswith("BM3D")]
+    axes.semilogx(*zip(*bm3d, strict=True), "x", color="C1", label="BM3D, at several settings")
+    axes.legend(loc="lower right")
     axes.margins(0.15, 0.1)
     axes.set(xlabel="seconds for 512², on one core", ylabel="PSNR, dB")
     figure.savefig(path, dpi=90)
