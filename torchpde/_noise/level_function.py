@@ -25,6 +25,8 @@ _COMPRESSED = 1.3
 _PATCHES_TO_TRUST, _ERROR_TO_DISTRUST = (16, 64), (0.35, 0.7)
 #: The uncertainty of any small sample, and how many times the rest of it is taken off the level.
 _CHANCE, _MARGIN = 0.03, 5
+#: Over these correlations, the noise of colours is raised by up to so much, in logarithms.
+_BLOTCHY, _MOST_HEDGING = (1.9, 2.3), 0.22
 _FINEST_BAND = (15.0, 22.0)
 #: Noise counts as white, and as even, within these root mean squares of a relative error.
 _WHITE, _EVEN = 0.12, 0.05
@@ -94,7 +96,8 @@ class NoiseLevelFunction:
         found = cls._predicted(level_network.trained_network()(evidence), evidence, knots, patches)
         if found.deviations.max() < _TRACE * described.contrast.quantile(0.1).exp():
             return replace(found, deviations=0 * found.deviations, spectrum=None, place_map=None)
-        return (found if speckled else found._bounded_by_evidence(patches))._simplified()
+        found = found if speckled else found._bounded_by_evidence(patches)
+        return found._without_hedging()._simplified()
 
     @classmethod
     def _predicted(
@@ -150,6 +153,14 @@ class NoiseLevelFunction:
             spectrum=torch.lerp(_identity(self.spectrum), self.spectrum, trust),
             place_map=self.place_map if trust > 0.5 else None,
         )
+
+    def _without_hedging(self) -> "NoiseLevelFunction":
+        """In doubt the network reads low, but blotches of colour are seldom the picture's."""
+        if len(self.tints) != 3:
+            return self
+        hedge = min(2 * max(self.uncertainty - _CHANCE, 0), _MOST_HEDGING)
+        factor = math.exp(hedge * np.interp(self.correlation, _BLOTCHY, [0, 1]))
+        return replace(self, deviations=factor * self.deviations)
 
     def _simplified(self) -> "NoiseLevelFunction":
         """Drop a spectrum that is as good as white."""
