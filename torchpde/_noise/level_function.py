@@ -30,6 +30,8 @@ _BLOTCHY, _MOST_HEDGING = (1.9, 2.3), 0.22
 _FINEST_BAND = (15.0, 22.0)
 #: Noise counts as white, and as even, within these root mean squares of a relative error.
 _WHITE, _EVEN = 0.12, 0.05
+#: The first is wider by so many times the uncertainty.
+_DOUBT = 1.3
 #: The points of the map over place, along each axis.
 _PLACES = 9
 # The median of |n| for a standard normal n.
@@ -163,11 +165,16 @@ class NoiseLevelFunction:
         return replace(self, deviations=factor * self.deviations)
 
     def _simplified(self) -> "NoiseLevelFunction":
-        """Drop a spectrum that is as good as white."""
+        """Drop a spectrum that is as good as white, or that departs from it less than the doubt.
+
+        Told of a spectrum, a learned diffusion removes all grain of that kind, even well beyond the
+        level. With white noise it keeps to the level, which spares a texture such as sand.
+        """
         if self.spectrum is None:
             return self
         departure = (self.spectrum - _identity(self.spectrum)).square().sum(0).mean().sqrt()
-        return replace(self, spectrum=None) if departure < _WHITE else self
+        doubt = _DOUBT * max(self.uncertainty - _CHANCE, 0)
+        return replace(self, spectrum=None) if departure < _WHITE + doubt else self
 
     def of_channel(self, channel: int) -> "NoiseLevelFunction":
         """One colour's part of a joint reading. It holds if the level hardly follows the light."""
