@@ -30,8 +30,8 @@ _BLOTCHY, _MOST_HEDGING = (1.9, 2.3), 0.22
 _FINEST_BAND = (15.0, 22.0)
 #: Noise counts as white, and as even, within these root mean squares of a relative error.
 _WHITE, _EVEN = 0.12, 0.05
-#: The first is wider by so many times the uncertainty.
-_DOUBT = 1.3
+#: Over these uncertainties, the first rises to that of a spectrum which gains a model little.
+_DOUBT, _MILD = (0.05, 0.15), 0.7
 #: The points of the map over place, along each axis.
 _PLACES = 9
 # The median of |n| for a standard normal n.
@@ -165,7 +165,7 @@ class NoiseLevelFunction:
         return replace(self, deviations=factor * self.deviations)
 
     def _simplified(self) -> "NoiseLevelFunction":
-        """Drop a spectrum that is as good as white, or that departs from it less than the doubt.
+        """Drop a spectrum that is as good as white, or a mild one that is in doubt.
 
         Told of a spectrum, a learned diffusion removes all grain of that kind, even well beyond the
         level. With white noise it keeps to the level, which spares a texture such as sand.
@@ -173,8 +173,8 @@ class NoiseLevelFunction:
         if self.spectrum is None:
             return self
         departure = (self.spectrum - _identity(self.spectrum)).square().sum(0).mean().sqrt()
-        doubt = _DOUBT * max(self.uncertainty - _CHANCE, 0)
-        return replace(self, spectrum=None) if departure < _WHITE + doubt else self
+        least = np.interp(self.uncertainty, _DOUBT, [_WHITE, _MILD])
+        return replace(self, spectrum=None) if departure < least else self
 
     def of_channel(self, channel: int) -> "NoiseLevelFunction":
         """One colour's part of a joint reading. It holds if the level hardly follows the light."""
