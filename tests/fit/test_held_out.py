@@ -164,6 +164,16 @@ def test_weights_go_as_far_as_their_gain_outweighs_the_harm_to_other_scenes(gain
     assert state.history.validation[9] == pytest.approx(gain * (1 - share) ** 2)
 
 
+def test_the_start_is_kept_if_the_only_clear_gain_is_less_than_its_harm():
+    model = nn.Linear(1, 1, bias=False)
+    start, best = ({"weight": torch.full((1, 1), value)} for value in (0.0, 1.0))
+    history = History(validation={0: 0.1, 9: 0.097}, best_iteration=9)
+    state = TrainingState(model, None, history, best, start, [[0.1]], [[0.097]])
+    shrink(lambda: [[0.097 if model.weight.item() > 0.7 else 0.1]], 0.008, state)
+    assert model.weight.item() == 0
+    assert (history.best_iteration, history.validation) == (0, {0: 0.1, 9: 0.097})
+
+
 @pytest.mark.filterwarnings("ignore:training found nothing better")
 def test_a_few_small_pairs_do_not_harm_another_picture():
     crops = [data.camera()[100:132, 200:232], data.coins()[40:72, 40:72]]

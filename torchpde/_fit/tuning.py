@@ -89,7 +89,7 @@ class Tuning:
             identity=_identity(model, dataset, options),
         )
         if _may_learn_its_scenes(model, dataset, options):
-            harm = expected_harm(dataset.sizes)
+            harm = expected_harm(dataset.sizes, is_hybrid=not isinstance(model, LearnedDiffusion))
             self.recipe = replace(self.recipe, after_training=partial(shrink, self._validate, harm))
 
     def run(self, callback: Callback | None = None, progress: bool | None = None) -> History:
