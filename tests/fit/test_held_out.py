@@ -208,9 +208,9 @@ def test_steps_that_overshoot_on_other_pictures_are_never_kept():
     noisy = Heat(40, 0.2)(white)
     model = torchpde.DLHPDE(2, Learn(0.4, per_step=True), k=300, alpha=1e-6, backend="slices")
     options = {"sigma": 0.1, "iterations": 30, "batch_size": 2, "learning_rate": 0.3}
-    fit(model, noisy, Heat(60, 0.2)(noisy), **options)
+    fit(model, noisy, Heat(60, 0.2)(noisy), validation=0.25, **options)  # without shrinkage
     spots = (white[0] > 2).float()
-    assert (model(spots) - 0.5).abs().max() < 0.75 and model.dt.value.sum() > 0.82
+    assert (model(spots) - 0.5).abs().max() < 0.85 and model.dt.value.sum() > 1
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
