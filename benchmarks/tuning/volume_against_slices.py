@@ -37,9 +37,10 @@ def scores(name: str, clean: Tensor, spacing: list[float], sigma: float) -> tupl
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", default=STARTS, help="only these rows")
+    arguments.add_argument("--scans", nargs="+", default=SCANS)
     args = arguments.parse_args()
-    scans = [read_scan(args.data / "volumes" / f"{scan}.nii.gz") for scan in SCANS]
-    print_header("model", *SCANS)
+    scans = [read_scan(args.data / "volumes" / f"{scan}.nii.gz") for scan in args.scans]
+    print_header("model", *args.scans)
     for name in args.names:
         rows = [[scores(name, *scan, sigma) for sigma in SIGMAS] for scan in scans]
         cells = [" / ".join(f"{a:.2f} ({a - b:+.2f})" for a, b in row) for row in rows]
