@@ -75,7 +75,9 @@ def denoise(
     data_range : float, optional
         The value of white. Few models depend on it, and by default it is read from the values.
     strength : float
-        Multiplies the noise level: less keeps more grain, more is smoother, 0 changes nothing.
+        Less keeps more grain, more is smoother, and 0 changes nothing. It multiplies the noise
+        level. The shipped learned diffusions would correct for that, so if the level is measured,
+        they remove this share of the noise, and above 1 the level is multiplied by its square.
     shared_edges : bool, optional
         Whether the channels share one edge detector. By default, as the model has it.
     alpha : bool, optional

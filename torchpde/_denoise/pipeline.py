@@ -197,15 +197,18 @@ class Pipeline:
         run_model: RunModel = partial(self._run_model, waiting)
         if self.margin:
             run_model = partial(_within_margin, run_model, self.margin)
+        factor, share = self._dose()
         if not self.has_safeguards:
-            results = remove_noise(run_model, batches, self.strength)
+            results = remove_noise(run_model, batches, factor)
         elif bands := tiles[0].statistics.bands:
             missing = self._batch(torch.cat(originals).isnan()) if any(have_holes) else None
             at_once = 1 if self.memory_limit else max(_BATCH_PIXELS // originals[0][0].numel(), 1)
             run_model = safeguards.Safeguard.around(self.model, run_model)
-            results = bands.remove_noise(run_model, batches, missing, self.strength, at_once)
+            results = bands.remove_noise(run_model, batches, missing, factor, at_once)
         else:
-            results = safeguards.remove_only_noise(self.model, run_model, batches, self.strength)
+            results = safeguards.remove_only_noise(self.model, run_model, batches, factor)
+        if share < 1:
+            results = [b.values.lerp(r, share) for b, r in zip(batches, results, strict=True)]
         for tile, *stages in zip(tiles, sources, originals, batches, results, strict=True):
             waiting += self._write(tile, *stages)  # type: ignore[arg-type]
         return waiting
@@ -227,6 +230,17 @@ class Pipeline:
             if abs(totals.rounded_away[group].sum()) > _LOST_LIGHT * light:
                 return True
         return False
+
+    def _dose(self) -> tuple[float, float]:
+        """What `strength` means: a factor on the level, and the share of the change that is made.
+
+        Weights that learned from estimated spectra largely correct a level that is off. So a plain
+        factor on a measured level would hardly show.
+        """
+        is_given = isinstance(self.noise, NoiseSpec) and self.noise.has_numbers
+        if is_given or not self.model.takes_spectrum:
+            return self.strength, 1.0
+        return max(self.strength, 1.0) ** 2, min(self.strength, 1.0)
 
     def _normalised(self, taken: np.ndarray, statistics: ImageStatistics) -> Tensor:
         return normalise([as_tensor(taken)], [statistics], self.layout.channels)[0]

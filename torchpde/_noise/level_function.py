@@ -168,7 +168,7 @@ class NoiseLevelFunction:
         """Drop a spectrum that is as good as white, or a mild one that is in doubt.
 
         Told of a spectrum, a learned diffusion removes all grain of that kind, even well beyond the
-        level. With white noise it keeps to the level, which spares a texture such as sand.
+        level. With white noise it keeps closer to it, which spares a texture such as sand.
         """
         if self.spectrum is None:
             return self
