@@ -221,6 +221,11 @@ def test_sigma_by_channel_and_by_pixel():
     assert_allclose(denoise(SMALL, sigma=levels), expected.detach(), atol=1e-5)
 
 
+def test_a_lower_strength_keeps_its_share_of_the_grain():
+    whole, gentle = (denoise(SMALL, strength=strength) - SMALL for strength in (1, 0.7))
+    np.testing.assert_allclose(gentle, 0.7 * whole, atol=1e-5)
+
+
 def test_strength_multiplies_the_level():
     assert_allclose(
         denoise(SMALL, PM, sigma=0.04, strength=2), denoise(SMALL, PM, sigma=0.08), atol=1e-6
