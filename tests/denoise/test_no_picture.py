@@ -218,4 +218,5 @@ def scratched():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_saturated_lines_are_not_salt(image):
     assert estimate_noise(image).kind != "impulse"
-    assert np.median(denoise(image)[image == 255]) > 220
+    # As salt they would fall to the ground's 90. Lines of one pixel spread a little in speckle.
+    assert np.median(denoise(image)[image == 255]) > 170

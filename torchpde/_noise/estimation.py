@@ -234,7 +234,10 @@ class _Fitter:
         # A camera's grain may pass for texture in one colour, and is plain in all three.
         if is_additive and self._has_colours:
             joint = self._colours.of_channel(c)
-            return joint if alone.nlf.sigma < _MISSED * joint.nlf.sigma else alone
+            # Beside far stronger ones, a channel is credited with more noise than it has contrast.
+            contrast = joint.patches.std((1, 2, 3)).median() if len(joint.patches) else 0
+            is_possible = joint.nlf.sigma < 2 * contrast
+            return joint if is_possible and alone.nlf.sigma < _MISSED * joint.nlf.sigma else alone
         return alone
 
     def _shared_grain(self) -> Tensor | None:
