@@ -156,7 +156,7 @@ class Bench:
 
     def speed(self) -> Rows:
         yield "image", "`estimate_noise`, ms", "share of the model's time"
-        for shape in [(512, 512), (3, 512, 512), (3000, 4000), (3, 3000, 4000)]:
+        for shape in [(512, 512), (3, 512, 512), (3, 1080, 1920)]:
             image = torch.from_numpy(noisy_photo(*shape))
             estimate, model = seconds(
                 {

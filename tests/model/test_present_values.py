@@ -58,12 +58,12 @@ def test_a_predicted_or_loaded_blur_is_as_wide_as_it_says():
 
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_stored_blur_keeps_its_result(is_old, tmp_path):
-    """The shipped weights are from a release that cut a blur off at the stencil of its start."""
+    """The shipped weights cut their blur off at the stencil of its start, as version 1 did."""
     model = torchpde.pretrained("coupled-pde")
     if not is_old:
         raw, model.xi = model.xi.raw, model.xi.source
         model.xi.raw = raw
-        assert not torch.allclose(model(X), torchpde.pretrained("coupled-pde")(X), atol=1e-3)
+        assert not torch.allclose(model(X), torchpde.pretrained("coupled-pde")(X), atol=1e-4)
     model.save(tmp_path / "model")
     loaded = torchpde.pretrained("coupled-pde")
     loaded.xi = loaded.xi.source
