@@ -120,3 +120,10 @@ def test_a_floor_of_read_noise_under_a_wide_range_goes_too():
 )
 def test_dask_gives_the_result_of_the_whole(image):
     assert_allclose(denoise(da.from_array(image, 250), FAST), denoise(image, FAST), 1e-3, 1e-3)
+
+
+def test_a_dim_area_does_not_pass_for_air_with_more_noise():
+    rng = np.random.default_rng(0)
+    clean = np.where(np.arange(192) < 60, 16.0, 150.0) * np.ones((192, 1))
+    noisy = np.hypot(rng.normal(clean, 25), rng.normal(0, 25, clean.shape))
+    assert estimate_noise(noisy, noise="rician").sigma == pytest.approx(25, rel=0.05)

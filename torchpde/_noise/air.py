@@ -34,6 +34,8 @@ _CALM, _NOISE_ALONE = 0.33, 1.15
 _COARSE_STEP = 0.25
 # Within this much in logarithms, two levels are one.
 _CLOSE = 0.17
+# Below this uncertainty the subject's level stands. In a magnitude it is this much below σ.
+_SURE, _OVER_SUBJECT = 0.05, 1.025
 
 
 class Air(NamedTuple):
@@ -108,7 +110,10 @@ class Air(NamedTuple):
         within = subject.nlf.sigma * place_map.at_points(subject.nlf.place_map, subject.positions)
         both = within / self.sigma, self._levels_in(subject.patches)
         if any(levels.quantile(0.75) < math.exp(_CLOSE) for levels in both):
-            return self.sigma, None
+            # A dim part of the picture can pass for air with too high a level.
+            is_sure = subject.nlf.spectrum is None and subject.nlf.uncertainty < _SURE
+            bound = _OVER_SUBJECT * subject.nlf.sigma if is_sure else math.inf
+            return min(self.sigma, bound), None
         levels = torch.cat([self.sigmas.double(), within])
         sigma = float(levels.square().mean().sqrt())
         positions = torch.cat([self.positions, subject.positions])
