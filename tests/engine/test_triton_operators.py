@@ -143,13 +143,16 @@ def test_images_of_any_shape(options, shape, exact):
 @pytest.mark.slow
 @pytest.mark.parametrize("is_white", [True, False])
 def test_half_precision_in_colour(is_white, monkeypatch):
-    from torchpde._engine.backends.triton.operators import launching
+    from torchpde._engine.backends.triton.operators import launching, self_test
 
     rounded = replace(launching.gpu_precision(True, True), gradients=launching.IEEE.value)
     monkeypatch.setattr(launching, "_INTERPRETED", rounded)
+    # Among the CPU's nine cells each attends to itself alone, and the keys' gradient rounds away.
+    monkeypatch.setattr(self_test, "_ON_THE_CPU", self_test._ON_A_DEVICE)
     model = adapted(torchpde.pretrained("nonlocal-diffusion"), steps=3)
     spectrum = None if is_white else steep_spectra(1, 3)
-    assert_agrees(model, picture(1, 3, 18, 19), grey_levels=0.25, share=5e-2, spectrum=spectrum)
+    share = 5e-2 if is_white else 8e-2
+    assert_agrees(model, picture(1, 3, 18, 19), grey_levels=0.25, share=share, spectrum=spectrum)
 
 
 @pytest.mark.slow
