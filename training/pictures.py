@@ -3,24 +3,19 @@
 import argparse
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-from torchpde import Diffusion
-from torchpde._fit.patches import PatchSampler
 from torchpde._fit.training_data import ImageFormat
 from torchpde._fit.training_folders import FolderPairs
 from torchpde.metrics import psnr
-from torchpde.noise import Gaussian, Noise
+from torchpde.noise import Noise
 
 Pairs = Sequence[tuple[Tensor, Tensor]]
-T = TypeVar("T")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -40,31 +35,10 @@ def read(path: Path) -> Tensor:
     return read_folder(path)[0]
 
 
-def read_photos(folder: Path) -> list[Image.Image]:
-    """The same pictures for Pillow, which resizes them, draws on them and makes them grey."""
-    return [as_photo(255 * image.permute(1, 2, 0).numpy()) for image in read_folder(folder)]
-
-
-def as_photo(grey_levels: np.ndarray) -> Image.Image:
-    return Image.fromarray(grey_levels.squeeze().clip(0, 255).round().astype(np.uint8))
-
-
 def as_bytes(photos: Iterable[Image.Image], mode: str) -> list[Tensor]:
     """Tensors of (C, H, W). `mode` is Pillow's: "L" or "RGB"."""
     arrays = (np.atleast_3d(np.array(photo.convert(mode))) for photo in photos)
     return [torch.from_numpy(array).permute(2, 0, 1) for array in arrays]
-
-
-def hold_out(images: list[T], every: int = 20) -> tuple[list[T], list[T]]:
-    """The images to train on, and every nth one, to validate on."""
-    return [image for number, image in enumerate(images) if number % every], images[::every]
-
-
-def random_square(images: Sequence[Tensor], side: int) -> Tensor:
-    """A patch of one of the images in bytes, turned and flipped at random, in 0..1."""
-    image = images[int(torch.randint(len(images), ()))]
-    patch = PatchSampler(2, side, flips=True)(image)
-    return (patch.mT if torch.rand(()) < 0.5 else patch).contiguous() / 255
 
 
 def centres(images: Iterable[Tensor], side: int) -> Tensor:
@@ -87,15 +61,6 @@ def mean_psnr(denoiser: Callable[[Tensor], Tensor], pairs: Pairs) -> float:
     scores = [psnr(denoiser(noisy), clean).reshape(-1) for noisy, clean in pairs]
     mean = float(torch.cat(scores).mean())
     return -math.inf if math.isnan(mean) else mean
-
-
-def validation_psnr(model: Diffusion, clean: Tensor, *levels: int) -> str:
-    scores = []
-    for level in levels:
-        pairs = with_noise([clean], Gaussian(level / 255), seed=1)
-        score = mean_psnr(partial(model, sigma=level / 255), pairs)
-        scores.append(f"{score:.3f} dB at sigma {level}")
-    return ", ".join(scores)
 
 
 def print_row(*cells: object) -> None:

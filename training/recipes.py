@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,15 @@ _draw: Callable[[int], Any]
 
 #: bfloat16 is twice as quick where the processor has it, and many times slower where it has not.
 _HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+class Batch(NamedTuple):
+    """Images or volumes, and what a model is told of their noise. White is 1."""
+
+    clean: Tensor
+    noisy: Tensor
+    sigma: Tensor
+    spectrum: Tensor
 
 
 def set_up(arguments: argparse.ArgumentParser, out: Path = WEIGHTS) -> argparse.Namespace:

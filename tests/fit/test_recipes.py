@@ -14,9 +14,9 @@ import torchpde
 from torchpde._fit import loop
 from training import core_weights
 from training.learned_diffusions.__main__ import Plan
-from training.learned_diffusions.examples import Batch
 from training.learned_diffusions.objective import objective
 from training.noise_estimator import __main__ as estimator
+from training.recipes import Batch
 from training.soap import Soap
 from training.volumes.__main__ import Round as VolumeRound
 

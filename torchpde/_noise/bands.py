@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchpde._numerics.stencil_bank import OPPONENT_COLOURS
 from torchpde._util.tensors import on_device
 
 SIZE = 16
@@ -23,15 +24,13 @@ OCTAVES = (0.5, 4.0, 9.0, 22.0)
 FIRST, SECOND = [0, 0, 1], [1, 2, 2]
 
 _COVERED_RINGS = (1.2, 3.1, 4.6, 6.5, 9.5, 14, 22)
-# Orthonormal, so that white noise has one level in brightness and in both colour differences.
-_OPPONENT = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
 
 
 def opponent(patches: Tensor) -> Tensor:
     """Turn (N, 3, H, W) colours into brightness and two differences, and leave grey as it is."""
     if patches.shape[1] == 1:
         return patches
-    return (F.normalize(on_device(_OPPONENT, patches)) @ patches.flatten(2)).view(patches.shape)
+    return (_opponent_basis(patches) @ patches.flatten(2)).view(patches.shape)
 
 
 def cosines(squares: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ def cross_spectra(power: Tensor, coherence: Tensor) -> Tensor:
     if len(power) == 3:
         matrix = torch.eye(3, dtype=power.dtype)[..., None].repeat(1, 1, BANDS)
         matrix[FIRST, SECOND] = matrix[SECOND, FIRST] = coherence
-        turn = F.normalize(on_device(_OPPONENT, power))
+        turn = _opponent_basis(power)
         spectra = torch.kron(turn, turn).T @ (matrix * (power * power[:, None]).sqrt()).view(9, -1)
     return (spectra @ beside(spectra, _members()).T).view(len(power), len(power), SIZE, SIZE)
 
@@ -112,6 +111,11 @@ def frequencies(size: int) -> tuple[Tensor, Tensor]:
 
 def beside(x: Tensor, table: Tensor) -> Tensor:
     return table.to(x, non_blocking=x.is_cuda)
+
+
+def _opponent_basis(like: Tensor) -> Tensor:
+    """Orthonormal, so white noise has one level in brightness and in both colour differences."""
+    return F.normalize(on_device(OPPONENT_COLOURS, like))
 
 
 @functools.cache

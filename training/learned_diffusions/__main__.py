@@ -18,12 +18,12 @@ from torch import Tensor
 from torchpde import LearnedDiffusion, NonlocalDiffusion
 from torchpde._fit.loop import Recipe
 from torchpde.metrics import psnr
-from training.learned_diffusions.examples import Batch, Examples
+from training.learned_diffusions.examples import Examples
 from training.learned_diffusions.objective import objective
 from training.learned_diffusions.patches import draw_patches
 from training.photographs import read_photographs
 from training.pictures import as_bytes, centres, parser
-from training.recipes import decay, drawn_by, report_every, run, set_up, trapezoid
+from training.recipes import Batch, decay, drawn_by, report_every, run, set_up, trapezoid
 from training.soap import Soap
 
 

@@ -1,12 +1,13 @@
 """Batches from a store of patches on the device. Each use varies a patch and what is told of it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from training.recipes import Batch
 
 #: Odd sides leave partial cells and windows, as most pictures do.
 HEIGHT, WIDTH = 125, 122
@@ -14,15 +15,6 @@ HEIGHT, WIDTH = 125, 122
 _USUAL = (12, 45)
 #: How far an estimate is off, in the logarithm: of the level, and at most of the spectrum.
 _LEVEL_ERROR, _SPECTRUM_ERROR = 0.1, 0.35
-
-
-class Batch(NamedTuple):
-    """White is 1."""
-
-    clean: Tensor
-    noisy: Tensor
-    sigma: Tensor
-    spectrum: Tensor
 
 
 class Examples:

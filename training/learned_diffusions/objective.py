@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from torchpde import LearnedDiffusion
 from torchpde.models.nonlocal_diffusion import CoarseStep
-from training.learned_diffusions.examples import Batch
-from training.recipes import mixed_precision, rms_error
+from training.recipes import Batch, mixed_precision, rms_error
 
 DEAD_PLANE_PENALTY = 0.013
 

@@ -6,25 +6,18 @@ example from its scene, and filters or resamples it as a scanner or a viewer wou
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from training.recipes import Batch
 from training.volumes.scenes import SIDE
 
 CUT, BANDS = 32, 16
 #: An estimate has few bands across the slices.
 _BANDS_ACROSS = (3, 4, 6, 8, 8, 8)
-
-
-class Batch(NamedTuple):
-    clean: Tensor
-    noisy: Tensor
-    sigma: Tensor
-    spectrum: Tensor
 
 
 class Examples:

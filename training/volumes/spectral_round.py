@@ -11,10 +11,10 @@ from torch import Tensor
 from torchpde import LearnedDiffusion
 from torchpde._fit.loop import Recipe
 from torchpde.metrics import psnr
-from training.recipes import mixed_precision, rms_error, trapezoid
+from training.recipes import Batch, mixed_precision, rms_error, trapezoid
 from training.soap import Soap
 from training.volumes import scenes
-from training.volumes.spectral_examples import Batch, Examples
+from training.volumes.spectral_examples import Examples
 
 ITERATIONS, BATCH, PEAK_RATE = 8000, 16, 1.2e-3
 #: The volumes of a shard, and the iterations after which one more volume is in use.
