@@ -132,6 +132,10 @@ def test_a_first_blind_call_loads_neither_torchs_compiler_nor_sympy():
     script = (
         "import sys, torch, torchpde\n"
         "torchpde.denoise(torch.rand(64, 64))\n"
+        "torchpde.denoise(torch.rand(3, 64, 64))\n"
+        "torchpde.denoise(torch.rand(16, 32, 32), spatial_dims=3)\n"
+        "bands = torch.rand(48, 48) + 0.05 * torch.randn(12, 48, 48)\n"
+        "torchpde.denoise(bands, channel_axis=0)\n"
         "print(*{'torch._dynamo', 'sympy'} & set(sys.modules))"
     )
     assert not subprocess.check_output([sys.executable, "-c", script], text=True).strip()

@@ -192,7 +192,7 @@ def _mean_spectrum(of_bands: Tensor | None, powers: np.ndarray) -> FrozenArray |
 
 def _joined_levels(batches: Sequence[NoisyBatch]) -> Tensor:
     """As (B or 1, C, ...), with maps only if some band has one."""
-    shape = torch.broadcast_shapes(*(batch.levels[:, :1].shape for batch in batches))
+    shape = np.broadcast_shapes(*(batch.levels[:, :1].shape for batch in batches))
     return torch.cat([b.levels.expand(shape[0], b.values.shape[1], *shape[2:]) for b in batches], 1)
 
 

@@ -7,12 +7,14 @@ the patches' spectra are pooled. `training/noise_estimator` trains the weights, 
 """
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchpde._noise import bands
 from torchpde._noise.patches import STATISTICS, PatchStatistics
@@ -249,12 +251,24 @@ def _pool_spectra(
     return of_means, of_logs, weights @ evidence.coherence
 
 
+class _Uninitialised(TorchFunctionMode):
+    """Layers that are made under it draw no random numbers, which are the user's.
+
+    The meta device would do that too, but its operations import SymPy, which takes a second.
+    """
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        is_initialiser = getattr(func, "__module__", None) == nn.init.__name__
+        return kwargs["tensor"] if is_initialiser else func(*args, **kwargs or {})
+
+
 @functools.cache
 def trained_network() -> LevelNetwork:
     from safetensors.torch import load_file
 
-    # On the meta device, making the layers draws no random numbers.
-    with torch.device("meta"):
+    with _Uninitialised():
         network = LevelNetwork()
     network.load_state_dict(load_file(WEIGHTS), assign=True)
     return network.requires_grad_(False)

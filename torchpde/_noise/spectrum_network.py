@@ -20,10 +20,7 @@ class SpectrumNetwork(nn.Module):
         super().__init__()
         self.from_pools = nn.Linear(2 * 3 * POOLS, _WIDTH)
         self.from_context = nn.Linear(context, _WIDTH)
-        self.from_frequency = nn.Parameter(torch.empty(BANDS, _WIDTH))
-        # On the meta device, most operations import torch's compiler, which takes over a second.
-        if not self.from_frequency.is_meta:
-            nn.init.normal_(self.from_frequency, std=0.3)
+        self.from_frequency = nn.Parameter(nn.init.normal_(torch.empty(BANDS, _WIDTH), std=0.3))
         self.blocks = nn.Sequential(*(_Block() for _ in range(_DEPTH)))
         self.by_band = nn.Linear(_WIDTH, 2 * 3 + _RINGS + 1)
         self.overall = nn.Sequential(
@@ -60,9 +57,7 @@ class _Block(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.along = nn.Parameter(torch.empty(SIDE, SIDE))
-        if not self.along.is_meta:
-            self.along.data = torch.ones(SIDE, SIDE).tril(1).triu(-1) / 6
+        self.along = nn.Parameter(torch.ones(SIDE, SIDE).tril(1).triu(-1) / 6)
         self.own, self.near, self.far, self.output = (nn.Linear(_WIDTH, _WIDTH) for _ in range(4))
 
     def forward(self, plane: Tensor) -> Tensor:
