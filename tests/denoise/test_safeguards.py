@@ -155,3 +155,11 @@ def test_what_the_sample_has_missed_is_not_cut_to_its_range():
     clean[:24, :24] = 3
     result = denoise(noisy(clean), "perona-malik", sigma=0.08)
     assert psnr(result[2:22, 2:22], 3) > 30
+
+
+@pytest.mark.parametrize("name", ["nonlocal-diffusion", "learned-diffusion-fast"])
+def test_zeros_in_a_map_do_not_put_the_noise_around_them_back(name):
+    light = skimage.data.camera()[::4, ::4] / 60
+    counts = np.random.default_rng(0).poisson(light).astype(float)
+    alone = denoise(counts, torchpde.pretrained(name), sigma=np.sqrt(counts))
+    assert psnr(denoise(counts, name, sigma=np.sqrt(counts)), light) > psnr(alone, light) - 1

@@ -60,7 +60,8 @@ class NoiseEstimate:
         """The factors on that, or None if the noise is the same everywhere.
 
         They lie on a coarse grid from the image's first corner to its last, and have the shape
-        ``(channels, *grid)``. The level does not change along an axis of length 1.
+        ``(channels, *grid)``. The level does not change along an axis of length 1. If it jumps
+        between a volume's n slices, that axis has 2n + 1 points, of which the odd ones are theirs.
         """
         factors = self._noise.place_maps
         return None if factors is None else factors.numpy()
@@ -165,8 +166,10 @@ def estimate_image(
     is_searched = not is_lazy(array) or array.size // count <= MOST_SEARCHED
     for n in chosen:
         read = partial(take, images[np.unravel_index(n, layout.stack)])
+        taken = read(sample_of(layout).indices)
+        # The samples of a stack are joined, so they must all have one shape.
         samples += samples_of(
-            layout, read(sample_of(layout).indices), read if is_searched else None
+            layout, taken, read if is_searched else None, follows_slices=count == 1
         )
     if not allows_nan:
         taken = np.concatenate([values[: layout.channels] for _, values in samples], None)

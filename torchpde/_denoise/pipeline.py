@@ -120,7 +120,7 @@ class Pipeline:
             noise = replace(noise, device=device)
         if sigma is not None and isinstance(noise, NoiseSpec):
             noise = replace(noise, sigma=tuple(rms_over_space(sigma, self.layout).ravel().tolist()))
-        samples = samples_of(self.layout, taken, read)
+        samples = samples_of(self.layout, taken, read, follows_slices=self.is_blind)
         found = ImageStatistics.of(
             samples, self.layout, self.data_range, noise, self.model.mixes_colours
         )

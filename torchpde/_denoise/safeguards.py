@@ -16,6 +16,7 @@ from torch import Tensor
 from torchpde._engine.one_step import evaluate
 from torchpde._engine.problem import Values
 from torchpde._model import Diffusion
+from torchpde._noise.neighbours import box_mean
 from torchpde._noise.noise_model import NoisyBatch, RunModel, remove_noise
 from torchpde._numerics.grid import Grid, total
 from torchpde._util.tensors import is_readable, on_device
@@ -34,6 +35,8 @@ _WINDOW = dict.fromkeys(range(-3, 4), 1 / 7)
 _MOST_SMOOTHED, _MOST_REMOVED = 1.5, 2.5
 # So that squares stay finite where the level is 0.
 _LEAST_LEVEL, _LARGEST = 1e-30, 1e6
+# From so many times a pixel's own level on, a change is taken back at once.
+_ABSURD = 12
 _RANGE_RADIUS = 2
 # The first is for white noise. Noise with a spectrum has been processed, and has heavier tails:
 # most of all that of a camera's colours.
@@ -70,13 +73,20 @@ class Safeguard:
                 threshold = _CAMERA_THRESHOLD if is_colour else _COLOURED_THRESHOLD
             only_smooths = not isinstance(model, LearnedDiffusion)
             safeguard = cls(threshold, is_colour, only_smooths, _LESS_FOR_PHOTONS * counts_photons)
-            return safeguard(x, run_model(x, sigma, spectrum), sigma, spectrum)
+            result = run_model(x, sigma, spectrum)
+            if _is_map(sigma) and not only_smooths:  # Its stencils share a level among neighbours.
+                sigma = box_mean(sigma.square(), x.ndim - 2, 1).maximum(sigma.square()).sqrt()
+            return safeguard(x, result, sigma, spectrum)
 
         return run
 
     def __call__(self, x: Tensor, result: Tensor, sigma: Tensor, spectrum: Tensor | None) -> Tensor:
         """Return the model's `result` for the batch `x`, with what has to stay."""
         dims, values = x.ndim - 2, {"x": x, "level": sigma + _LEAST_LEVEL}
+        if _is_map(sigma):
+            # A model also changes quiet pixels among noisy ones, which would pass for spots.
+            sizes = (x - result).abs_().div_(_ABSURD * values["level"])
+            result = result.lerp(x, sizes.sub_(1).clamp_(0, 1))
         count = x.shape[1] if self.pools_channels else 1
         for name, blurs in _FILTERS.items():
             whole, strongest = _noise_power(spectrum, _kernel(blurs), x, self.pools_channels)
@@ -123,6 +133,10 @@ def keep_in_range(x: Tensor, result: Tensor, extremes: Sequence[tuple[float, flo
     grid = Grid((1.0,) * (x.ndim - 2))
     low, high = on_device(extremes, x).T.reshape(2, 1, -1, *[1] * len(grid.axes))
     return _fused(partial(_limit, grid), result, {"x": x, "low": low, "high": high}, _limit, grid)
+
+
+def _is_map(sigma: Tensor) -> bool:
+    return any(side > 1 for side in sigma.shape[2:])
 
 
 def _put_back(grid: Grid, only_smooths: bool, u: Tensor, values: Values) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -19,7 +19,8 @@ from torchpde._noise.blanks import without_ringing
 from torchpde._noise.channel_noise import PhotonNoise
 from torchpde._noise.estimation import NoiseParameters, estimate_parameters
 from torchpde._noise.level_function import finest_deviation
-from torchpde._noise.sampling import Read, Sample, Windows
+from torchpde._noise.sampling import Read, Sample, Windows, take
+from torchpde._noise.slice_levels import jumping_axis
 from torchpde._noise.specification import NoiseSpec
 
 _ROUGH_WINDOWS, _ROUGH_PIXELS = 16, 2**16
@@ -102,6 +103,8 @@ class ImageStatistics:
             if pixels.dtype.kind == "f" and not spec.has_numbers:
                 windows = replace(windows, values=without_ringing(windows.values))
             found = estimate_parameters(windows, spec, layout.is_rgb, mixes_colours)
+            if found.slice_axis is not None:  # The windows may lie across another one.
+                found = replace(found, slice_axis=layout.slice_axis)
         pedestal = _pedestal(pixels, is_data) if pixels.dtype.kind != "f" else 0.0
         rough_sigma = _rough_sigma(windows.values)
         return cls(scale, mean, found, has_opacity, fill_values, rough_sigma, pedestal)
@@ -145,9 +148,20 @@ def sample_of(layout: Layout) -> Sample:
     return Sample(layout.channels, layout.space, layout.slice_axis)
 
 
-def samples_of(layout: Layout, taken: np.ndarray, read: Read | None) -> list[Taken]:
-    """Return the usual sample, which is `taken`, and a better one if that is mostly blank."""
+def samples_of(
+    layout: Layout, taken: np.ndarray, read: Read | None, *, follows_slices: bool
+) -> list[Taken]:
+    """Return the usual sample, which is `taken`, and a better one if that is mostly blank.
+
+    One that `follows_slices` lies in each of a volume's slices whose level of noise jumps.
+    """
     sample = sample_of(layout)
+    read = partial(take, taken) if sample.is_whole else read
+    if follows_slices and read and layout.spatial_dims == 3:
+        axis = jumping_axis(taken[: layout.channels])
+        if axis is not None and not sample.has_every_slice_of(axis):
+            sample = Sample(layout.channels, layout.space, axis, every_slice=True)
+            taken = read(sample.indices)
     if read is None or not (better := sample.search(taken, read)):
         return [(sample, taken)]
     return [(sample, taken), (better, read(better.indices))]

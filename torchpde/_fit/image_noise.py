@@ -50,7 +50,7 @@ class ImageNoise:
     ) -> "ImageNoise":
         layout = Layout(tuple(image.shape), tuple(range(1, image.ndim)), 0, is_rgb=len(image) == 3)
         read = partial(take, image.detach().cpu().double().numpy())
-        samples = samples_of(layout, read(sample_of(layout).indices), read)
+        samples = samples_of(layout, read(sample_of(layout).indices), read, follows_slices=True)
         mixes = model is not None and model.mixes_colours
         statistics = ImageStatistics.of(samples, layout, None, NoiseSpec(), mixes)
         noise = statistics.noise

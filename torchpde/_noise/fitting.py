@@ -21,9 +21,9 @@ from torchpde._noise.ground import without_ground
 from torchpde._noise.level_function import NoiseLevelFunction, usable_patches
 from torchpde._noise.neighbours import extremes
 from torchpde._noise.reading import Reading
-from torchpde._noise.slice_differences import with_picture_cancelled
 from torchpde._noise.specification import NoiseSpec
 from torchpde._noise.spectra import spectrum_of
+from torchpde._noise.variogram import with_noise_of_variogram
 
 # Below this share of the range, noise is lost in the rounding of float32.
 _NONE = 2e-7
@@ -73,9 +73,10 @@ def fit_channel(windows: Tensor, read: Callable[[], Reading], spec: NoiseSpec) -
         return ChannelFit(ChannelNoise(0.0))
     if spec.kind in (None, "speckle") and (wide := wide_range.fit(reading, spec.zero, spec.device)):
         return ChannelFit.of(*wide)
-    if spec.kind in (None, "rician") and (found := _fit_to_air(reading, spec)):
-        return found
-    reading = with_picture_cancelled(without_ground(reading, spec.device), spec.device)
+    if not reading.is_by_slice:  # These three compare the levels of different slices.
+        if spec.kind in (None, "rician") and (found := _fit_to_air(reading, spec)):
+            return found
+        reading = with_noise_of_variogram(without_ground(reading, spec.device))
     nlf = reading.nlf
     if nlf.sigma < _NONE:
         return ChannelFit(ChannelNoise(0.0))

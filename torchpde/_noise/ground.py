@@ -44,7 +44,7 @@ def without_ground(reading: Reading, device: str) -> Reading:
 def _with_its_streaks(subject: Reading) -> Reading:
     """All that varies in a plain subject is noise, though only its even part was read as such."""
     nlf, patches, positions = subject.nlf, subject.patches, subject.positions
-    levels = subject.deviations(patches.mean((1, 2, 3)), positions)
+    levels = nlf.deviations_at(patches.mean((1, 2, 3)), positions)
     shares = patches.std((1, 2, 3)) / levels
     is_plain = shares < _PLAIN
     if is_plain.float().mean() < 0.4:

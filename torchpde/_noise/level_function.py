@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchpde._noise import bands, level_network
 from torchpde._noise import patches as patch_statistics
+from torchpde._noise.interpolation import interpolate
 from torchpde._noise.level_network import KNOTS, NoisePrediction, PatchEvidence
 from torchpde._noise.neighbours import lower_median
 from torchpde._noise.patches import PatchStatistics
+from torchpde._noise.place_map import at_points
 
 _MOST_PATCHES = 500
 #: The uncertainty of an image that is too small for the network.
@@ -199,6 +201,11 @@ class NoiseLevelFunction:
     def sigma(self) -> float:
         """The deviation over the whole image."""
         return math.sqrt(self.mean(self.deviations**2))
+
+    def deviations_at(self, brightness: Tensor, positions: Tensor) -> Tensor:
+        """The deviation at each of some brightnesses and (N, axes) positions."""
+        by_brightness = interpolate(brightness.double(), self.knots, self.deviations)
+        return by_brightness * at_points(self.place_map, positions)
 
     def mean(self, values: Tensor) -> float:
         """Average a value for each knot over the image."""

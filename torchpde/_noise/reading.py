@@ -1,13 +1,13 @@
 """Windows of an image, with the noise level function that was read from them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
-from torchpde._noise import place_map
-from torchpde._noise.interpolation import interpolate
 from torchpde._noise.level_function import NoiseLevelFunction, placed_patches
 from torchpde._noise.sampling import Windows
+from torchpde._noise.slice_levels import read_by_slice
 
 
 @dataclass(frozen=True)
@@ -19,14 +19,16 @@ class Reading:
     patches: Tensor
     positions: Tensor
     nlf: NoiseLevelFunction
+    #: Whether its place map has a factor for each slice.
+    is_by_slice: bool = False
 
     @classmethod
     def of(cls, windows: Windows, device: str, *, speckled: bool = False) -> "Reading":
         patches, positions = placed_patches(windows.values, windows.origins, windows.sides)
-        nlf = NoiseLevelFunction.of(
-            windows.values, patches, positions, speckled=speckled, device=device
-        )
-        return cls(windows, patches, positions, nlf)
+        read = partial(NoiseLevelFunction.of, windows.values, speckled=speckled, device=device)
+        nlf = read(patches, positions)
+        by_slice = read_by_slice(windows, nlf, read)
+        return cls(windows, patches, positions, by_slice or nlf, by_slice is not None)
 
     def of_channel(self, channel: int) -> "Reading":
         """One of the colours. It is right if the noise does not depend on the brightness."""
@@ -38,8 +40,3 @@ class Reading:
         patches, positions = self.patches[chosen], self.positions[chosen]
         nlf = NoiseLevelFunction.of(self.windows.values, patches, positions, device=device)
         return Reading(self.windows, patches, positions, nlf)
-
-    def deviations(self, brightness: Tensor, positions: Tensor) -> Tensor:
-        """The deviation at each of some brightnesses and (N, axes) positions."""
-        by_brightness = interpolate(brightness.double(), self.nlf.knots, self.nlf.deviations)
-        return by_brightness * place_map.at_points(self.nlf.place_map, positions)

@@ -1,7 +1,7 @@
 """The part of an image from which its noise is measured.
 
-It is bounded, depends on the image's shape alone, and mirrors when the image is flipped. Only if
-that part is mostly blank is the image searched for a better one.
+It is bounded, depends on the image's shape alone, and mirrors when the image is flipped. Another
+is taken only if that is mostly blank, or misses some of the slices between which the level jumps.
 """
 
 import copy
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import blanks
+from torchpde._noise.bands import SIZE
 
 _MOST_VALUES = 3 * 2**18
 _MOST_PIXELS = 2**18
@@ -23,7 +24,7 @@ _WINDOW = 64
 # Slices resemble each other, so a volume gives many small windows from each, of up to this many.
 _MOST_SLICES, _WINDOW_IN_A_SLICE = 256, 16
 # The slices come in runs of so many neighbours, which show the spectrum across them.
-_RUN = 8
+_RUN, _MOST_BLOCKS = 8, 128
 # If less than this share of a sample is not blank, so many values are searched for the rest.
 _ENOUGH, _SEARCHED_VALUES = 1 / 8, 2**20
 
@@ -62,6 +63,24 @@ class Windows:
     def of_channel(self, channel: int) -> "Windows":
         return replace(self, values=self.values[:, channel : channel + 1])
 
+    @property
+    def slices(self) -> int:
+        return 1 if self.slice_axis is None else self.shape[self.slice_axis]
+
+    def slices_at(self, positions: Tensor) -> Tensor:
+        """Return the numbers of the slices in which (N, axes) positions in a volume lie."""
+        return (positions[:, self.slice_axis] * self.slices).long()
+
+    def blocks(self) -> tuple[Tensor, Tensor]:
+        """Return some (N, slices, C, SIZE, SIZE) blocks that are not blank, with positions."""
+        squares = self.values.unfold(2, SIZE, SIZE).unfold(3, SIZE, SIZE)
+        varies = (squares[..., 0, :] != squares[..., -1, :]).any(-1).any(1)
+        usable = (varies & squares.mean((1, 4, 5)).isfinite())[self.runs].all(1).nonzero()
+        run, row, column = usable[:: len(usable) // _MOST_BLOCKS + 1].T
+        within = (torch.stack([row, column], 1) + 0.5) * SIZE / torch.tensor(self.values.shape[2:])
+        positions = self.origins[self.runs[run]].mean(1) + within.float() @ self.sides
+        return squares[self.runs[run], :, row[:, None], column[:, None]], positions
+
 
 def evenly_spread(length: int, size: int, count: int) -> np.ndarray:
     """Return the starts of about `count` intervals of `size`, symmetric about the middle."""
@@ -74,10 +93,12 @@ def evenly_spread(length: int, size: int, count: int) -> np.ndarray:
 class Sample:
     """A grid of flat windows in an image or a volume of the given shape.
 
-    In a volume, the windows lie in slices across `slice_axis`.
+    In a volume, the windows lie in slices across `slice_axis`, and if asked in `every_slice`.
     """
 
-    def __init__(self, channels: int, shape: Sequence[int], slice_axis: int = 0) -> None:
+    def __init__(
+        self, channels: int, shape: Sequence[int], slice_axis: int = 0, *, every_slice: bool = False
+    ) -> None:
         self._shape, self._slice_axis = tuple(shape), slice_axis if len(shape) == 3 else None
         pixels = min(max(_MOST_VALUES // channels, _FEWEST_PIXELS), _MOST_PIXELS)
         plane = [n for axis, n in enumerate(shape) if axis != self._slice_axis]
@@ -85,8 +106,9 @@ class Sample:
             self._sizes, counts = _grid(plane, pixels, _WINDOW)
             extents = self._sizes
         else:
-            slices = min(shape[slice_axis], _MOST_SLICES)
-            extents, counts = _grid(plane, min(slices, 4) * pixels // slices, _WINDOW_IN_A_SLICE)
+            slices = shape[slice_axis] if every_slice else min(shape[slice_axis], _MOST_SLICES)
+            in_each = min(slices, 4) * pixels // min(slices, _MOST_SLICES)
+            extents, counts = _grid(plane, in_each, _WINDOW_IN_A_SLICE)
             self._sizes = [*extents[:slice_axis], 1, *extents[slice_axis:]]
             extents.insert(slice_axis, _RUN if slices < shape[slice_axis] else 1)
             counts.insert(slice_axis, slices // extents[slice_axis])
@@ -96,6 +118,9 @@ class Sample:
     @property
     def is_whole(self) -> bool:
         return all(len(at) >= n for at, n in zip(self.indices, self._shape, strict=True))
+
+    def has_every_slice_of(self, axis: int) -> bool:
+        return axis == self._slice_axis and len(self.indices[axis]) == self._shape[axis]
 
     def take(self, array: Any) -> np.ndarray:
         """Return the values at `indices` along the array's last axes."""

@@ -14,7 +14,7 @@ from torchpde._noise.bands import SIZE, powers
 from torchpde._noise.frozen_array import FrozenArray
 from torchpde._noise.reading import Reading
 
-_FEWEST_SLICES, _FEWEST_BLOCKS, _MOST_BLOCKS = 3, 4, 128
+_FEWEST_SLICES, _FEWEST_BLOCKS = 3, 4
 # A band of the plane that holds less than this share of white noise's power says little.
 _AUDIBLE = 0.5
 # Across slices, noise is white unless the power falls by this factor towards the finest band.
@@ -104,18 +104,13 @@ def _blocks_in_deviations(reading: Reading) -> Tensor | None:
     windows, nlf = reading.windows, reading.nlf
     if windows.runs.shape[1] < _FEWEST_SLICES or len(reading.patches) == 0 or nlf.sigma == 0:
         return None
-    squares = windows.values.unfold(2, SIZE, SIZE).unfold(3, SIZE, SIZE)
-    means = squares.mean((1, 4, 5))[windows.runs].mean(1)
-    varies = (squares[..., 0, :] != squares[..., -1, :]).any(-1).any(1)[windows.runs].all(1)
+    blocks, positions = windows.blocks()
+    means = blocks.mean((1, 2, 3, 4))
     # The level is known only at the brightnesses that were read.
     is_known = (means > nlf.knots[0] - nlf.deviations[0]) & (means < nlf.knots[-1] + nlf.sigma)
-    usable = (varies & is_known).nonzero()
-    if len(usable) < _FEWEST_BLOCKS:
+    if is_known.sum() < _FEWEST_BLOCKS:
         return None
-    run, row, column = usable[:: len(usable) // _MOST_BLOCKS + 1].T
-    within = (torch.stack([row, column], 1) + 0.5) * SIZE / torch.tensor(windows.values.shape[2:])
-    positions = windows.origins[windows.runs[run]].mean(1) + within.float() @ windows.sides
-    deviations = reading.deviations(means[run, row, column], positions).clamp(min=1e-3 * nlf.sigma)
-    blocks = squares[windows.runs[run], :, row[:, None], column[:, None]]
-    blocks = (blocks - blocks.mean((1, 3, 4), keepdim=True)) / deviations.view(-1, 1, 1, 1, 1)
+    blocks, deviations = blocks[is_known], nlf.deviations_at(means, positions)[is_known]
+    deviations = deviations.clamp(min=1e-3 * nlf.sigma).view(-1, 1, 1, 1, 1)
+    blocks = (blocks - blocks.mean((1, 3, 4), keepdim=True)) / deviations
     return blocks.transpose(1, 2).flatten(0, 1).float()

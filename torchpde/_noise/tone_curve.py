@@ -17,7 +17,7 @@ _CHANCE, _MOST_SKEWNESS = 0.08, 1.0
 def bias_of(reading: Reading) -> float:
     """Return by how much the noise has darkened the picture."""
     patches = reading.patches.float()
-    deviations = reading.deviations(patches.mean((1, 2, 3)), reading.positions)
+    deviations = reading.nlf.deviations_at(patches.mean((1, 2, 3)), reading.positions)
     grain = patches - patches.mean(2, keepdim=True)
     grain = (grain - grain.mean(3, keepdim=True)).flatten(2)
     variances = grain.square().mean(2)
