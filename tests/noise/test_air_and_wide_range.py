@@ -108,6 +108,14 @@ def test_a_wide_range_does_as_well_as_its_logarithm_with_the_true_level(picture,
         assert psnr((result / clean)[part], 1) > psnr((by_hand / clean)[part], 1) - 0.2
 
 
+def test_a_few_deep_shadows_in_a_bright_scene_survive():
+    clean = 1e3 * (0.5 + GREY)
+    for top in range(20, len(clean), 60):
+        clean[top : top + 6] *= 1e-3
+    image, shadows = clean * np.random.default_rng(0).normal(1, 0.05, clean.shape), clean < 10
+    assert psnr((denoise(image) / clean)[shadows], 1) > psnr((image / clean)[shadows], 1)
+
+
 def test_a_floor_of_read_noise_under_a_wide_range_goes_too():
     clean, image = hdr(GREY, 5)
     image, shadows = noisy(image, 0.03, seed=1), clean < 0.1

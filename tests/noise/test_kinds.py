@@ -152,6 +152,17 @@ def test_white_speckle_is_recognised(model):
     assert psnr(denoise(image, model), GREY) > stated - 0.3
 
 
+@pytest.mark.parametrize("looks", [1, 4])
+def test_the_bright_tail_of_a_radars_speckle_leaves_no_spots(looks):
+    clean = GREY + 0.04
+    image = clean * np.random.default_rng(0).gamma(looks, 1 / looks, clean.shape)
+    result = denoise(image)
+    blur = max(psnr(ndimage.gaussian_filter(image, width), clean) for width in (1, 1.5, 2, 3))
+    assert psnr(result, clean) > blur + 1
+    assert np.mean(result > clean + 0.5) < 1e-3
+    assert result.mean() == pytest.approx(image.mean(), rel=0.005)
+
+
 @both_models
 def test_a_few_hot_pixels_go_only_when_asked(model):
     image, hot = noisy(GREY, 0.02), ([20, 50, 51, 90], [30, 140, 140, 12])

@@ -19,7 +19,9 @@ from torchpde._noise.channel_noise import (
     PhotonNoise,
     RicianNoise,
     SignalDependentNoise,
+    SpeckleNoise,
     WideRangeNoise,
+    rician_mean,
 )
 from torchpde._noise.estimation import NoiseParameters, root_mean_square
 from torchpde._noise.noise_model import NoiseModel, NoisyBatch
@@ -28,8 +30,6 @@ from torchpde._noise.specification import NoiseSpec
 
 _BAND = 5
 """A spectrum is averaged over this many frequencies to each side."""
-_AIR = 1.25
-"""The mean of air in a magnitude image, in deviations."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,8 @@ def _has_dark_air(image: Tensor, target: Tensor | None, statistics: ImageStatist
     """A target that is itself a magnitude keeps the bias, as does the estimate without a target."""
     if target is None:
         return False
-    air = _AIR * statistics.noise.sigma * statistics.scale.range
+    sigma = statistics.noise.sigma * statistics.scale.range
+    air = sigma * float(rician_mean(torch.zeros((), device="cpu")))
     return bool(target[image < air].median() < air / 2)
 
 
@@ -135,7 +136,7 @@ def _with_its_bias(noise: NoiseParameters) -> NoiseParameters:
 
 
 def _without_transform(noise: ChannelNoise) -> ChannelNoise:
-    if not isinstance(noise, PhotonNoise | WideRangeNoise):
+    if not isinstance(noise, PhotonNoise | SpeckleNoise | WideRangeNoise):
         return noise
     # The deviation bends most in the dark. No image reaches beyond 2.
     knots = noise.zero + (2 - noise.zero) * torch.linspace(0, 1, 64) ** 2

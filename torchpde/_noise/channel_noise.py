@@ -20,6 +20,8 @@ from torchpde._noise.interpolation import interpolate
 
 # The deviation of log(1 + n) exceeds that of n by about this share of it, up to a deviation of 1.
 _LOG_EXCESS = 0.28
+# Below this share of the typical light, the cube root turns straight.
+_ROOT_KNEE = 1e-3
 # What is added to the level after Anscombe's transform, where a photon is a spike of height 1.12.
 _SPIKES = 0.28
 # Beyond this many photons, and this many deviations, the tables below have reached their limits.
@@ -215,7 +217,13 @@ class RicianNoise(ChannelNoise):
 
 @dataclass(frozen=True)
 class SpeckleNoise(ChannelNoise):
-    """Speckle: the deviation is ``spread·(x − zero)``. A model that takes a map needs no more."""
+    """Speckle: the deviation is ``spread·(x − zero)``.
+
+    A model would keep its long bright tail as spots. A cube root makes it nearly Gaussian (Wilson
+    and Hilferty, Proceedings of the National Academy of Sciences 17(12), 1931), and a map follows
+    what is left of the brightness. The bias of the inverse depends on the speckle's distribution,
+    so the light is measured and put right.
+    """
 
     kind: ClassVar[str] = "speckle"
     radius: ClassVar[int] = 3
@@ -223,20 +231,37 @@ class SpeckleNoise(ChannelNoise):
     spread: float
     zero: float
 
+    @property
+    def dark_level(self) -> float:
+        return self.zero
+
     def deviation_at(self, brightness: Tensor) -> Tensor:
         return self.spread * (brightness - self.zero).abs()
+
+    def levels(self, brightness: Tensor) -> Tensor:
+        light = (brightness - self.zero).abs() / self._typical
+        return self.correlation * self.sigma * light / (light + _ROOT_KNEE) ** (2 / 3)
 
     def without_map(self) -> "ChannelNoise":
         return LogSpeckleNoise(**vars(self))
 
+    def stabilise(self, x: Tensor) -> Tensor:
+        light = (x - self.zero) / self._typical
+        root = (light.abs() + _ROOT_KNEE) ** (1 / 3) - _ROOT_KNEE ** (1 / 3)
+        return 3 * self._typical * root.copysign(light)
+
+    def invert(self, y: Tensor) -> Tensor:
+        light = (y.abs() / (3 * self._typical) + _ROOT_KNEE ** (1 / 3)) ** 3 - _ROOT_KNEE
+        return self.zero + self._typical * light.copysign(y)
+
+    @property
+    def _typical(self) -> float:
+        return self.sigma / self.spread
+
 
 @dataclass(frozen=True)
 class LogSpeckleNoise(SpeckleNoise):
-    """Speckle, stabilised by a logarithm, which turns straight near zero.
-
-    The bias of its inverse depends on the speckle's distribution, so the light is measured and
-    put right instead.
-    """
+    """Speckle for a model without a map. A logarithm, straight near zero, makes it even."""
 
     radius: ClassVar[int] = 0
 
@@ -244,19 +269,11 @@ class LogSpeckleNoise(SpeckleNoise):
     def level(self) -> float:
         return super().level * (1 + _LOG_EXCESS * min(self.spread, 1))
 
-    @property
-    def dark_level(self) -> float:
-        return self.zero
-
     def stabilise(self, x: Tensor) -> Tensor:
         return self._typical * torch.asinh((x - self.zero) / (0.1 * self._typical))
 
     def invert(self, y: Tensor) -> Tensor:
         return self.zero + 0.1 * self._typical * torch.sinh(y / self._typical)
-
-    @property
-    def _typical(self) -> float:
-        return self.sigma / self.spread
 
 
 @dataclass(frozen=True)

@@ -86,9 +86,10 @@ def fit_channel(windows: Tensor, read: Callable[[], Reading], spec: NoiseSpec) -
         case "rician":
             noise = _fit_rician(nlf, spec.zero)
         case "speckle":
-            noise = _fit_speckle(nlf, spec.zero)
+            speckle = _fit_speckle(nlf, spec.zero)
+            noise = wide_range.logarithm_for(reading.patches, spec.zero, speckle.spread) or speckle
         case None:
-            noise = _fit_growing_noise(nlf, spec.zero)
+            noise = _fit_growing_noise(reading, spec.zero)
     return ChannelFit.of(noise or _fit_additive(reading, spec), reading)
 
 
@@ -156,8 +157,9 @@ def _specified_noise(windows: Tensor, spec: NoiseSpec) -> ChannelNoise | None:
     return ChannelNoise(sigma)
 
 
-def _fit_growing_noise(nlf: NoiseLevelFunction, zero: float) -> ChannelNoise | None:
+def _fit_growing_noise(reading: Reading, zero: float) -> ChannelNoise | None:
     """Return speckle or photon noise if the level function spans enough brightness to prove it."""
+    nlf = reading.nlf
     darkest, brightest = nlf.deviations[[0, -1]]
     if brightest < 1.5 * darkest:
         return None
@@ -165,6 +167,10 @@ def _fit_growing_noise(nlf: NoiseLevelFunction, zero: float) -> ChannelNoise | N
     misfits: dict[ChannelNoise, float] = {
         speckle: nlf.misfit(speckle.spread * nlf.magnitudes(zero))
     }
+    if misfits[speckle] < 1.5 * _CLOSE and (
+        wide := wide_range.logarithm_for(reading.patches, zero, speckle.spread)
+    ):
+        return wide
     if nlf.correlation < _WHITE and (photon_noise := photons.fit_variance(nlf, zero)):
         # It has a second number to fit with.
         misfits[photon_noise] = nlf.misfit(photon_noise.deviation_at(nlf.knots)) + _CLOSE / 3

@@ -40,7 +40,9 @@ def conserve_flux(result: Tensor, noisy: Tensor, noise: ChannelNoise, spatial_di
         light = (result - noise.zero).clamp(min=0)
         shares = ((noisy - result) / (light + noise.knee)).clamp(-1, _MOST_SHARE)
         return result + light * mean(shares, _WIDE[spatial_dims])
-    for radius in (_SPOT[spatial_dims], _WIDE[spatial_dims]):
+    # A spot's light tells something only of photons: speckle is strongest just there.
+    radii = [_SPOT[spatial_dims]] if noise.photon_size else []
+    for radius in (*radii, _WIDE[spatial_dims]):
         light = (result - noise.dark_level).clamp(min=0) + 1e-4 * noise.sigma
         around = mean(light, radius)
         missing = mean(noisy - result, radius) / around

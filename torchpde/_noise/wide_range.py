@@ -21,6 +21,7 @@ _WIDE, _VERY_WIDE = 10, 100
 _GROWTH = 0.65
 # The logarithm of a stronger speckle has so long a tail that it pays only over a very wide range.
 _MILD = 0.3
+_CELL = 3
 
 
 def logarithm_for(patches: Tensor, zero: float, spread: float = 0.0) -> WideRangeNoise | None:
@@ -28,8 +29,19 @@ def logarithm_for(patches: Tensor, zero: float, spread: float = 0.0) -> WideRang
     if len(patches) < 8:
         return None
     light = patches[:, 0].double() - zero
+    found = _logarithm(light, zero, spread, 0.25, _WIDE)
+    if found or not spread:
+        return found
+    # Once it is known for speckle, shadows count that are too few or too small to darken a patch.
+    cells = light.unfold(1, _CELL, 2).unfold(2, _CELL, 2).flatten(0, 2)
+    return _logarithm(cells, zero, spread, 0.01, _VERY_WIDE)
+
+
+def _logarithm(
+    light: Tensor, zero: float, spread: float, dark_share: float, ratio: float
+) -> WideRangeNoise | None:
     means = light.mean((1, 2)).abs()
-    dark, bright = means <= means.quantile(0.25), means > _WIDE * means.quantile(0.25)
+    dark, bright = means <= means.quantile(dark_share), means > ratio * means.quantile(dark_share)
     if not bright.any():
         return None
     fine = light.diff(dim=1).diff(dim=2).abs().flatten(1).median(1).values
@@ -40,7 +52,7 @@ def logarithm_for(patches: Tensor, zero: float, spread: float = 0.0) -> WideRang
         return None
     if spread > _MILD and means.max() < _VERY_WIDE * means.min():
         return None
-    knee = _knee(light, fine, means <= means.quantile(0.1), bright)
+    knee = _knee(light, fine, means <= means.quantile(0.4 * dark_share), bright)
     unit = 1 / math.asinh(float(light.abs().max()) / knee)
     sigma = spread * math.sqrt(light.square().mean())
     return WideRangeNoise(sigma, spread, zero, knee, unit, knots=(0, 1), spreads=(spread, spread))
