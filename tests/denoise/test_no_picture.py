@@ -1,5 +1,7 @@
 """What is no picture passes through: fill values, class maps and alpha."""
 
+import warnings
+
 import dask.array as da
 import h5py
 import numpy as np
@@ -166,8 +168,8 @@ def test_a_fourth_channel_that_looks_like_coverage_is_alpha(coverage, dtype):
         RAMP + ndimage.gaussian_filter(noisy(0 * RAMP, 0.3), 0.8),
     ],
 )
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_any_other_fourth_channel_is_a_band_and_masks_nothing(band, tmp_path):
+    warnings.filterwarnings("ignore", "the noise is hard to tell")  # of such a band, it may be
     image = as_uint8(np.dstack([noisy(COLOUR), band]))
     want = expected(image, channel_axis=-1)
     assert psnr(want[..., :3] / 255, COLOUR) > psnr(image[..., :3] / 255, COLOUR) + 3

@@ -58,7 +58,8 @@ RECIPES = {
         "learned_diffusions.__main__",
         "DATA",
         {
-            "PLANS": {"small": Plan(partial(torchpde.NonlocalDiffusion, 3), (4, 2), 1e-3)},
+            "PLANS": {"small": Plan(partial(torchpde.NonlocalDiffusion, 3), (4, 2), 1e-3, (2, 1))},
+            "SECOND_SHARDS": range(3, 5),
             "BATCH": 1,
             "SHARD": 2,
             "SHARDS": 3,
@@ -73,6 +74,7 @@ RECIPES = {
             "SHARD": 3,
             "FIRST": estimator.FIRST._replace(shards=range(2), steps=3, batch=4),
             "SECOND": estimator.SECOND._replace(shards=range(25, 27), steps=2, batch=4),
+            "THIRD": estimator.THIRD._replace(shards=range(50, 52), steps=2, batch=4),
         },
     ),
 }

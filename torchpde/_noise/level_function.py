@@ -83,9 +83,10 @@ class NoiseLevelFunction:
         positions = torch.full((len(patches), 2), 0.5) if positions is None else positions
         found = cls._read(described, patches, positions, speckled)
         is_clean = found.sigma < _FAINT * described.contrast.median().exp()
+        is_doubtful = found.uncertainty > _ERROR_TO_DISTRUST[0]
         # A few patches that clipping or compression has flattened can speak against all others.
         kept = described.ties < described.ties.quantile(1 - _TIED)
-        if not is_clean or kept.sum() < _PATCHES_TO_TRUST[1]:
+        if not (is_clean or is_doubtful) or kept.sum() < _PATCHES_TO_TRUST[1]:
             return found
         described = PatchStatistics(*(field[kept] for field in described))
         again = cls._read(described, patches[kept], positions[kept], speckled)

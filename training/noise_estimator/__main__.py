@@ -4,9 +4,11 @@
 
 DATA holds the folders of `training.photographs`. The long first round runs on `--device`. A short
 second one, on the CPU, adds the textures and the noise that are most easily taken for each other.
+A third adds rarer kinds of noise, and holds the network to what it says of the others.
 """
 
 import argparse
+import copy
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -20,7 +22,7 @@ from torchpde._fit.loop import Recipe
 from torchpde._noise.level_network import MANY, WEIGHTS, LevelNetwork
 from torchpde._util.atomic import atomic_path
 from training.noise_estimator.examples import BY_PATCH, NOISES, SCENES, Examples, draw_examples
-from training.noise_estimator.mixes import LOOKALIKES, MIXES, Mix
+from training.noise_estimator.mixes import LOOKALIKES, MIXES, RARITIES, Mix
 from training.noise_estimator.objective import Errors, Objective
 from training.photographs import Photographs, read_photographs
 from training.recipes import decay, drawn_by, report_every, run, set_up
@@ -40,10 +42,13 @@ class Round(NamedTuple):
     steps: int
     batch: int
     rate: float
+    #: Whether the network, as the round finds it, is the teacher of the noises that it knows.
+    has_teacher: bool = False
 
 
 FIRST = Round(MIXES, range(1400), 18000, 256, 3e-3)
 SECOND = Round((*MIXES, LOOKALIKES), range(2000, 2061), 1200, 64, 3e-4)
+THIRD = Round((*MIXES, LOOKALIKES, RARITIES), range(3000, 3200), 3000, 64, 5e-4, True)
 #: The share of the second round's change that is kept. With all of it, more of the first is lost.
 KEPT = 0.7
 
@@ -78,7 +83,7 @@ def write_shard(photographs: Photographs, folder: Path, number: int) -> Path:
     path = folder / f"noise-examples-{number}"
     if not path.exists():
         photos = photographs.training if number % HELD_OUT_EVERY else photographs.validation
-        mixes = (FIRST if number in FIRST.shards else SECOND).mixes
+        mixes = next(plan.mixes for plan in (FIRST, SECOND, THIRD) if number in plan.shards)
         with atomic_path(path) as temporary:
             temporary.write_bytes(save(draw_examples(photos, mixes, SHARD, number)))
     return path
@@ -135,7 +140,8 @@ def train_round(
         torch.cuda.empty_cache()
         # The other library's solver waits for the GPU, which a graph cannot.
         torch.backends.cuda.preferred_linalg_library("cusolver")
-    objective = Objective(network.to(device), device)
+    teacher = copy.deepcopy(network).to(device) if plan.has_teacher else None
+    objective = Objective(network.to(device), device, teacher)
     reports = report_every(min(REPORT_EVERY, plan.steps), partial(report, objective, seen, unseen))
     run(recipe(objective, seen, plan), checkpoint, reports)
 
@@ -145,13 +151,15 @@ def main() -> None:
     arguments.add_argument("data", type=Path)
     args = set_up(arguments, WEIGHTS.parent)
     write, network = partial(write_shard, read_photographs(args.data), args.runs), LevelNetwork()
-    paths = drawn_by(args.workers, write, [*FIRST.shards, *SECOND.shards])
+    paths = drawn_by(args.workers, write, [*FIRST.shards, *SECOND.shards, *THIRD.shards])
     train_round(network, FIRST, paths, args.device, args.runs / "noise-estimator")
     first = {key: weight.to("cpu", copy=True) for key, weight in network.state_dict().items()}
     train_round(network, SECOND, paths, torch.device("cpu"), args.runs / "noise-estimator-second")
     kept = {key: first[key].lerp(weight, KEPT) for key, weight in network.state_dict().items()}
+    network.load_state_dict(kept)
+    train_round(network, THIRD, paths, torch.device("cpu"), args.runs / "noise-estimator-third")
     with atomic_path(args.out / WEIGHTS.name) as path:
-        path.write_bytes(save(kept))
+        path.write_bytes(save(network.state_dict()))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpde._noise import bands, patches
 from torchpde._noise.level_network import MANY, PatchEvidence
 from training.learned_diffusions.patches import close_up as print_or_cloth
-from training.noise_estimator import lookalikes
+from training.noise_estimator import lookalikes, rarities
 from training.noise_estimator.mixes import Mix
 from training.simulation import noises, scenes
 from training.simulation.noises import OF_COLOURS
@@ -22,7 +22,7 @@ from training.simulation.scenes import Photos
 
 SCENES = scenes.SCENES | {"print_or_cloth": print_or_cloth}
 SCENES |= {each.__name__: each for each in (lookalikes.pitted, lookalikes.twill, lookalikes.trunk)}
-NOISES = noises.NOISES | {"back_projection": lookalikes.back_projection}
+NOISES = noises.NOISES | {"back_projection": lookalikes.back_projection} | rarities.NOISES
 #: The fields with a row for each patch. The others have one for each example.
 BY_PATCH = (*PatchEvidence._fields[:6], "variances")
 

@@ -92,3 +92,20 @@ LOOKALIKES = Mix(
         "camera": (10, 1, _TEXTURES | {"photograph": 60}),
     },
 )
+
+_PICTURED_OUTDOORS = _PICTURED | {"photograph": 70, "foliage": 12}
+RARITIES = Mix(
+    80,
+    {64: 1, 80: 2, 104: 6, 144: 5, 192: 3},
+    {
+        "coarse_steps": (12, 0.2, _PICTURED_OUTDOORS),
+        "posterised": (6, 0.2, _ANYTHING),
+        "oblique": (10, 0.15, _PICTURED),
+        "after_median": (8, 0.15, _PICTURED),
+        "strong_stripes": (10, 0.1, _PICTURED),
+        "film": (14, 0.5, _PICTURED),
+        "multiplied_photons": (6, 0, _PICTURED),
+        "beside_a_panel": (20, 0.3, _PICTURED_OUTDOORS),
+        "clean_beside_a_panel": (12, 0.3, _ANYTHING | _TEXTURES),
+    },
+)

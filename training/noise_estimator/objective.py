@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchpde._noise import bands
-from torchpde._noise.level_network import KNOTS, LevelNetwork, PatchEvidence
-from training.noise_estimator.examples import Examples
+from torchpde._noise.level_network import KNOTS, LevelNetwork, NoisePrediction, PatchEvidence
+from training.noise_estimator import rarities
+from training.noise_estimator.examples import NOISES, Examples
 
 # In grey levels. Less makes no visible difference, and the photographs have as much themselves.
 NEGLIGIBLE = 1.2
@@ -23,6 +24,7 @@ OVERESTIMATE = 1.5
 HARM, HARM_COST, HARM_COST_IN_CROPS, CROP = 0.3, 1, 4, 25
 #: The level is checked around so many places along each axis.
 PLACES = 4
+DEPARTURE = 1.5
 
 
 class Errors(NamedTuple):
@@ -34,8 +36,12 @@ class Errors(NamedTuple):
 
 
 class Objective:
-    def __init__(self, network: LevelNetwork, device: torch.device):
-        self.network = network
+    """With a `teacher`, it also costs to depart from that on the noises that it knows."""
+
+    def __init__(
+        self, network: LevelNetwork, device: torch.device, teacher: LevelNetwork | None = None
+    ):
+        self.network, self.teacher = network, teacher
         self.areas, self.rings = bands.areas().to(device), bands.band_rings().to(device)
 
     def __call__(self, rows: Examples) -> Errors:
@@ -88,7 +94,27 @@ class Objective:
         doubt = miss / (found.uncertainty + 0.01) + (found.uncertainty + 0.01).log()
         loss = last + 0.1 * sum(earlier) + 0.7 * cost(by_band, matter) + 0.2 * cost(cover)
         loss = loss + 0.4 * incoherence + 0.12 * unevenness + 0.01 * doubt
+        if self.teacher:
+            is_known = rows["noise"] < len(NOISES) - len(rarities.NOISES)
+            with torch.no_grad():
+                taught = self.teacher(PatchEvidence(*(field[is_known] for field in evidence)))
+            own = self._outline(found, evidence.present)[is_known]
+            gap = (own - self._outline(taught, evidence.present[is_known])).abs().sum(1)
+            loss = loss.index_add(0, is_known.nonzero()[:, 0], gap, alpha=DEPARTURE)
         return Errors(loss, level_miss, (matter * by_band.abs()).sum(1))
+
+    def _outline(self, found: NoisePrediction, present: Tensor) -> Tensor:
+        """The levels, the spectrum and the uncertainty in one row, each weighted as a mean."""
+        shares = present / present.sum(1, keepdim=True)
+        power = (2 * found.spectrum[:, 0].clamp(-12, 8)).exp()
+        variances = (2 * found.levels[-1].clamp(-20, 20)).exp()
+        by_patch = variances * (power @ self.areas)[:, None]
+        by_band = (2 * found.spectrum.clamp(-12, 8)).exp() * (shares * variances).sum(1)[
+            :, None, None
+        ]
+        by_patch, by_band = ((each + NEGLIGIBLE**2).log() / 2 for each in (by_patch, by_band))
+        rest = by_band.flatten(1) / (3 * bands.BANDS), found.uncertainty[:, None]
+        return torch.cat([shares * by_patch, *rest], 1)
 
 
 def _level_errors(found: Tensor, true: Tensor, evidence: PatchEvidence) -> tuple[Tensor, Tensor]:
