@@ -1,14 +1,18 @@
 """Magnitude images with air around them, light over many decades, and what only looks like them."""
 
+from types import SimpleNamespace
+
 import dask.array as da
 import numpy as np
 import pytest
 import skimage
+import torch
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from tests.denoise.denoise_support import COLOUR, GREY, ball, noisy, psnr
 from torchpde import denoise, estimate_noise, noise
+from torchpde._noise.air import Air
 
 FAST = "learned-diffusion-fast"
 pytestmark = pytest.mark.filterwarnings("error")
@@ -135,3 +139,15 @@ def test_a_dim_area_does_not_pass_for_air_with_more_noise():
     clean = np.where(np.arange(192) < 60, 16.0, 150.0) * np.ones((192, 1))
     noisy = np.hypot(rng.normal(clean, 25), rng.normal(0, 25, clean.shape))
     assert estimate_noise(noisy, noise="rician").sigma == pytest.approx(25, rel=0.05)
+
+
+def test_smooth_patches_with_the_distribution_of_air_are_no_air():
+    """Those on a horizon can have it by chance."""
+    values = 50 * np.sqrt(-2 * np.log(1 - (np.arange(256) + 0.5) / 256))
+    for order, is_air in (
+        (np.arange(256), False),
+        (np.random.default_rng(0).permutation(256), True),
+    ):
+        patches = torch.from_numpy(values[order]).view(1, 1, 16, 16).repeat(20, 1, 1, 1)
+        reading = SimpleNamespace(patches=patches, positions=torch.zeros(20, 2))
+        assert (Air.find(reading, 0.0) is not None) == is_air

@@ -154,3 +154,34 @@ def test_a_training_patch_gets_the_levels_of_its_own_place():
     for x, sigma in calls:
         for half in (slice(24), slice(24, None)):
             assert_allclose(((x - 0.5) / sigma)[..., half].std((1, 2, 3)), 1, atol=0.2)
+
+
+def beside_a_colour_bar(rng):
+    bar = np.linspace(0, 255, len(PICTURE))[:, None].repeat(24, 1)
+    return np.hstack([rng.normal(PICTURE, 15), bar]), np.hstack([PICTURE, bar])
+
+
+def in_four_bits(rng):
+    return 17 * np.rint(rng.normal(PICTURE, 10) / 17), PICTURE
+
+
+def after_a_median(rng):
+    return tuple(ndimage.median_filter(each, 3) for each in (rng.normal(PICTURE, 25), PICTURE))
+
+
+def stripes_over_faint_noise(rng):
+    return rng.normal(PICTURE, 1.5) + rng.normal(0, 8, PICTURE.shape[1]), PICTURE
+
+
+def fine_film_grain(rng):
+    return 255 * COLOUR + 12 * grain(COLOUR.shape[:2], 0.5)[..., None], 255 * COLOUR
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [beside_a_colour_bar, in_four_bits, after_a_median, stripes_over_faint_noise, fine_film_grain],
+)
+def test_rarer_noise_does_not_pass_for_picture(draw):
+    image, clean = draw(np.random.default_rng(0))
+    image = image.clip(0, 255).round().astype(np.uint8)
+    assert psnr(denoise(image), clean) > psnr(image, clean) + 3

@@ -23,6 +23,8 @@ _RAYLEIGH_MEAN, _RAYLEIGH_VARIANCE = math.sqrt(math.pi) / 2, 2 - math.pi / 2
 _FEWEST_PATCHES, _LEAST_SHARE = 5, 0.03
 # The distribution is compared at these multiples of the root mean square.
 _PROBES = (0.1, 0.2, 0.4, 0.7, 1.0, 1.4, 1.8)
+# The means of a patch's quarters vary by less than this share of its pixels. White air has 1/8.
+_COARSEST = 0.55
 # From this many σ on, a patch is subject.
 _SUBJECT = 2.5
 # The subject's noise is at least this many σ. Gaussian noise that passed for air would have 0.66.
@@ -63,6 +65,10 @@ class Air(NamedTuple):
         # Chosen by their brightness alone, the patches are a fair test of the distribution.
         chosen = is_whole & (size > 0.7 * darkest) & (size < 1.25 * darkest)
         if chosen.sum() < fewest or (is_whole & (size <= 0.6 * darkest)).sum() > fewest:
+            return None
+        # Patches across an edge can have that distribution by chance, but they are not fine noise.
+        quarters = F.avg_pool2d(reading.patches[chosen], SIZE // 2).flatten(1)
+        if (quarters.std(1) / values[chosen].std(1)).median() > _COARSEST:
             return None
         step = _step(values[chosen])
         if not _is_rayleigh(values[chosen], step):

@@ -21,9 +21,11 @@ _BLIND_GUESS = 0.5
 #: Below this share of the detail in the quietest patches, a level means that there is no noise.
 _TRACE = 0.03
 #: A level below this share of the usual detail is read again, without this share of the patches.
-_FAINT, _TIED = 0.1, 0.3
+_FAINT, _TIED = 0.2, 0.3
 #: What flattens patches leaves noise at least so correlated. A finer grain is then the picture's.
 _COMPRESSED = 1.3
+#: Without its smoothest parts a picture is all texture, so that reading has to be this sure.
+_SURE_AGAIN = 0.22
 _PATCHES_TO_TRUST, _ERROR_TO_DISTRUST = (16, 64), (0.35, 0.7)
 #: The uncertainty of any small sample, and how many times the rest of it is taken off the level.
 _CHANCE, _MARGIN = 0.03, 5
@@ -83,14 +85,13 @@ class NoiseLevelFunction:
         positions = torch.full((len(patches), 2), 0.5) if positions is None else positions
         found = cls._read(described, patches, positions, speckled)
         is_clean = found.sigma < _FAINT * described.contrast.median().exp()
-        is_doubtful = found.uncertainty > _ERROR_TO_DISTRUST[0]
         # A few patches that clipping or compression has flattened can speak against all others.
         kept = described.ties < described.ties.quantile(1 - _TIED)
-        if not (is_clean or is_doubtful) or kept.sum() < _PATCHES_TO_TRUST[1]:
+        if not is_clean or kept.sum() < _PATCHES_TO_TRUST[1]:
             return found
         described = PatchStatistics(*(field[kept] for field in described))
         again = cls._read(described, patches[kept], positions[kept], speckled)
-        is_sure = again.uncertainty < _ERROR_TO_DISTRUST[0] and again.correlation > _COMPRESSED
+        is_sure = again.uncertainty < _SURE_AGAIN and again.correlation > _COMPRESSED
         return again if is_sure and again.sigma > 2 * found.sigma else found
 
     @classmethod
@@ -171,13 +172,19 @@ class NoiseLevelFunction:
         """Drop a spectrum that is as good as white, or a mild one that is in doubt.
 
         Told of a spectrum, a learned diffusion removes all grain of that kind, even well beyond the
-        level. With white noise it keeps closer to it, which spares a texture such as sand.
+        level. With white noise it keeps closer to it, which spares a texture such as sand. That
+        white noise is no more than the finest bands hold.
         """
         if self.spectrum is None:
             return self
         departure = (self.spectrum - _identity(self.spectrum)).square().sum(0).mean().sqrt()
         least = np.interp(self.uncertainty, _DOUBT, [_WHITE, _MILD])
-        return replace(self, spectrum=None) if departure < least else self
+        if departure >= least:
+            return self
+        finest = self.spectrum.diagonal().mean(-1).flatten() @ bands.rings(bands.SIZE, _FINEST_BAND)
+        doubt = np.interp(self.uncertainty, _DOUBT, [0, 1])
+        share = min(float(finest), 1) ** (doubt / 2)
+        return replace(self, deviations=share * self.deviations, spectrum=None)
 
     def of_channel(self, channel: int) -> "NoiseLevelFunction":
         """One colour's part of a joint reading. It holds if the level hardly follows the light."""

@@ -49,7 +49,7 @@ class Round(NamedTuple):
 FIRST = Round(MIXES, range(1400), 18000, 256, 3e-3)
 SECOND = Round((*MIXES, LOOKALIKES), range(2000, 2061), 1200, 64, 3e-4)
 THIRD = Round((*MIXES, LOOKALIKES, RARITIES), range(3000, 3200), 3000, 64, 5e-4, True)
-#: The share of the second round's change that is kept. With all of it, more of the first is lost.
+#: The share of a later round's change that is kept. With all of it, more of the first is lost.
 KEPT = 0.7
 
 
@@ -153,11 +153,13 @@ def main() -> None:
     write, network = partial(write_shard, read_photographs(args.data), args.runs), LevelNetwork()
     paths = drawn_by(args.workers, write, [*FIRST.shards, *SECOND.shards, *THIRD.shards])
     train_round(network, FIRST, paths, args.device, args.runs / "noise-estimator")
-    first = {key: weight.to("cpu", copy=True) for key, weight in network.state_dict().items()}
-    train_round(network, SECOND, paths, torch.device("cpu"), args.runs / "noise-estimator-second")
-    kept = {key: first[key].lerp(weight, KEPT) for key, weight in network.state_dict().items()}
-    network.load_state_dict(kept)
-    train_round(network, THIRD, paths, torch.device("cpu"), args.runs / "noise-estimator-third")
+    for name, plan in {"second": SECOND, "third": THIRD}.items():
+        before = {key: weight.to("cpu", copy=True) for key, weight in network.state_dict().items()}
+        train_round(
+            network, plan, paths, torch.device("cpu"), args.runs / f"noise-estimator-{name}"
+        )
+        after = network.state_dict()
+        network.load_state_dict({key: before[key].lerp(after[key], KEPT) for key in before})
     with atomic_path(args.out / WEIGHTS.name) as path:
         path.write_bytes(save(network.state_dict()))
 
