@@ -36,6 +36,7 @@ _FINEST_BAND = (15.0, 22.0)
 _WHITE, _EVEN = 0.12, 0.05
 #: Over these uncertainties, the first rises to that of a spectrum which gains a model little.
 _DOUBT, _MILD = (0.05, 0.15), 0.7
+_MORE_DOUBT = (0.1, 0.18)
 #: The points of the map over place, along each axis.
 _PLACES = 9
 # The median of |n| for a standard normal n.
@@ -172,8 +173,7 @@ class NoiseLevelFunction:
         """Drop a spectrum that is as good as white, or a mild one that is in doubt.
 
         Told of a spectrum, a learned diffusion removes all grain of that kind, even well beyond the
-        level. With white noise it keeps closer to it, which spares a texture such as sand. That
-        white noise is no more than the finest bands hold.
+        level. With white noise it keeps closer to it, which spares a texture such as sand.
         """
         if self.spectrum is None:
             return self
@@ -181,9 +181,11 @@ class NoiseLevelFunction:
         least = np.interp(self.uncertainty, _DOUBT, [_WHITE, _MILD])
         if departure >= least:
             return self
+        # White noise can be no more than the finest bands hold.
         finest = self.spectrum.diagonal().mean(-1).flatten() @ bands.rings(bands.SIZE, _FINEST_BAND)
-        doubt = np.interp(self.uncertainty, _DOUBT, [0, 1])
-        share = min(float(finest), 1) ** (doubt / 2)
+        # In doubt, the level lies halfway to that: resampling also leaves such a spectrum.
+        doubt = np.interp(self.uncertainty, _MORE_DOUBT, [0, 1])
+        share = min(float(finest), 1) ** (doubt / 4)
         return replace(self, deviations=share * self.deviations, spectrum=None)
 
     def of_channel(self, channel: int) -> "NoiseLevelFunction":
