@@ -36,6 +36,7 @@ _FINEST_BAND = (15.0, 22.0)
 _WHITE, _EVEN = 0.12, 0.05
 #: Over these uncertainties, the first rises to that of a spectrum which gains a model little.
 _DOUBT, _MILD = (0.05, 0.15), 0.7
+#: Over these, the level of such a spectrum falls towards that of its finest bands.
 _MORE_DOUBT = (0.1, 0.18)
 #: The points of the map over place, along each axis.
 _PLACES = 9
@@ -181,9 +182,9 @@ class NoiseLevelFunction:
         least = np.interp(self.uncertainty, _DOUBT, [_WHITE, _MILD])
         if departure >= least:
             return self
-        # White noise can be no more than the finest bands hold.
+        # White noise is no more than the finest bands hold. But resampling leaves such a spectrum
+        # too, so the level falls only halfway.
         finest = self.spectrum.diagonal().mean(-1).flatten() @ bands.rings(bands.SIZE, _FINEST_BAND)
-        # In doubt, the level lies halfway to that: resampling also leaves such a spectrum.
         doubt = np.interp(self.uncertainty, _MORE_DOUBT, [0, 1])
         share = min(float(finest), 1) ** (doubt / 4)
         return replace(self, deviations=share * self.deviations, spectrum=None)

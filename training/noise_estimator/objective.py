@@ -24,6 +24,7 @@ OVERESTIMATE = 1.5
 HARM, HARM_COST, HARM_COST_IN_CROPS, CROP = 0.3, 1, 4, 25
 #: The level is checked around so many places along each axis.
 PLACES = 4
+#: The cost of departing from a teacher, beside that of an error.
 DEPARTURE = 1.5
 
 
