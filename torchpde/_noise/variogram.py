@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpde._noise import bands
 from torchpde._noise.reading import Reading
+from torchpde._numerics.grid import total
 
 # So many slices apart, noise has little left in common.
 _LAG, _LONGER_LAG = 3, 5
@@ -59,8 +60,7 @@ def _blocks_of_noise(blocks: Tensor) -> Tensor | None:
         return None
     blocks = (blocks - blocks.mean((2, 3), keepdim=True)).float()
     # Choosing by one lag would tilt the variogram.
-    sizes = sum(_differences(blocks, lag).std((1, 2, 3)) for lag in (_LAG, _LONGER_LAG))
-    assert isinstance(sizes, Tensor)
+    sizes = total([_differences(blocks, lag).std((1, 2, 3)) for lag in (_LAG, _LONGER_LAG)])
     blocks = blocks[sizes <= sizes.quantile(_QUIETEST)]
     # Unrelated slices of a texture differ almost as noise does, but each has edges.
     tests = [(_differences(blocks, _LAG), _KURTOSIS_ACROSS)]

@@ -56,6 +56,11 @@ class Examples:
         self._stored += 1
 
 
+def are_white(spectra: Tensor) -> Tensor:
+    """Tell for each of a batch of cross spectra."""
+    return (spectra[:, 0, 0] == 1).flatten(1).all(1)
+
+
 def _cut(images: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
     """Turn, flip and crop the whole batch alike. A spectrum is even, so flips leave it as it is."""
     turns, down, across, top, left = torch.rand(5).tolist()
@@ -84,5 +89,4 @@ def _misjudged(spectrum: Tensor) -> Tensor:
     wrong = torch.einsum("bic,bcdyx,bjd->bijyx", mixing, spectrum, mixing)
     wrong = wrong * (amount * field).exp()[:, None]
     wrong = wrong / wrong.diagonal(0, 1, 2).mean((1, 2, 3)).view(-1, 1, 1, 1, 1)
-    is_white = (spectrum[:, 0, 0] == 1).flatten(1).all(1).view(-1, 1, 1, 1, 1)
-    return torch.where(is_white, spectrum, wrong)
+    return torch.where(are_white(spectrum).view(-1, 1, 1, 1, 1), spectrum, wrong)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpde import LearnedDiffusion
+from training.learned_diffusions.examples import are_white
 from training.recipes import Batch
 
 #: The shares of the white examples that get less noise than their level, and more.
@@ -16,7 +17,7 @@ _LESS, _MORE = 0.15, 0.08
 
 def with_mismatches(model: LearnedDiffusion, batch: Batch) -> Batch:
     """Noise beyond the level counts as picture. With less, the model is to smooth as much."""
-    is_white = (batch.spectrum[:, 0, 0] == 1).flatten(1).all(1)
+    is_white = are_white(batch.spectrum)
     lots, amounts = torch.rand(len(batch.clean)), torch.rand(len(batch.clean), 1, 1, 1)
     less, more = is_white & (lots < _LESS), is_white & (lots > 1 - _MORE)
     noise, targets, noisy = batch.noisy - batch.clean, batch.clean.clone(), batch.noisy.clone()

@@ -107,12 +107,10 @@ class Objective:
     def _outline(self, found: NoisePrediction, present: Tensor) -> Tensor:
         """The levels, the spectrum and the uncertainty in one row, each weighted as a mean."""
         shares = present / present.sum(1, keepdim=True)
-        power = (2 * found.spectrum[:, 0].clamp(-12, 8)).exp()
+        power = (2 * found.spectrum.clamp(-12, 8)).exp()
         variances = (2 * found.levels[-1].clamp(-20, 20)).exp()
-        by_patch = variances * (power @ self.areas)[:, None]
-        by_band = (2 * found.spectrum.clamp(-12, 8)).exp() * (shares * variances).sum(1)[
-            :, None, None
-        ]
+        by_patch = variances * (power[:, 0] @ self.areas)[:, None]
+        by_band = power * (shares * variances).sum(1)[:, None, None]
         by_patch, by_band = ((each + NEGLIGIBLE**2).log() / 2 for each in (by_patch, by_band))
         rest = by_band.flatten(1) / (3 * bands.BANDS), found.uncertainty[:, None]
         return torch.cat([shares * by_patch, *rest], 1)
